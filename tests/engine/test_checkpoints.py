@@ -95,6 +95,51 @@ def test_a_killed_run_resumes_to_the_same_bits(path, method):
     assert 1000 < f.points < whole.n
 
 
+@pytest.fixture
+def every_slice_is_slow(monkeypatch):
+    monkeypatch.setattr("xpmc._engine.journal.WORTH_SAVING", 0.0)
+    monkeypatch.setattr("xpmc._engine.sharing.SLOW_BLOCK", 0.0)
+
+
+@pytest.mark.usefixtures("every_slice_is_slow")
+@pytest.mark.parametrize("stops", [(7_000, 30_000), (60_000,)])
+@pytest.mark.parametrize("extras", [{}, {"proposal": xpmc.Beta([1.2] * 3, 1), "controls": [(lambda x: x[:, 0], 0.5)]}])
+def test_an_expensive_run_keeps_its_pilots_and_part_of_a_block(method, path, stops, extras):
+    options = {"method": method, "n": 2**16, "block_size": None, **extras}
+    for limit in stops:
+        with pytest.raises(KeyboardInterrupt):
+            run(Counted(limit), checkpoint=path, **options)
+    f, whole = Counted(), run(**options)
+    assert bits(run(f, checkpoint=path, **options)) == bits(whole)
+    assert f.points < whole.n - sum(stops) + 4300 * len(stops)  # each stop loses a slice at most
+
+
+@pytest.mark.usefixtures("every_slice_is_slow")
+@pytest.mark.parametrize("workers", [1, 3])
+def test_an_expensive_run_of_many_blocks_resumes_within_one(path, workers):
+    options = {"n": 2**21, "block_size": None, "workers": workers}
+    with pytest.raises(KeyboardInterrupt):
+        run(Counted(2**20 + 2**17 - 1), checkpoint=path, **options)
+    assert bits(run(f := Counted(), checkpoint=path, **options)) == bits(run(**options))
+    assert f.points < (2**20 if workers == 1 else 2**20 + 2**18)
+
+
+@pytest.mark.usefixtures("every_slice_is_slow")
+def test_a_run_of_one_point_at_a_time_resumes(path):
+    def pointwise(limit, **options):
+        counted = Counted(limit)
+        return run(lambda x: counted(x[None])[0], n=1000, block_size=None, vectorized=False, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        pointwise(600, checkpoint=path)
+    assert bits(pointwise(450, checkpoint=path)) == bits(pointwise(1000))
+
+
+def test_a_finished_file_is_small(method, path):
+    run(method=method, n=2**20, block_size=None, checkpoint=path)
+    assert path.stat().st_size < 150_000
+
+
 def newer(path):
     with np.load(path) as archive:
         arrays = dict(archive)
@@ -151,6 +196,21 @@ def test_a_version_1_file_with_a_learned_control_still_resumes(path):
     resumed = run(f, n=2**15, block_size=512, method="auto", rng=xpmc.Portable(1), checkpoint=path)
     assert_covers(resumed, 2.5)
     assert resumed.stderr < 1e-6  # which plain Sobol points are far from
+
+
+def version_1_slices_run(f, checkpoint=None):
+    dist = xpmc.Normal(np.zeros(3))
+    options = {"proposal": xpmc.Normal(np.zeros(3), 1.2), "controls": [(lambda x: x[:, 0], 0.0)], "rtol": 0.01}
+    return xpmc.expect(f, dist, given=lambda x: x[:, 1] > 0, method="plain", rng=1, checkpoint=checkpoint, **options)
+
+
+def test_a_version_1_file_with_a_tolerance_and_part_of_a_block_still_resumes(path):
+    """The file is `version_1_slices_run`, interrupted after 7,500 points with every slice taken as slow."""
+    shutil.copy(ROOT / "tests" / "data" / "version-1-slices.xpmc", path)
+    counter = Counted()
+    resumed = version_1_slices_run(lambda x: x[:, 1] + 0 * counter(x / 9), path)
+    assert_covers(resumed, (2 / np.pi) ** 0.5)
+    assert counter.points < resumed.n - 7000
 
 
 def test_version_1_files_still_resume(method, path):

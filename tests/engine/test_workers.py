@@ -1,6 +1,7 @@
 import concurrent.futures
 import multiprocessing
 import os
+import re
 import signal
 import threading
 import time
@@ -94,6 +95,30 @@ def test_a_small_run_of_an_expensive_integrand_is_shared(method):
     assert len(threads - {threading.get_ident()}) > 1
 
 
+@pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 2**20}, {"n": 2**20, "rtol": 1e-3}])
+def test_slow_blocks_are_shared_in_slices_with_the_same_bits(method, options, monkeypatch, processes):
+    whole = run(method, block_size=None, **options)
+    monkeypatch.setattr("xpmc._engine.sharing.SLOW_BLOCK", 0.0)
+    for workers in (3, processes):
+        assert bits(run(method, workers, block_size=None, **options)) == bits(whole)
+
+
+@pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 2**19}, {"n": 256, "vectorized": False}])
+def test_an_expensive_run_of_few_blocks_keeps_eight_workers_busy(options):
+    barrier, met = threading.Barrier(8), threading.Event()
+
+    def f(x):
+        if threading.current_thread() is threading.main_thread():
+            time.sleep(0.01)  # the head, which shows f to be slow
+        elif not met.is_set():
+            barrier.wait(timeout=60)
+            met.set()
+        return x
+
+    xpmc.integrate(f, 0, 1, method="plain", workers=8, rng=0, **options)
+    assert met.is_set()
+
+
 def test_an_exception_stops_the_run_and_keeps_its_traceback():
     calls = []
 
@@ -112,6 +137,22 @@ def test_an_exception_stops_the_run_and_keeps_its_traceback():
 def test_an_exception_comes_back_from_dask(client):
     with pytest.raises(ZeroDivisionError):
         run("plain", client, lambda x: 1 // 0, n=1e10)
+
+
+def test_a_dask_worker_does_not_fault_its_memory_in_for_each_block(client):
+    resource = pytest.importorskip("resource")
+    faults = lambda: sum(client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_minflt).values())
+    integrate = lambda: xpmc.integrate(np.exp, 0, 1, n=2**26, method="plain", rng=0, workers=client)
+    integrate()
+    before = faults()
+    integrate()
+    assert faults() - before < 2**26 * 8 / 4096  # less than once for each page of points; unmended, it is three times
+
+
+def test_the_bar_moves_within_a_slow_block(monkeypatch, capsys):
+    monkeypatch.setattr("xpmc._engine.progress._REFRESH", 0.0)
+    run("auto", n=2**16, block_size=None, progress=True)
+    assert len(set(re.findall(r"(\d+)%\|", capsys.readouterr().err))) > 15
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])

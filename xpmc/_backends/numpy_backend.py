@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .allocator import raise_thresholds
 from .base import Backend
 from .trees import Array
 
@@ -74,8 +75,7 @@ class NumpyBackend(Backend):
     def __init__(self, bits: int) -> None:
         super().__init__("numpy", _Namespace(), "cpu", bits)
         self._one = np.ones((), self.dtype).view(self.word)[()]
-        # glibc maps and unmaps each large array afresh until it has seen a larger one freed.
-        np.empty(2**24 + 2**23, np.uint8)
+        raise_thresholds()
 
     def asarray(self, value: Any, dtype: Any = None) -> Array:
         return np.asarray(value, self.dtype if dtype is None else dtype)

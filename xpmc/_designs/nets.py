@@ -23,19 +23,25 @@ class Nets(Node):
     fine: Array
     """(dimension, replicates, b). Two small tables stay in cache, where one of all the points would not."""
 
-    def points(self, be: Backend, size: int, index: Any = 0) -> Array:
-        """Points `index·size` onward, as (dimension, replicates·size). `size` is a power of two up to a·b."""
-        xp, flips = be.xp, self.coarse[..., :: max(self.coarse.shape[-1] // size, 1)]
-        low = size.bit_length() - 1
+    def tables(self, be: Backend, size: int, index: Any = 0) -> tuple[Array, Array]:
+        """The two tables whose outer XOR is points `index·size` onward. `size` is a power of two up to a·b."""
+        flips, low = self.coarse[..., :: max(self.coarse.shape[-1] // size, 1)], size.bit_length() - 1
         for digit in range(low, self.columns.shape[0]):
             bit = (index >> (digit - low)) & 1
-            if not isinstance(bit, int) or bit:
-                column = self.columns[digit, ...]
-                column = column if isinstance(bit, int) else column * xp.astype(bit, be.word)
-                flips = flips ^ column
-        words = self.fine[..., :: self.fine.shape[-1] * flips.shape[-1] // size]
-        floats = be.unit_floats(words[..., None, :], flips[..., None])
-        return xp.reshape(floats, (floats.shape[0], -1))
+            if not isinstance(bit, int):
+                flips = flips ^ (self.columns[digit, ...] * be.xp.astype(bit, be.word))
+            elif bit:
+                flips = flips ^ self.columns[digit, ...]
+        return flips, self.fine[..., :: self.fine.shape[-1] * flips.shape[-1] // size]
+
+    def points(self, be: Backend, size: int, index: Any = 0) -> Array:
+        return outer_points(be, *self.tables(be, size, index))
+
+
+def outer_points(be: Backend, coarse: Array, fine: Array) -> Array:
+    """The points of `Nets.tables`, as (dimension, replicates·size)."""
+    floats = be.unit_floats(fine[..., None, :], coarse[..., None])
+    return be.xp.reshape(floats, (floats.shape[0], -1))
 
 
 def scramble(be: Backend, stream: Stream, dimension: int, replicates: int, length: int, size: int) -> Nets:

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 from .. import _checks
 from .._backends.base import Backend
 from .._backends.streams import Stream
-from .._backends.trees import Array, map_leaves
+from .._backends.trees import Array
 from .._statistics.summary import Rows
 from .base import Block, Design, Method, Request, floor_power_of_two, layout, require_budget
 from .directions import DIGITS, MAX_DIMENSION
-from .nets import Nets, bit_reversal, scramble
+from .nets import Nets, bit_reversal, outer_points, scramble
 from .steps import largest_step
 
 MAX_LENGTH = 2**DIGITS
@@ -95,17 +95,19 @@ class SobolDesign(Design):
         return self._replace(nets=scramble(be, stream, self.dimension, self.lanes, self.total, largest))
 
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
-        points = self.nets.points(be, steps, index)
-        line = points[0, :steps] if self.dimension == 1 else None
-        if line is not None:  # one block shows a jump as well as any other
-            line = line[:1] if isinstance(index, int) and index > 0 else be.copy(line)
-        return Block(points.T, Replicates(be, self.lanes, steps, self.each_step, line))
+        return next(self.pieces(be, stream, steps, index, steps * self.lanes))
 
     def pieces(self, be: Backend, stream: Stream, steps: int, index: Any, rows: int) -> Iterator[Block]:
-        each = max(rows // steps, 1)
+        (coarse, fine), each = self.nets.tables(be, steps, index), max(rows // steps, 1)
         for start in range(0, self.lanes, each):
-            nets = map_leaves(lambda table, start=start: table[..., start : start + each, :], self.nets)  # type: ignore[misc]
-            yield self._replace(nets=nets).block(be, stream, steps, index)
+            lanes = slice(start, min(start + each, self.lanes))
+            # One block shows a jump as well as any other.
+            seek_jump = start == 0 and not (isinstance(index, int) and index > 0)
+            yield self._piece(be, outer_points(be, coarse[:, lanes, :], fine[:, lanes, :]), steps, seek_jump)
+
+    def _piece(self, be: Backend, points: Array, steps: int, seek_jump: bool) -> Block:
+        line = be.copy(points[0, : steps if seek_jump else 1]) if self.dimension == 1 else None
+        return Block(points.T, Replicates(be, self.lanes, steps, self.each_step, line))
 
     def steps_within(self, budget: int) -> int:
         return min(_few_nets(budget // self.step_rows), MAX_LENGTH)

@@ -271,7 +271,7 @@ class _CellPairs(Rows):
 
     def __init__(self, be: Backend, lanes: int, weights: Array | None, places: Array | None) -> None:
         super().__init__(be, lanes)
-        self.weights, self.places = weights, places
+        self.weights, self.places, self.is_weighted = weights, places, weights is not None
 
     def units(self, center: Array, deviations: Array) -> tuple[Array, Array]:
         pairs = self.split(deviations, 2, -1)

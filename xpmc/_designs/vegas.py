@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 from .. import _checks
 from .._backends.base import Backend
@@ -124,9 +124,9 @@ class VegasDesign(SobolDesign):
         teach = best_lesson if self.name == "auto" else warp_lesson
         return self._replace(learned=teach(pilot, self.bins, self.defensive))
 
-    def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
-        block, lesson = super().block(be, stream, steps, index), self.learned
-        u, jacobian = block.points.T, None
+    def _piece(self, be: Backend, points: Array, steps: int, seek_jump: bool) -> Block:
+        block, lesson = super()._piece(be, points, steps, seek_jump), self.learned
+        u, jacobian = points, None
         if lesson.mirror is not None:
             unused = be.xp.all(lesson.mirror == 0)
             u = be.unless(

@@ -13,6 +13,7 @@ from .._backends.streams import open_stream, seed_words
 from .._backends.trees import leaves
 from . import checkpoint_format as stored
 from .job import Job
+from .journal import Journal
 from .ledger import Ledger
 from .planning import Settings
 from .problem import Problem
@@ -33,7 +34,8 @@ class Checkpoint:
         stored.check_writable(self.path)
         self.contents = stored.read(self.path) if os.path.exists(self.path) else None
         self.due = time.monotonic() + SAVE_INTERVAL
-        self.saved: Ledger | None = None
+        self.journal = Journal()
+        self.saved: tuple[Ledger | None, set[str]] = None, set()
 
     def stored_seed(self) -> Any:
         """The seed in the file, for a call that gave none."""
@@ -61,11 +63,11 @@ class Checkpoint:
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"checkpoint {self.path} {reason}. It was left untouched; use another path to start afresh")
 
-    def resume(self, job: Job) -> tuple[Job, Ledger] | None:
-        """The stored job and ledger, extended to this call's budget; None if there is no file yet."""
+    def resume(self, job: Job) -> tuple[Job, Ledger]:
+        """The stored job and ledger, extended to this call's budget; or `job` itself, if no block was finished."""
         if self.contents is None:
             self.witness = _witness(job.problem)
-            return None
+            return job, Ledger()
         header = self.contents.header
         differing = [name for name, value in self.identity.items() if header["identity"].get(name) != value]
         if differing:
@@ -73,7 +75,11 @@ class Checkpoint:
         self.witness = self.contents.arrays["witness"]
         if not _agree(_witness(job.problem), self.witness, job.backend):
             raise self._refusal("was made with another integrand: its values at the stored points differ")
-        job, ledger = stored.restore(self.contents, job)
+        restored, ledger, self.journal = stored.restore(self.contents, job)
+        if not ledger.entries:
+            self.saved = ledger, set(self.journal.entries)
+            return job, ledger
+        job = restored._replace(widest=None)
         design = job.design
         if self.settings.budget != header["budget"]:
             total = design.steps_within(self.settings.budget - job.overhead)
@@ -84,7 +90,7 @@ class Checkpoint:
             held = ledger.position * design.step_rows + job.overhead
             raise self._refusal(f"already holds {held:,} evaluations, more than this n allows")
         marks = None if job.marks is None else (*job.marks[:-1], max(design.total, job.marks[-1]))
-        self.saved = ledger if design is job.design else None
+        self.saved = (ledger if design is job.design else None), set(self.journal.entries)
         return job._replace(design=design, marks=marks), ledger
 
     def save_if_due(self, job: Job, ledger: Ledger) -> None:
@@ -92,13 +98,15 @@ class Checkpoint:
             self.save(job, ledger)
 
     def save(self, job: Job, ledger: Ledger) -> None:
-        if ledger is self.saved:
+        slices = self.journal.worth_saving()
+        if not (ledger.entries or slices) or (ledger is self.saved[0] and slices.keys() <= self.saved[1]):
             return
         started = time.monotonic()
         header = {"identity": self.identity, "budget": self.settings.budget}
-        stored.write(self.path, stored.describe(header, self.seed, job, ledger, self.witness))
+        stored.write(self.path, stored.describe(header, self.seed, job, ledger, slices, self.witness))
         # A very wide summary must not spend all its time being saved.
-        self.saved, self.due = ledger, time.monotonic() + max(SAVE_INTERVAL, 4 * (time.monotonic() - started))
+        self.saved = ledger, set(slices)
+        self.due = time.monotonic() + max(SAVE_INTERVAL, 4 * (time.monotonic() - started))
 
 
 def _digest(be: Backend, tree: Any) -> str:
@@ -129,7 +137,7 @@ def _witness(problem: Problem) -> Any:
     with be.scope():
         x = problem.locate(points(), rows)[0]
     with be.scope():
-        values = evaluate_whole(problem, points(), rows, None)
+        values = evaluate_whole(problem, points(), rows)
     parts = (x, values.f, *values.controls, values.given, values.log_weights)
     flat = [be.to_host(part).reshape(rows, -1) for part in parts if part is not None]
     return np.concatenate([part[:, :: -(-part.shape[1] // _KEPT_OUTPUTS)].astype(complex) for part in flat], axis=1)

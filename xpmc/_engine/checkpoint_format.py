@@ -8,7 +8,7 @@ import contextlib
 import json
 import os
 import tempfile
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,9 @@ from .._statistics.summary import Summary
 from .._statistics.tally import Tally
 from .._statistics.verdict import Finding
 from .job import Job
-from .ledger import Ledger
+from .journal import Entry, Journal
+from .ledger import Ledger, Sighting
+from .problem import Values
 
 FORMAT, VERSION = "xpmc checkpoint", 1
 _DESIGN = ("name", "dimension", "lanes", "step_rows", "first", "full", "total", "period", "pilot", "learned")
@@ -47,8 +49,10 @@ _RECORDS: dict[str, tuple[type[Node], tuple[str, ...]]] = {
     "summary": (Summary, ("exponent", "units", "points", "plain", "history", "highs", "lows", "jump")),
     "moments": (Moments, ("count", "center", "offset", "spread", "paired", "fourth", "cross")),
     "finding": (Finding, ("failed", "figures")),
+    "sighting": (Sighting, ("steps", "half_width", "doubted")),
 }
-_JOB = ("design", "marks", "groups", "overhead", "coefficients", "pivot", "findings")
+_JOB = ("design", "marks", "groups", "piece", "most", "cuts", "overhead", "coefficients", "pivot", "findings")
+_VALUES = ("f", "controls", "given", "log_weights", "faults")
 
 
 class Contents(NamedTuple):
@@ -61,7 +65,9 @@ def plain_data(value: Any) -> Any:
     return json.loads(json.dumps(value))
 
 
-def describe(header: dict[str, Any], seed: Any, job: Job, ledger: Ledger, witness: Any) -> Contents:
+def describe(
+    header: dict[str, Any], seed: Any, job: Job, ledger: Ledger, slices: dict[str, Entry], witness: Any
+) -> Contents:
     arrays = {"witness": witness}
 
     def encode(value: Any) -> Any:
@@ -78,12 +84,16 @@ def describe(header: dict[str, Any], seed: Any, job: Job, ledger: Ledger, witnes
         return {"array": name}
 
     state = {name: getattr(job, name) for name in _JOB} | {"entries": ledger.entries, "looks": ledger.looks}
+    state["slices"] = {
+        key: {"seconds": seconds} | {name: getattr(values, name) for name in _VALUES}
+        for key, (values, seconds) in slices.items()
+    }
     return Contents(
         {"format": FORMAT, "version": VERSION, **header, "seed": _seed_data(seed), "state": encode(state)}, arrays
     )
 
 
-def restore(contents: Contents, job: Job) -> tuple[Job, Ledger]:
+def restore(contents: Contents, job: Job) -> tuple[Job, Ledger, Journal]:
     def decode(value: Any) -> Any:
         if isinstance(value, list):
             return tuple(decode(item) for item in value)
@@ -95,7 +105,12 @@ def restore(contents: Contents, job: Job) -> tuple[Job, Ledger]:
         return _RECORDS[value["record"]][0](**fields) if "record" in value else fields
 
     state = decode(contents.header["state"])
-    return job._replace(**{name: state[name] for name in _JOB}), Ledger(state["entries"], state["looks"])
+    slices = {
+        key: Entry(Values(**{name: fields[name] for name in _VALUES}), fields["seconds"])
+        for key, fields in state["slices"].items()
+    }
+    job = job._replace(**{name: state[name] for name in _JOB})
+    return job, Ledger(state["entries"], state["looks"]), Journal(slices)
 
 
 def _seed_data(seed: Any) -> Any:
@@ -137,32 +152,31 @@ def write(path: str, contents: Contents) -> None:
             os.remove(partial)
 
 
+def _load(file: BinaryIO) -> Contents:
+    with np.load(file, allow_pickle=False) as archive:
+        if archive.zip.testzip():
+            raise ValueError("a member fails its CRC")
+        arrays = {name: archive[name] for name in archive.files}
+    header = json.loads(arrays.pop("header").tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError("the format is another")
+    if header["version"] <= VERSION and len(arrays) != json.dumps(header["state"]).count('"array":') + 1:
+        raise ValueError("an array is missing")
+    return Contents(header, arrays)
+
+
 def read(path: str) -> Contents:
     with open(path, "rb") as file:
         try:
-            # Reading each member whole checks its CRC.
-            with np.load(file, allow_pickle=False) as archive:
-                if archive.zip.testzip():
-                    _fail()
-                arrays = {name: archive[name] for name in archive.files}
-            header = json.loads(arrays.pop("header").tobytes())
-            newer = header["format"] == FORMAT and header["version"] > VERSION
-            if not newer and (
-                header["format"] != FORMAT or len(arrays) != json.dumps(header["state"]).count('"array":') + 1
-            ):
-                _fail()
+            contents = _load(file)
         except Exception as error:  # damage shows as many types of error
             raise ValueError(
                 f"checkpoint {path} is damaged, or is not an xpmc checkpoint. It was left untouched; "
                 "use another path to start afresh"
             ) from error
-    if newer:
+    if (version := contents.header["version"]) > VERSION:
         raise ValueError(
-            f"checkpoint {path} has a newer format, version {header['version']}, than this xpmc reads ({VERSION}). "
+            f"checkpoint {path} has a newer format, version {version}, than this xpmc reads ({VERSION}). "
             "It was left untouched; upgrade xpmc"
         )
-    return Contents(header, arrays)
-
-
-def _fail() -> None:
-    raise ValueError("the contents are incomplete")
+    return contents

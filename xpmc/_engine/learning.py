@@ -7,12 +7,14 @@ from .._backends.trees import Array
 from .._distributions.box import Box
 from .._statistics.readout import read
 from .._statistics.verdict import Finding, finding
-from .job import CONTROL_PILOT, DESIGN_PILOT, PROBES, Job, ask, prepare, tally_block
+from .blocks import Draft
+from .job import CONTROL_PILOT, DESIGN_PILOT, PROBES, Job, ask, prepare
 from .problem import Values
-from .slices import Spread, evaluate_sliced
+from .slices import Spread, Supply, check_width, in_turn, join_values
 from .terms import arrange, by_output, is_complex
 
 _CANDIDATES = 1024
+_LEAST_SLICES = 2
 END_PROBES = 5
 CROWDING = 1e-6
 """The relative bias from rounded draws that is worth a warning."""
@@ -22,17 +24,26 @@ def has_pilots(job: Job) -> bool:
     return bool(job.design.pilot or any(job.probes) or job.control_design)
 
 
-def learn(job: Job, spread: Spread = map) -> Job:
+def has_sliced_pilots(job: Job) -> bool:
+    """Whether a pilot will see the outputs' shape before the probes of the domain are made."""
+    return bool(job.design.pilot or job.probes[1] or job.control_design)
+
+
+def learn(job: Job, spread: Spread = in_turn) -> Job:
     """The job with its pilots' results filled in. No gradient flows through them."""
     be = job.backend
     pilot = job._replace(problem=be.stop_gradient(job.problem))
 
-    checked_rows = 0
-
     def values_at(points: Array, rows: int) -> Values:
-        nonlocal checked_rows
-        room, checked_rows = job.room if rows > checked_rows else None, max(rows, checked_rows)
-        return evaluate_sliced(pilot.problem, points, rows, spread=spread, most=job.most, room=room, slices=2)
+        nonlocal pilot
+        problem, parts = pilot.problem, []
+        supply = Supply(problem, points, rows)
+        most = min(job.most, -(-rows // _LEAST_SLICES)) if be.on_host else job.most
+        if pilot.widest is not None and not be.compiles:
+            parts, pilot = supply.evaluate_head(most, pilot.widest), pilot._replace(widest=None)
+        values = join_values(problem, [*parts, *spread(problem, supply.slices(most))])
+        check_width(problem, values, pilot.widest, 0)
+        return values
 
     def columns_at(points: Array) -> tuple[Array, Array | None]:
         values = values_at(points if be.compiles else be.copy(points), points.shape[0])
@@ -45,9 +56,10 @@ def learn(job: Job, spread: Spread = map) -> Job:
         values = values_at(stream if dimension is None else stream.uniform((dimension, for_pivot)).T, for_pivot)
         pilot = pilot._replace(pivot=be.stop_gradient(typical_value(be, values.f)))
     if job.design.pilot:
-        pilot = pilot._replace(design=job.design.learn(be, job.stream.child(DESIGN_PILOT), columns_at))
+        design = job.design.learn(be, job.stream.child(DESIGN_PILOT), columns_at)
+        pilot = pilot._replace(design=design)
     if job.control_design is not None:
-        pilot = pilot._replace(coefficients=be.stop_gradient(_fit_on_pilot(pilot, spread)))
+        pilot = pilot._replace(coefficients=be.stop_gradient(_fit_on_pilot(pilot, spread)), widest=None)
     if for_domain:
         pilot = pilot._replace(findings={"missed_domain": be.stop_gradient(_probe_domain(pilot, for_domain))})
     if for_ends:
@@ -70,7 +82,10 @@ def _fit_on_pilot(job: Job, spread: Spread) -> Array:
     stream = job.stream.child(CONTROL_PILOT)
     design = prepare(job.design.under(design), stream)
     pilot = job._replace(design=design, stream=stream, fit="regression", marks=None, cov=False)
-    tally = tally_block(pilot, design.first, 0, spread)
+    draft = Draft(pilot, design.first, 0)
+    for values in (*(draft.head() if draft.needs_head else ()), *spread(job.problem, draft.slices())):
+        draft.add(values)
+    tally = draft.tally()
     beta = read(be, tally.terms, ask(pilot, tally), be.asarray(float(design.first * design.step_rows))).coefficients
     return be.xp.where(be.xp.isfinite(beta), beta, 0.0)
 

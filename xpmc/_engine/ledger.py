@@ -3,10 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backends.trees import Array
+from .._backends.trees import Array, Node
 from .._statistics.tally import Tally
 
 Merge = Callable[[Tally, Tally], Tally]
+
+
+class Sighting(Node):
+    """What a run with a tolerance saw at one look."""
+
+    steps: Array
+    half_width: Array
+    doubted: Array
+    """Whether a check of the sample failed."""
 
 
 @dataclass(frozen=True)
@@ -17,8 +26,8 @@ class Ledger:
     """
 
     entries: tuple[tuple[int, Tally], ...] = ()
-    looks: tuple[tuple[int, Array], ...] = ()
-    """The steps and half-width at the last two looks of a run with a tolerance."""
+    looks: tuple[tuple[int, Sighting], ...] = ()
+    """The last two looks of a run with a tolerance, each after its number of steps."""
 
     @property
     def position(self) -> int:
@@ -36,9 +45,9 @@ class Ledger:
             tally = merge(earlier, tally)
         return tally
 
-    def noting(self, steps: int, half_width: Array) -> "Ledger":
-        before = self.look_before(steps)
-        return Ledger(self.entries, (*([before] if before else []), (steps, half_width)))
+    def noting(self, steps: int, seen: Sighting) -> "Ledger":
+        earlier = [look for look in self.looks if look[0] < steps]
+        return Ledger(self.entries, (*earlier[-1:], (steps, seen)))
 
-    def look_before(self, steps: int) -> tuple[int, Array] | None:
-        return next((look for look in reversed(self.looks) if look[0] < steps), None)
+    def look_before(self, steps: int) -> Sighting | None:
+        return next((seen for position, seen in reversed(self.looks) if position < steps), None)

@@ -19,6 +19,9 @@ _LEAST_ROWS = 256
 _POINTWISE_ROWS = 4096
 _PIECES, _MOST_ROWS_IN_PIECES = 8, 2**18
 _ROOM = 16  # blocks' worth of numbers that outputs may fill before the block shrinks
+_SLICES, _LEAST_SLICES, _LEAST_SLICE_ROWS = 32, 4, 4096
+_POINTWISE_SLICES, _POINTWISE_SLICE_ROWS = 256, 256
+_UNLIMITED = 2**62
 _DOMAIN_PROBES, _PIVOT_PROBES = 48, 16
 
 
@@ -39,27 +42,28 @@ class Settings:
 
 def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, spent: int = 0) -> Job:
     """The job for outputs that fill `width` numbers a point, after `spent` evaluations were used to learn that."""
-    numbers = PORTABLE_BLOCK if settings.portable else problem.backend.block_numbers
+    be = problem.backend
+    numbers = PORTABLE_BLOCK if settings.portable else be.block_numbers
     size = max(point_size(problem.source), math.prod(problem.target.shape), width)
     rows = max(numbers // max(size, 2), min(_LEAST_ROWS, _ROOM * numbers // size), 1)
     rows = settings.block_size or (rows if problem.f.vectorized else min(rows, _POINTWISE_ROWS))
-    piece = (
-        None if settings.portable or settings.block_size or not problem.f.vectorized else problem.backend.piece_numbers
-    )
-    piece = piece and max(piece // size, min(rows, _LEAST_ROWS))
+    piece = 0
+    if be.piece_numbers and problem.f.vectorized and not (settings.portable or settings.block_size):
+        piece = max(be.piece_numbers // size, min(rows, _LEAST_ROWS))
     fitted = len(problem.controls) if settings.coefficients is None else 0
-    probes = _probes(problem, settings.budget)
+    crowded = problem.source._crowded(be) if problem.source._dimension is not None else 0.0
+    probes = _probes(problem, settings.budget, crowded)
     request = Request(
         budget=settings.budget - spent - sum(probes),
         dimension=problem.source._dimension,
         rows=rows,
-        lanes=2 if fitted and settings.fit == "cross" else 1,
+        lanes=folds(fitted, settings.fit),
         controls=fitted if settings.fit != "pilot" else 0,
         ratio=problem.ratio,
         sequential=settings.sequential,
         trace=settings.trace,
-        bits=problem.backend.bits,
-        rows_in_pieces=min(_PIECES * (piece or 0), _MOST_ROWS_IN_PIECES, 2 * _ROOM * numbers // size),
+        bits=be.bits,
+        rows_in_pieces=min(_PIECES * piece, _MOST_ROWS_IN_PIECES, 2 * _ROOM * numbers // size),
         width=size,
     )
     control_design = _control_pilot(settings.method, request, fitted) if fitted and settings.fit == "pilot" else None
@@ -67,6 +71,9 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     design = settings.method._plan(replace(request, budget=request.budget - for_controls))
     if design.total // largest_block(design) > MAX_BLOCKS:
         raise ValueError(f"n needs more than {MAX_BLOCKS:,} blocks; raise block_size, or merge several runs")
+    # Once the width is known, or the user has chosen their size, the blocks cannot shrink.
+    held_rows = max(largest_block(design) * design.step_rows, design.pilot, for_controls)
+    widest = max(_ROOM * numbers // held_rows, 1) if width == 1 and not settings.block_size else _UNLIMITED
     return Job(
         problem=problem,
         design=design,
@@ -75,13 +82,13 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         cov=settings.cov,
         marks=trace_marks(design) if settings.trace else None,
         groups=512 if settings.sequential else extreme_groups(design.total * design.step_rows),
-        piece=piece,
-        most=settings.block_size,
-        # Once the width is known, the blocks are as small as they can be.
-        room=_ROOM * numbers if width == 1 and not settings.block_size else 2**62,
+        piece=piece or _UNLIMITED,
+        most=min(_slice_rows(problem, design), settings.block_size or _UNLIMITED),
+        cuts=_LEAST_SLICES if be.on_host and settings.sequential else 1,
+        widest=widest,
         overhead=spent + sum(probes) + for_controls + design.pilot,
         probes=probes,
-        crowded=problem.source._crowded(problem.backend) if probes[2] else 0.0,
+        crowded=crowded if probes[2] else 0.0,
         control_design=control_design,
         given_coefficients=settings.coefficients,
         coefficients=None,
@@ -90,21 +97,33 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     )
 
 
+def folds(fitted: int, fit: str) -> int:
+    """How many lanes independent units are dealt into, for so many controls to be fitted."""
+    return 2 if fitted and fit == "cross" else 1
+
+
+def _slice_rows(problem: Problem, design: Design) -> int:
+    """Enough slices to share and save an expensive run, and so few that a cheap one does not notice them."""
+    be, rows = problem.backend, design.total * design.step_rows
+    if not problem.f.vectorized and not be.compiles:
+        return min(-(-rows // _POINTWISE_SLICES), _POINTWISE_SLICE_ROWS)
+    if not be.on_host:  # a device wants whole blocks
+        return _UNLIMITED
+    return max(-(-rows // _SLICES), min(_LEAST_SLICE_ROWS, -(-rows // _LEAST_SLICES)))
+
+
 def extreme_groups(rows: int) -> int:
     """About 6√n, so that the upper half of the group maxima are the usual 3√n terms of a tail fit."""
     return max(min(floor_power_of_two(int(6 * math.sqrt(rows))), floor_power_of_two(rows // 2), 1024), 4)
 
 
-def _probes(problem: Problem, budget: int) -> tuple[int, int, int]:
+def _probes(problem: Problem, budget: int, crowded: float) -> tuple[int, int, int]:
     proposal: Any = problem.proposal
     can_miss = proposal is not None and not proposal._everywhere
     can_check = not problem.normalized and not isinstance(problem.target, Counting)
     for_domain = min(_DOMAIN_PROBES, budget // 32) if can_miss and can_check else 0
     for_pivot = _PIVOT_PROBES if problem.ratio and not problem.probability and budget >= 512 else 0
-    crowded = (
-        problem.source._dimension is not None and budget >= 512 and problem.source._crowded(problem.backend) > CROWDING
-    )
-    return for_domain, for_pivot, END_PROBES if crowded else 0
+    return for_domain, for_pivot, END_PROBES if crowded > CROWDING and budget >= 512 else 0
 
 
 def _control_pilot(method: Method, request: Request, controls: int) -> Design:

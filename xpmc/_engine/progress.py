@@ -17,8 +17,9 @@ def is_watched() -> bool:
 
 
 class Progress:
-    def __init__(self, wanted: bool | None, total: int | None) -> None:
-        self.wanted, self.total = wanted, total
+    def __init__(self, wanted: bool | None) -> None:
+        self.wanted = wanted
+        self.total: int | None = None
         self.due = time.monotonic() + (0.0 if wanted else DELAY)
         self.bar: Any = None
 

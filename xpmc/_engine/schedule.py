@@ -13,11 +13,11 @@ _TRACE_MARKS = 96
 
 
 class Span(NamedTuple):
-    """`count` consecutive blocks of `steps` steps. `index` is None for a last block that fits no grid."""
+    """Consecutive blocks of `steps` steps, from block `number`. That is None for a last block that fits no grid."""
 
     steps: int
-    index: int | None  # type: ignore[assignment]
-    count: int  # type: ignore[assignment]
+    number: int | None
+    blocks: int
 
 
 def _rung(design: Design, position: int) -> tuple[int, float]:
@@ -49,7 +49,7 @@ def spans(design: Design, start: int, stop: int) -> Iterator[Span]:
 
 def is_whole(design: Design, span: Span) -> bool:
     """Whether a longer run would have the same blocks."""
-    return span.index is not None and span.steps == _rung(design, span.index * span.steps)[0]
+    return span.number is not None and span.steps == _rung(design, span.number * span.steps)[0]
 
 
 def looks(design: Design) -> list[int]:
@@ -71,10 +71,8 @@ def trace_marks(design: Design) -> tuple[int, ...]:
     if design.replicated:
         marks = {2**k for k in range(design.total.bit_length())}
     else:
-        first, sweeps = (
-            max(-(-max(8 // design.step_rows, design.least_steps) // design.period), 1),
-            design.total // design.period,
-        )
+        least = max(8 // design.step_rows, design.least_steps)
+        first, sweeps = -(-least // design.period), design.total // design.period
         ratio = max((sweeps / first) ** (1 / _TRACE_MARKS), 1.05)
         marks = {design.period * round(first * ratio**k) for k in range(_TRACE_MARKS)}
     return (*sorted(mark for mark in marks if mark < design.total), design.total)

@@ -1,23 +1,33 @@
-"""Evaluate the first points of a stage in slices.
+"""Cut points into slices, each one call of the user's functions.
 
-A head of a few points shows the outputs' shape before a whole block is risked on it. The other slices
-let workers share an expensive integrand. They are the same for any workers, and so are the bits.
+Slices are what workers share, and checkpoints keep, of an expensive integrand. They follow from the plan alone,
+so even a function whose last digit depends on the size of its call gives the same bits under any workers.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from .._backends.base import Backend
 from .._backends.streams import Stream, open_stream
 from .._backends.trees import Array
 from .problem import Problem, Values
 
-Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""A `map` that may use workers."""
-_POINTWISE_SLICES = 64
+
+class Slice(NamedTuple):
+    """Laid out as pickling would leave it, so that another process computes the same bits."""
+
+    points: Array
+    """(dimension, rows) in the unit cube; or if `located`, the integrand's own points."""
+    located: bool
+    log_weights: Array | None = None
+    faults: Array | None = None
+
+
+Spread = Callable[[Problem, Iterable[Slice]], Iterable[Values]]
+"""Evaluates slices in order, perhaps on workers."""
 
 
 class TooWide(Exception):
@@ -28,73 +38,72 @@ class TooWide(Exception):
         self.width, self.spent = width, spent
 
 
+class Supply:
+    """Points that wait to be evaluated, handed out from the front."""
+
+    def __init__(self, problem: Problem, points: Array | Stream, rows: int) -> None:
+        self.problem, self.rows, self.start = problem, rows, 0
+        if isinstance(points, Stream):
+            x, log_weights, faults = problem.locate(points, rows)
+            self.whole = Slice(x, True, log_weights, faults)
+        else:
+            self.whole = Slice(points.T, False)
+
+    def take(self, count: int) -> Slice:
+        points, located, log_weights, faults = self.whole
+        if count < self.rows:
+            rows = slice(self.start, min(self.start + count, self.rows))
+            points = points[rows, ...] if located else points[:, rows]
+            log_weights = None if log_weights is None else log_weights[rows, ...]
+        self.start = min(self.start + count, self.rows)
+        return Slice(self.problem.backend.contiguous(points), located, log_weights, faults)
+
+    def slices(self, most: int) -> Iterator[Slice]:
+        """All that are left, in nearly equal slices of at most `most` rows."""
+        for remaining in range(-(-(self.rows - self.start) // most), 0, -1):
+            yield self.take(-(-(self.rows - self.start) // remaining))
+
+    def evaluate_head(self, most: int, widest: int | None) -> list[Values]:
+        """The values at a few points, which show the outputs' shape before a whole block is risked on it."""
+        problem = self.problem
+        head = [self._evaluate_few(min(head_size(problem), most))]
+        if self.start < self.rows and self.start in head[0].f.shape[1:]:
+            # An axis of the output has the head's length, and a second head shows whether that is chance.
+            head.append(self._evaluate_few(self.start - 1))
+            _same_shapes(problem, head)
+        check_width(problem, head[0], widest, self.start)
+        return head
+
+    def _evaluate_few(self, most: int) -> Values:
+        counts = range(min(most, self.rows - self.start), 1, -1)
+        count = next((count for count in counts if count not in self.problem.target.shape), 1)
+        return evaluate_slice(self.problem, self.take(count))
+
+
 def head_size(problem: Problem) -> int:
     """A count of rows that no axis of a point shares, so that confusing the axes cannot pass."""
     return next(rows for rows in itertools.count(5) if rows not in problem.target.shape)
 
 
-def evaluate_whole(problem: Problem, points: Array | Stream, rows: int, most: int | None) -> Values:
-    if most is not None and rows > most:
-        return evaluate_sliced(problem, points, rows, most=most)
-    x, log_weights, faults = problem.locate(points, rows)
-    return problem.evaluate(x, log_weights, faults)
+def evaluate_slice(problem: Problem, part: Slice, *, keep: bool = True) -> Values:
+    """With `keep` the values are copied, as a function may hand back the same buffer each time."""
+    x, log_weights = part.points, part.log_weights
+    if not part.located:
+        x, log_weights, _ = problem.locate(x.T, x.shape[1])
+    values, copy = problem.evaluate(x, log_weights, part.faults), problem.backend.copy
+    if not keep:
+        return values
+    given = None if values.given is None else copy(values.given)
+    return Values(copy(values.f), tuple(map(copy, values.controls)), given, log_weights, part.faults)
 
 
-def _evaluate_slice(problem: Problem, piece: tuple[Array, Array | None, bool]) -> Values:
-    be, (points, log_weights, located) = problem.backend, piece
-    x, log_weights = (points, log_weights) if located else problem.locate(points.T, points.shape[1])[:2]
-    values = problem.evaluate(x, log_weights)
-    # A function may hand back the same buffer each time.
-    return values._replace(f=be.copy(values.f), controls=tuple(map(be.copy, values.controls)))
+def in_turn(problem: Problem, slices: Iterable[Slice]) -> Iterator[Values]:
+    """The `Spread` that uses no workers."""
+    return map(functools.partial(evaluate_slice, problem), slices)
 
 
-def evaluate_sliced(
-    problem: Problem,
-    points: Array | Stream,
-    rows: int,
-    *,
-    spread: Spread = map,
-    most: int | None = None,
-    room: int | None = None,
-    slices: int = 1,
-) -> Values:
-    """Evaluate in slices of at most `most` rows. With `room`, a limit on the values' size, start with a head.
-
-    Workers can share as many `slices` as there are.
-    """
-    be, faults, log_weights = problem.backend, None, None
-    located = isinstance(points, Stream)
-    source: Array = points
-    if located:
-        source, log_weights, faults = problem.locate(points, rows)
-
-    def piece(start: int, stop: int) -> tuple[Array, Array | None, bool]:
-        # Slices are laid out as pickling would leave them, so that other processes compute the same bits.
-        part = source[start:stop, ...]
-        return (
-            be.contiguous(part if located else part.T),
-            None if log_weights is None else log_weights[start:stop, ...],
-            located,
-        )
-
-    done: list[Values] = []
-    start, head = 0, min(head_size(problem), most or rows)
-    count = 1 if be.compiles else slices if problem.f.vectorized or slices == 1 else _POINTWISE_SLICES
-    if room is not None and not be.compiles:
-        # If an axis of the output has the head's length, a second head shows whether that is chance.
-        while start < rows and (not done or (len(done) == 1 and head in done[0].f.shape[1:])):
-            size = head - len(done) if head > 1 else 1
-            size -= size > 1 and min(size, rows - start) in problem.target.shape
-            done.append(_evaluate_slice(problem, piece(start, min(start + size, rows))))
-            start += done[-1].f.shape[0]
-        _same_shapes(problem, done)
-        check_room(problem, done[0], rows, room, start)
-    size = max(min(-(-(rows - start) // count), most or rows), 1)
-    pieces = [piece(i, min(i + size, rows)) for i in range(start, rows, size)]
-    done += spread(functools.partial(_evaluate_slice, problem), pieces)
-    if room is not None and be.compiles:
-        check_room(problem, done[0], rows, room, 0)
-    return join_values(problem, done)._replace(faults=faults)
+def evaluate_whole(problem: Problem, points: Array | Stream, rows: int) -> Values:
+    return problem.evaluate(*problem.locate(points, rows))
 
 
 def joined(be: Backend, parts: Sequence[Any]) -> Any:
@@ -106,36 +115,31 @@ def join_values(problem: Problem, slices: Sequence[Values]) -> Values:
         return slices[0]
     _same_shapes(problem, slices)
     join = functools.partial(joined, problem.backend)
-    f, controls, given, logs, _ = zip(*slices, strict=True)
-    return Values(join(f), tuple(map(join, zip(*controls, strict=True))), join(given), join(logs), None)
+    f, controls, given, logs, faults = zip(*slices, strict=True)
+    return Values(join(f), tuple(map(join, zip(*controls, strict=True))), join(given), join(logs), faults[0])
 
 
-def check_room(problem: Problem, values: Values, rows: int, room: int, spent: int) -> None:
+def check_width(problem: Problem, values: Values, widest: int | None, spent: int) -> None:
     width = math.prod(values.f.shape[1:]) * (1 + len(problem.controls) + problem.ratio)
-    if rows * width > room:
+    if widest is not None and width > widest:
         raise TooWide(width, spent)
 
 
 def _same_shapes(problem: Problem, slices: Sequence[Values]) -> None:
-    first = slices[0]
-    for other in slices[1:]:
-        parts = (problem.f, problem.given, *problem.controls)
-        for part, a, b in zip(
-            parts, (first.f, first.given, *first.controls), (other.f, other.given, *other.controls), strict=True
-        ):
-            if part is not None and a is not None and b is not None and a.shape[1:] != b.shape[1:]:
-                raise part.wrong_shape((b.shape[0], *problem.target.shape), b.shape)
+    outputs = zip(*((values.f, values.given, *values.controls) for values in slices), strict=True)
+    for function, (first, *others) in zip((problem.f, problem.given, *problem.controls), outputs, strict=True):
+        for other in others:
+            if function is not None and other.shape[1:] != first.shape[1:]:
+                raise function.wrong_shape((other.shape[0], *problem.target.shape), other.shape)
 
 
 def exercise(problem: Problem) -> Any:
     """Touch all of the user's code at two small sizes, for a compiler to trace and never to run."""
-    be, head = problem.backend, head_size(problem)
+    be, head, dimension = problem.backend, head_size(problem), problem.source._dimension
     results = []
     for rows in (head, head + 6):
-        stream = open_stream(0, be) if problem.source._dimension is None else None
-        results.append(
-            evaluate_whole(problem, stream or be.full((rows, problem.source._dimension or 0), 0.5), rows, None)
-        )
+        points = open_stream(0, be) if dimension is None else be.full((rows, dimension), 0.5)
+        results.append(evaluate_whole(problem, points, rows))
         if head not in results[0].f.shape[1:]:
             break
     _same_shapes(problem, results)

@@ -11,6 +11,7 @@ from .._backends.trees import Node
 from .._statistics.estimate import Estimate, Stopwatch, Trace
 from .checkpoint import Checkpoint
 from .job import Job
+from .learning import has_sliced_pilots
 from .planning import Settings, plan
 from .problem import Problem
 from .run import Run, run_in_trace
@@ -56,7 +57,7 @@ def solve(problem: Problem, settings: Settings, execution: Execution) -> Estimat
         estimate, job, steps = _run(job, compiler, execution)
     except TooWide as wide:
         # Where nothing was spent, the same is still set aside, so that Portable plans agree.
-        aside = max(wide.spent + job.probes[1] * (wide.spent > 0), head_size(problem))
+        aside = max(wide.spent, head_size(problem)) + (0 if has_sliced_pilots(job) else sum(job.probes))
         job = plan(subject.problem, settings, stream, wide.width, aside)
         estimate, job, steps = _run(job._replace(overhead=job.overhead - aside * be.compiles), compiler, execution)
     seconds = Stopwatch() if compiler.traced else Stopwatch(time.perf_counter() - started)
@@ -76,9 +77,9 @@ def _run(job: Job, compiler: Compiler, execution: Execution) -> tuple[Estimate, 
         job = job._replace(design=job.design._replace(learned=learned))
         return estimate, job, None if execution.tolerance else job.design.total
     with open_pool(job.backend, execution.workers) as pool:
-        run = Run(job, compiler, pool, execution.checkpoint)
+        run = Run(job, compiler, pool, execution.checkpoint, execution.progress)
         try:
-            estimate, steps = run.solve(execution.tolerance, execution.progress)
+            estimate, steps = run.solve(execution.tolerance)
         finally:
             execution.under_way = bool(run.ledger.entries)
     return estimate, run.job, steps

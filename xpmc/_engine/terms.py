@@ -1,11 +1,13 @@
 """Arrange values as the columns that are averaged: weighted f, weighted controls, and a denominator."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backends.base import Backend
 from .._backends.trees import Array
-from .._statistics.summary import safe_range
+from .._statistics.summary import Summary, safe_range
+from .._statistics.tally import Tally, find_nonfinite
 from .problem import Values
 
 
@@ -19,6 +21,29 @@ class Terms(NamedTuple):
     shape: tuple[int, ...]
     complex: bool
     coarse: bool
+
+
+def tally_of(
+    be: Backend,
+    terms: Terms,
+    summary: Summary,
+    weights: Summary | None,
+    locate: Callable[[], Array],
+    point_shape: tuple[int, ...],
+    faults: Array | None = None,
+) -> Tally:
+    """The tally of summarised terms. `locate` gives their points, and is called only if one must be named."""
+    nonfinite, example = find_nonfinite(be, summary, terms.columns, locate, point_shape)
+    return Tally(
+        shape=terms.shape,
+        complex=terms.complex,
+        coarse=terms.coarse,
+        terms=summary,
+        weights=weights,
+        nonfinite=nonfinite,
+        example=example,
+        faults=faults,
+    )
 
 
 def is_complex(be: Backend, array: Array) -> bool:

@@ -10,7 +10,9 @@ from .._statistics.estimate import Estimate
 from .._statistics.intervals import default_interval, t_quantile
 from .._statistics.tally import Tally, is_hopeless
 from .._statistics.verdict import SAMPLING, finding
-from .job import Job, finish, tally_blocks
+from .blocks import tally_blocks
+from .job import Job, finish
+from .ledger import Sighting
 from .schedule import looks, spans
 
 PATIENCE, TAIL_PATIENCE = 2**22, 2**14
@@ -26,13 +28,12 @@ class Tolerance(Node):
 
 class Look(NamedTuple):
     estimate: Estimate
-    half_width: Array
-    """Negated if a check of the sample failed."""
+    seen: Sighting
     stop: Array
 
 
-def look(job: Job, tolerance: Tolerance, tally: Tally, steps: Any, before: tuple[Any, Array] | None) -> Look:
-    """Judge the tally of `steps` steps. `before` holds the steps and half-width at the previous look."""
+def look(job: Job, tolerance: Tolerance, tally: Tally, steps: Any, before: Sighting | None) -> Look:
+    """Judge the tally of `steps` steps. `before` is what the previous look saw."""
     be, xp = job.backend, job.backend.xp
     estimate = finish(job, tally, steps)
     value, stderr, basis = be.stop_gradient((estimate.value, estimate.stderr, estimate._basis))
@@ -51,8 +52,8 @@ def look(job: Job, tolerance: Tolerance, tally: Tally, steps: Any, before: tuple
     doubts = functools.reduce(operator.or_, (checks[name].failed for name in SAMPLING if name in checks))
     stop = is_hopeless(be, tally)
     if before is not None:
-        doubted, shrink = xp.any(before[1] < 0), xp.sqrt(be.asarray(before[0]) / be.asarray(steps))
-        unsettled = (short | (xp.abs(before[1]) * shrink > allowed)) & ~at_round_off
+        doubted, shrink = before.doubted, xp.sqrt(before.steps / be.asarray(steps))
+        unsettled = (short | (before.half_width * shrink > allowed)) & ~at_round_off
         incurable = (rows >= PATIENCE) | (doubted & checks["heavy_tail"].failed & (rows >= TAIL_PATIENCE))
         stop = stop | (~xp.any(unsettled) & (incurable | ~(doubts | doubted)))
 
@@ -60,7 +61,8 @@ def look(job: Job, tolerance: Tolerance, tally: Tally, steps: Any, before: tuple
     reached, wanted = (be.at_largest(worst, xp.reshape(part, (-1,))) for part in (half, allowed))
     round_off = xp.any(at_round_off & (xp.abs(value) > 4 * half))
     findings = {**estimate._findings, "tolerance": finding(xp.any(short), reached, wanted, round_off)}
-    return Look(estimate._replace(_findings=findings), xp.where(doubts, -half - be.tiny, half), stop)
+    seen = Sighting(steps=be.asarray(steps), half_width=half, doubted=doubts)
+    return Look(estimate._replace(_findings=findings), seen, stop)
 
 
 def _with_last_block(job: Job, steps: int, count: Array, tally: Tally) -> Tally:
@@ -79,17 +81,16 @@ def run_traced(job: Job, tolerance: Tolerance) -> Estimate:
     table: dict[tuple[int, bool], list[list[int]]] = {}
     for i in range(1, len(positions)):
         for span in spans(design, positions[i - 1], positions[i]):
-            rows = table.setdefault((span.steps, span.index is None), [[0, 0] for _ in positions])
-            rows[i] = [span.index or 0, span.count]
+            rows = table.setdefault((span.steps, span.number is None), [[0, 0] for _ in positions])
+            rows[i] = [span.number or 0, span.blocks]
     steps = be.asarray([float(position) for position in positions])
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        i, tally, half, _ = state
+        i, tally, seen, _ = state
         for (size, last), rows in table.items():
             index, count = be.integers(rows)[i + 1, :]
             tally = _with_last_block(job, size, count, tally) if last else tally_blocks(job, size, index, count, tally)
-        _, half, stop = look(job, tolerance, tally, steps[i + 1], (steps[i], half))
-        return i + 1, tally, half, stop
+        return i + 1, tally, *look(job, tolerance, tally, steps[i + 1], seen)[1:]
 
     state = (be.integers(0), tally, *look(job, tolerance, tally, steps[0], None)[1:])
     if len(positions) > 1:

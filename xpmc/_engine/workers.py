@@ -9,10 +9,15 @@ import os
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+from .._backends.allocator import raised_thresholds
 from .._backends.base import Backend
+
+_THREAD_SECONDS, _PROCESS_SECONDS = 0.02, 1.0
+_SECONDS_PER_WORKER = 0.02  # so that the client and scheduler, which are serial, see at most 100 tasks a second
+_RECOUNT_SECONDS = 2.0
 
 
 def check_workers(workers: Any) -> Any:
@@ -53,7 +58,18 @@ def _timed(be: Backend, task: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _unpack_and_run(payload: bytes) -> bytes:
-    return pickle.dumps(pickle.loads(payload)())
+    with raised_thresholds():
+        return pickle.dumps(pickle.loads(payload)())
+
+
+class Known(NamedTuple):
+    """A task whose result is at hand, and only keeps its place in the order."""
+
+    result: Any
+
+
+Task = Callable[[], Any] | Known
+Results = Generator[tuple[Any, float], None, None]
 
 
 class Pool:
@@ -65,26 +81,35 @@ class Pool:
     task_seconds = 0.0
     """How long a task should take to be worth handing over."""
 
-    def run(self, tasks: Iterable[Callable[[], Any]]) -> Iterator[tuple[Any, float]]:
+    def run(self, tasks: Iterable[Task]) -> Results:
         """Each task's result and duration, in order. Tasks are taken from `tasks` only as needed."""
         for task in tasks:
-            yield task(), 0.0
-
-    def spread(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return [result for result, _ in self.run(functools.partial(function, item) for item in items)]
+            start = time.perf_counter()
+            outcome = (task.result, 0.0) if isinstance(task, Known) else (task(), time.perf_counter() - start)
+            del task  # its points make room for the next ones
+            yield outcome
 
 
 class _ExecutorPool(Pool):
     def __init__(self, be: Backend, executor: Any) -> None:
         self.be, self.executor = be, executor
         self.remote = not isinstance(executor, concurrent.futures.ThreadPoolExecutor)
-        self.task_seconds = 1.0 if self.remote else 0.02
-        if _is_dask(executor):
-            self.size = max(sum(executor.nthreads().values()), 1)
-        else:
-            self.size = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self._count_workers()
 
-    def _submit(self, task: Callable[[], Any]) -> Any:
+    def _count_workers(self) -> None:
+        """A cluster may grow or shrink during a run."""
+        if _is_dask(self.executor):
+            self.size = max(sum(self.executor.nthreads().values()), 1)
+        else:
+            self.size = getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
+        self.task_seconds = max(_PROCESS_SECONDS, _SECONDS_PER_WORKER * self.size) if self.remote else _THREAD_SECONDS
+        self._recount = time.monotonic() + _RECOUNT_SECONDS
+
+    def _submit(self, task: Task) -> Any:
+        if isinstance(task, Known):
+            future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+            future.set_result((task.result, 0.0))
+            return future
         timed = functools.partial(_timed, self.be, task)
         if not self.remote:
             return self.executor.submit(timed)
@@ -92,18 +117,20 @@ class _ExecutorPool(Pool):
         options = {"key": f"xpmc-{uuid.uuid4().hex}"} if _is_dask(self.executor) else {}
         return self.executor.submit(_unpack_and_run, _serialize(timed), **options)
 
-    def run(self, tasks: Iterable[Callable[[], Any]]) -> Iterator[tuple[Any, float]]:
+    def run(self, tasks: Iterable[Task]) -> Results:
         flying: collections.deque[Any] = collections.deque()
         waiting = iter(tasks)
         try:
             while True:
-                while len(flying) <= 2 * self.size and (task := next(waiting, None)):
+                if time.monotonic() > self._recount:
+                    self._count_workers()
+                while len(flying) <= 2 * self.size and (task := next(waiting, None)) is not None:
                     flying.append(self._submit(task))
                 if not flying:
                     return
                 result = self._first_result(flying)
                 flying.popleft()
-                yield pickle.loads(result) if self.remote else result
+                yield pickle.loads(result) if isinstance(result, bytes) else result
         finally:
             for future in flying:
                 future.cancel()

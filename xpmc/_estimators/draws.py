@@ -7,15 +7,15 @@ import numpy as np
 from .._backends.base import Backend
 from .._backends.select import backend_of, library_of
 from .._backends.trees import Array
+from .._designs.base import Request, least_units
 from .._distributions.parameters import as_parameter
 from .._engine.learning import typical_value
-from .._engine.planning import extreme_groups
+from .._engine.planning import extreme_groups, folds
 from .._engine.problem import Values
-from .._engine.terms import arrange, given_coefficients, known_values
+from .._engine.terms import arrange, given_coefficients, known_values, tally_of
 from .._statistics.conclusion import Question, conclude
 from .._statistics.estimate import Estimate
 from .._statistics.summary import Rows, summarize
-from .._statistics.tally import Tally, find_nonfinite
 from .assembly import reported
 from .options import read_controls
 
@@ -66,8 +66,8 @@ def mean(values: Any, *, controls: Any = (), log_weights: Any = None) -> Estimat
     if logs is not None and logs.shape != (count,):
         raise ValueError(f"log_weights must have shape ({count},), one for each draw, not {logs.shape}")
     fitted = len(others) if settings.coefficients is None else 0
-    lanes = 2 if fitted and settings.fit == "cross" else 1
-    if fitted and count < (least := 4 if lanes == 2 else fitted + 3):
+    lanes = folds(fitted, settings.fit)
+    if count < (least := lanes * least_units(Request(count, None, count, lanes, fitted))):
         raise ValueError(f"values must hold at least {least} draws to fit the controls, not {count}")
 
     be = backend_of(f, others, logs)
@@ -100,17 +100,7 @@ def _estimate(
     def positions() -> Array:
         return _dealt(be, be.arange(count), lanes)
 
-    nonfinite, example = find_nonfinite(be, summary, terms.columns, positions, ())
-    tally = Tally(
-        shape=terms.shape,
-        complex=terms.complex,
-        coarse=terms.coarse,
-        terms=summary,
-        weights=weights,
-        nonfinite=nonfinite,
-        example=example,
-        faults=None,
-    )
+    tally = tally_of(be, terms, summary, weights, positions, ())
     shape, split, hits = terms.shape, terms.complex, values.f.dtype == xp.bool
     question = Question(
         ratio=weighted,

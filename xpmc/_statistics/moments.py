@@ -48,14 +48,16 @@ def measure(
     contrasts: Array | None = None,
     weight: int = 1,
     recenter: bool = True,
+    offset: Array | None = None,
     cross: bool = False,
 ) -> Moments:
     """The moments of units `center + deviations`, of shapes (P, 1, K) and (P, L, K, units).
 
-    Each unit counts `weight` times. `recenter=False` saves a pass when `center` is within a few deviations of the mean.
+    Each unit counts `weight` times. `recenter=False` saves a pass when `center` is within a few deviations of the mean,
+    and so does giving the deviations' mean as `offset`.
     """
     xp, count = be.xp, deviations.shape[-1]
-    offset = xp.sum(deviations, axis=-1) / count
+    offset = xp.sum(deviations, axis=-1) / count if offset is None else offset
     shifted = contrasts is None and not recenter and not cross
     if contrasts is not None:
         deviations = contrasts

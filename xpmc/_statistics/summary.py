@@ -32,6 +32,8 @@ class Rows:
     """Independent rows, dealt into equal lanes. Designs with other units override this."""
 
     rows_are_units = True
+    is_weighted = False
+    """Whether the units' mean is another than that of the rows."""
     unit_weight = 1
 
     def __init__(self, be: Backend, lanes: int) -> None:
@@ -100,7 +102,8 @@ def summarize(
     deviations = be.stop_gradient(deviations)
     points = plain = None
     if not grouping.rows_are_units:
-        points = measure(be, center, deviations[:, None, ...], recenter=False)
+        offset = None if grouping.is_weighted else xp.mean(be.stop_gradient(moments.offset), axis=1, keepdims=True)
+        points = measure(be, center, deviations[:, None, ...], recenter=False, offset=offset)
     if unweighted is not None:
         values, weights = be.stop_gradient(unweighted)
         plain = measure_weighted(be, values if factor is None else values * factor, weights)

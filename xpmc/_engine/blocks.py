@@ -1,0 +1,153 @@
+"""The pipeline for one block: seed → design → transform → integrand → summary."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .._backends.streams import Stream
+from .._backends.trees import Array
+from .._designs.base import Block
+from .._statistics.summary import Summary, summarize
+from .._statistics.tally import Tally, merge_tallies
+from .job import BLOCKS, Job
+from .problem import Values
+from .slices import Slice, Supply, check_width, evaluate_slice, join_values, joined
+from .terms import Terms, arrange, tally_of
+
+MAX_COV_COLUMNS = 2048
+
+
+class Draft:
+    """A block on its way to a tally. It hands out its points in slices, and takes their values back in order."""
+
+    def __init__(self, job: Job, steps: int, index: Any) -> None:
+        self.job, self.steps, self.index = job, steps, index
+        self.rows = steps * job.design.step_rows
+        self.slice_rows = job.slice_rows(self.rows)
+        self.values: list[Values] = []
+        self.evaluated = 0
+        self._stream = job.stream.child(BLOCKS).child(*((0, 0) if index is None else (steps, index)))
+        self._pieces: list[Block] = []
+        self._supply: Supply | None = None
+        self._undrawn = job.design.pieces(job.backend, self._stream, steps, index, job.piece)
+
+    @property
+    def needs_head(self) -> bool:
+        """Whether this is the first block, of a run whose outputs have not been seen yet."""
+        job = self.job
+        return job.widest is not None and not job.backend.compiles and (self.index, self.steps) == (0, job.design.first)
+
+    def _draw(self) -> Supply | None:
+        be, piece = self.job.backend, next(self._undrawn, None)
+        if piece is None:
+            return None
+        # Users' code may overwrite the points. The host draws them again if it needs them; a device cannot ask.
+        points, drawn = piece.points, isinstance(piece.points, Stream)
+        self._pieces.append(piece._replace(points=None if be.on_host else points if drawn else be.copy(points)))
+        return Supply(self.job.problem, points, self.rows if drawn else points.shape[0])
+
+    def begin(self) -> Supply:
+        """Draw the first points, if that is still to do."""
+        self._supply = self._supply or self._draw()
+        assert self._supply is not None
+        return self._supply
+
+    def head(self, known: Sequence[Values] = ()) -> Sequence[Values]:
+        """The values at the first few points, evaluated here unless they are `known`."""
+        supply = self.begin()
+        for values in known:
+            supply.take(values.f.shape[0])
+        return known or supply.evaluate_head(self.slice_rows, self.job.widest)
+
+    def slices(self) -> Iterator[Slice]:
+        """All the points after any head."""
+        while supply := self._supply or self._draw():
+            self._supply = None
+            yield from supply.slices(self.slice_rows)
+            del supply  # the next piece then reuses its memory, which is still in cache
+
+    def add(self, values: Values) -> None:
+        self.values.append(values)
+        self.evaluated += values.f.shape[0]
+
+    def tally(self) -> Tally:
+        job, be, problem = self.job, self.job.backend, self.job.problem
+        values, block = join_values(problem, self.values), self._pieces[0]
+        if be.compiles:
+            check_width(problem, values, job.widest, 0)
+        jacobian = joined(be, [piece.jacobian for piece in self._pieces])
+        correction = joined(be, [piece.correction for piece in self._pieces])
+        terms, unwarped = arrange(
+            be, values, ratio=problem.ratio, known=problem.known, pivot=job.pivot, jacobian=jacobian
+        )
+        if correction is not None:
+            correction = correction if terms.shift is None else be.ldexp(correction, -terms.shift[0, 0])
+            terms = terms._replace(columns=terms.columns - correction)
+        if job.cov:
+            _check_cov(terms)
+        unweighted = None if block.weights is None else (terms.columns, block.weights)
+        summary = summarize(
+            be,
+            terms.columns,
+            block.grouping,
+            groups=job.groups,
+            index=0 if self.index is None else self.index,
+            shift=terms.shift,
+            unweighted=unweighted if unwarped is None else (unwarped, jacobian),
+            counts=self._marked_steps(),
+            cross=job.cov,
+        )
+        weights = None if problem.proposal is None else self._summarize_weights(terms, block)
+        return tally_of(be, terms, summary, weights, self._locate, problem.target.shape, values.faults)
+
+    def _marked_steps(self) -> Array | None:
+        """How many of this block's steps come before each mark of a trace."""
+        job, be, steps = self.job, self.job.backend, self.steps
+        if job.marks is None:
+            return None
+        start = be.asarray(float(job.design.total - steps)) if self.index is None else be.asarray(self.index) * steps
+        return be.clip(be.asarray([float(mark) for mark in job.marks]) - start, 0.0, float(steps))
+
+    def _summarize_weights(self, terms: Terms, block: Block) -> Summary:
+        job = self.job
+        return summarize(
+            job.backend,
+            terms.weights,
+            block.grouping,
+            groups=job.groups if job.problem.normalized else min(job.groups, 256),
+            shift=terms.weight_shift,
+            unweighted=None if block.weights is None else (terms.weights, block.weights),
+        )
+
+    def _locate(self) -> Array:
+        job, be = self.job, self.job.backend
+        block = job.design.block(be, self._stream, self.steps, self.index) if be.on_host else self._pieces[0]
+        return job.problem.locate(block.points, self.rows)[0]
+
+
+def _check_cov(terms: Terms) -> None:
+    if (columns := terms.columns.shape[0] * terms.columns.shape[1]) > MAX_COV_COLUMNS:
+        raise ValueError(
+            f"cov=True is limited to {MAX_COV_COLUMNS:,} real outputs, counting each once more for every control "
+            f"and for a ratio; this call has {columns:,}"
+        )
+
+
+def tally_block(job: Job, steps: int, index: Any, head: Sequence[Values] = ()) -> Tally:
+    """Summarise one block of a prepared job. The values of its `head` may be known already."""
+    draft = Draft(job, steps, index)
+    for values in draft.head(head) if draft.needs_head else ():
+        draft.add(values)
+    several = draft.rows > min(draft.slice_rows, job.piece)
+    for values in map(functools.partial(evaluate_slice, job.problem, keep=several), draft.slices()):
+        draft.add(values)
+    return draft.tally()
+
+
+def tally_blocks(job: Job, steps: int, index: Any, count: Any, onto: Tally | None = None) -> Tally:
+    """Summarise consecutive blocks, after `onto` if given."""
+    merge = functools.partial(merge_tallies, job.backend)
+    if index is None:
+        last = tally_block(job, steps, None)
+        return last if onto is None else merge(onto, last)
+    return job.backend.fold(functools.partial(tally_block, job, steps), merge, index, count, onto)
