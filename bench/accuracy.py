@@ -59,7 +59,7 @@ def plot(path: str) -> None:
             _, errors, seconds = zip(*(measure(solver, problem, power) for power in (12, 14, 16, 18)), strict=True)
             ax.loglog(seconds, errors, "o-", label=name, markersize=3, linewidth=2.5 if name == "xpmc" else 1)
         ax.set_title(f"{problem.name}, d = {problem.d}", fontsize=10)
-    axes[0, 0].legend(fontsize=8)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.supxlabel("seconds, for n = 2¹², 2¹⁴, 2¹⁶ and 2¹⁸")
     figure.supylabel("relative RMS error")
     figure.savefig(path, dpi=80)

@@ -27,7 +27,7 @@ def report_memory() -> None:
             *subprocess.check_output([sys.executable, "-c", _RUN, n, method], text=True).strip().split("|"),
         ]
 
-    cases = [(n, method) for method in ("plain", "auto") for n in ("1e7", "1e9")] + [("1e10", "sobol")]
+    cases = [("1e7", "plain"), ("1e9", "plain"), ("1e10", "plain"), ("1e7", "auto"), ("1e9", "auto")]
     print_table(["method", "n", "seconds", "peak MB", "∫₀¹ eˣ"], (run(*case) for case in cases))
 
 
@@ -35,11 +35,6 @@ def report_dask() -> None:
     from distributed import LocalCluster
 
     from xpmc._engine import workers
-
-    class OneBlockATask(workers._ExecutorPool):
-        def __init__(self, *arguments: object) -> None:
-            super().__init__(*arguments)
-            self.task_seconds = 0.0
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, cluster.get_client() as client:
@@ -49,7 +44,8 @@ def report_dask() -> None:
 
         long = median_seconds({"serial": lambda: run(1, n=5e8), "Dask": lambda: run(client, n=5e8)}, 3)
         print(f"\nn = 5e8: {long['serial']:.1f} s serially, {long['Dask']:.1f} s on two Dask workers")
-        workers._ExecutorPool, tasks = OneBlockATask, 2000
+        workers._PROCESS_SECONDS = workers._SECONDS_PER_WORKER = 0.0  # one block a task
+        tasks = 2000
         start, busy = time.perf_counter(), time.process_time()
         run(client, n=tasks * 256, block_size=256)
         wall, busy = time.perf_counter() - start, time.process_time() - busy

@@ -151,6 +151,13 @@ def test_degenerate_weights(cause, scale, n):
     assert math.isnan(est.diagnostics.tail_index) == (n < 100)
 
 
+@pytest.mark.parametrize("f", [lambda x: np.exp(-100 * ((x - 0.5) ** 2).sum(axis=1)), lambda x: x.sum(axis=1) < 0.45])
+def test_a_tail_that_ends_has_a_low_index(f):
+    est = xpmc.integrate(f, np.zeros(4), 1, method="plain", n=2**17, rng=0)
+    assert est.reliable
+    assert est.diagnostics.tail_index < 0.5
+
+
 def test_a_proposal_that_misses_part_of_the_domain(method):
     unreliable("misses part", xpmc.integrate, exp, 0, 2, proposal=xpmc.Uniform(0, 1), method=method, rng=0)
 

@@ -105,9 +105,13 @@ def _bits_of(dtype: Any) -> int:
     raise ValueError(f"dtype must be float32 or float64, not {dtype!r}; complex outputs need no dtype")
 
 
+def _type_name(dtype: Any) -> str:
+    return dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype)[-7:]  # NumPy's str is slow
+
+
 def _inferred_bits(parameters: Iterable[Any]) -> int | None:
     """32 if the float arrays among limits and parameters are all float32."""
-    types = {str(p.dtype)[-7:] for p in parameters if hasattr(p, "dtype") and not getattr(p, "weak_type", 0)}
+    types = {_type_name(p.dtype) for p in parameters if hasattr(p, "dtype") and not getattr(p, "weak_type", 0)}
     return 32 if "float32" in types and "float64" not in types else None
 
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import secrets
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -102,7 +103,7 @@ class CounterStream(Stream):
 
 
 def fresh_seed() -> int:
-    return int(np.random.SeedSequence().entropy)  # type: ignore[arg-type]
+    return secrets.randbits(128)
 
 
 def record_seed(rng: Any) -> Any:

@@ -15,9 +15,9 @@ from .rotation import main_mirror, reflect
 from .surrogate import FEATURES, Surrogate, blank_surrogate, fit_surrogates
 
 # What a trial must show, as a share of the plain variance, to pay for an aid's own arithmetic.
-# That counts for more in a long run.
-_SHORT_ROUND = 2048
-_WARP_PAYS, _ROTATION_PAYS, _SURROGATE_PAYS = (0.4, 0.13), (0.4, 0.2), (0.3, 0.3)
+# That counts for more in a long run, whose rounds are longer too.
+_SHORT_ROUND, _SHORT_RUN_PAYS = 2048, 0.4
+_WARP_PAYS, _ROTATION_PAYS, _SURROGATE_PAYS = 0.13, 0.2, 0.3
 _GOOD_ENOUGH = 0.02
 _SURROGATE_DIMENSIONS, _SURROGATE_ROWS = 64, 4096
 _TAME = 6.0  # standard deviations
@@ -91,40 +91,65 @@ def warp_lesson(pilot: Pilot, bins: int, defensive: float) -> Lesson:
     return Lesson(warp=trained.warp, adapted=pilot.be.adopt(True), mirror=None, surrogate=None, least=trained.least)
 
 
+class _Judge:
+    """Scores an aid by the error of its trial: below 1 if it is worth using."""
+
+    def __init__(self, pilot: Pilot, trained: _Training) -> None:
+        self.be, self.unseen, self.is_long = pilot.be, trained.unseen, pilot.size > _SHORT_ROUND
+        self.baseline = self.be.xp.maximum(pilot.first.net_error(), trained.unseen)
+        self.peaked = self.be.xp.any(trained.unseen > -math.inf)
+
+    def _share(self, error: Array) -> Array:
+        """Of the plain variance. The mean over outputs lets none of them lose much."""
+        return self.be.xp.mean(2 ** self.be.clip(2 * (error - self.baseline), -100.0, 100.0))
+
+    def warp(self, error: Array) -> Array:
+        # A peak that small nets miss is worth a warp in a run of any length.
+        pays = self.be.asarray(_WARP_PAYS if self.is_long else _SHORT_RUN_PAYS)
+        return self._share(error) / self.be.xp.where(self.peaked, _SHORT_RUN_PAYS, pays)
+
+    def rotation(self, error: Array) -> Array:
+        return self._share(self.be.xp.maximum(error, self.unseen)) / (
+            _ROTATION_PAYS if self.is_long else _SHORT_RUN_PAYS
+        )
+
+    def surrogate(self, error: Array) -> Array:
+        return self._share(error) / _SURROGATE_PAYS
+
+
 def best_lesson(pilot: Pilot, bins: int, defensive: float) -> Lesson:
-    be, xp, first, long_run = pilot.be, pilot.be.xp, pilot.first, pilot.size > _SHORT_ROUND
-    trained = _train(pilot, bins, defensive, 2 if pilot.dimension > 2 else 1)
-    baseline = xp.maximum(first.net_error(), trained.unseen)
-
-    def score(error: Array, pays: Any) -> Array:
-        """Below 1 if worth using. The mean over outputs lets none of them lose much."""
-        return xp.mean(2 ** be.clip(2 * (error - baseline), -100.0, 100.0)) / pays
-
-    # A peak that small nets miss is worth a warp in a run of any length.
-    peaked = xp.any(trained.unseen > -math.inf)
-    warped = score(trained.error, xp.where(peaked, _WARP_PAYS[0], be.asarray(_WARP_PAYS[long_run])))
-    adapted, mirror, surrogate = warped < 1, None, None
-    if pilot.dimension > 2:
+    be, xp, can_turn = pilot.be, pilot.be.xp, pilot.dimension > 2
+    trained = _train(pilot, bins, defensive, 2 if can_turn else 1)
+    judge = _Judge(pilot, trained)
+    warp_score = judge.warp(trained.error)
+    adapted, mirror, surrogate = warp_score < 1, None, None
+    if can_turn:
         normals = be.special("ndtri", pilot.first_points)
-        mirror = main_mirror(be, normals, first.target())
+        mirror = main_mirror(be, normals, pilot.first.target())
         images = reflect(be, mirror, normals)
         turned = pilot.observe(images)
-        rotation = score(xp.maximum(turned.net_error(), trained.unseen), _ROTATION_PAYS[long_run])
-        best = xp.minimum(xp.minimum(warped, rotation), be.asarray(1.0))
+        rotation_score = judge.rotation(turned.net_error())
+        best = xp.minimum(xp.minimum(warp_score, rotation_score), be.asarray(1.0))
         if _can_have_surrogate(pilot):
-            needless = (best < _GOOD_ENOUGH) | peaked | ~(_is_tame(be, first) & _is_tame(be, turned))
-
-            def attempt() -> Surrogate:
-                candidate, error = _best_surrogate(pilot, images, turned)
-                wins = ~needless & (score(error, _SURROGATE_PAYS[long_run]) < best)
-                return candidate.scaled(be, xp.where(wins, 2 ** turned.log_scale[0], 0.0))
-
-            surrogate = be.unless(needless, attempt, lambda: blank_surrogate(be, pilot.dimension))
+            surrogate = _winning_surrogate(pilot, judge, images, turned, best)
             best = xp.where(surrogate.noise > 0, -1.0, best)
-        adapted = adapted & (warped == best)
-        mirror = xp.where(~adapted & (rotation == best), mirror, 0.0)
+        adapted = adapted & (warp_score == best)
+        mirror = xp.where(~adapted & (rotation_score == best), mirror, 0.0)
     warp = Warp(slopes=xp.where(adapted, trained.warp.slopes, 1.0))
     return Lesson(warp=warp, adapted=adapted, mirror=mirror, surrogate=surrogate, least=trained.least)
+
+
+def _winning_surrogate(pilot: Pilot, judge: _Judge, images: Array, turned: Round, best: Array) -> Surrogate:
+    """One that beats the `best` score so far, or a blank one."""
+    be = pilot.be
+    needless = (best < _GOOD_ENOUGH) | judge.peaked | ~(_is_tame(be, pilot.first) & _is_tame(be, turned))
+
+    def attempt() -> Surrogate:
+        candidate, error = _best_surrogate(pilot, images, turned)
+        wins = ~needless & (judge.surrogate(error) < best)
+        return candidate.scaled(be, be.xp.where(wins, 2 ** turned.log_scale[0], 0.0))
+
+    return be.unless(needless, attempt, lambda: blank_surrogate(be, pilot.dimension))
 
 
 def _can_have_surrogate(pilot: Pilot) -> bool:

@@ -30,9 +30,8 @@ def residuals(
     target = columns[:, :1, :]
     if ratio:
         totals = xp.sum(columns if weights is None else columns * weights, axis=-1, keepdims=True)
-        target = (
-            target - totals[:, :1, :] / xp.where(totals[:, -1:, :] == 0, 1.0, totals[:, -1:, :]) * columns[:, -1:, :]
-        )
+        estimate = totals[:, :1, :] / xp.where(totals[:, -1:, :] == 0, 1.0, totals[:, -1:, :])
+        target = target - estimate * columns[:, -1:, :]
     if not controls:
         return contrast(target)[:, 0, :]
     both = contrast(xp.concat([target, columns[:, 1 : 1 + controls, :]], axis=1))

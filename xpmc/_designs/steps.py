@@ -22,10 +22,8 @@ def largest_step(be: Backend, line: Array, values: Array) -> Array:
     line, values = xp.take(line[::stride], order), xp.take(values[..., ::stride], order, axis=-1)
     gaps, changes = xp.abs(line[1:] - line[:-1]) + be.eps, xp.abs(values[..., 1:] - values[..., :-1])
     slopes = changes / gaps
-    beside = xp.concat([slopes[..., 1:2], xp.maximum(slopes[..., :-2], slopes[..., 2:]), slopes[..., -2:-1]], axis=-1)
+    before = xp.concat([slopes[..., 1:2], slopes[..., :-1]], axis=-1)
+    after = xp.concat([slopes[..., 1:], slopes[..., -2:-1]], axis=-1)
     # Where f starts from 0, a map is steep on the other side, and so could seem to explain the jump.
-    flat = (
-        xp.concat([slopes[..., 1:2], xp.minimum(slopes[..., :-2], slopes[..., 2:]), slopes[..., -2:-1]], axis=-1) == 0
-    )
-    unexplained = (changes > 4 * beside * gaps) | flat
+    unexplained = (changes > 4 * xp.maximum(before, after) * gaps) | (xp.minimum(before, after) == 0)
     return xp.max(xp.where(unexplained, changes, 0.0), axis=-1)

@@ -69,7 +69,7 @@ class Vegas(Method):
         return floor_power_of_two(min(budget // self.rounds, ample, _ROUND_NUMBERS // request.width))
 
     def _plan(self, request: Request) -> Design:
-        if (request.dimension or 1) > MAX_ADAPTED_DIMENSION:
+        if (dimension := request.dimension or 1) > MAX_ADAPTED_DIMENSION:
             raise ValueError(
                 f"method='vegas' adapts up to {MAX_ADAPTED_DIMENSION:,} dimensions, "
                 f"not {request.dimension:,}; use 'auto'"
@@ -85,8 +85,7 @@ class Vegas(Method):
             **net_layout(replace(request, budget=request.budget - rounds * size), self.replicates, self._name, least),
             pilot=rounds * size,
             rounds=rounds,
-            bins=self.bins
-            or max(min(floor_power_of_two(min(math.isqrt(size), size // (2 * (request.dimension or 1)))), 64), 4),
+            bins=self.bins or max(floor_power_of_two(min(math.isqrt(size), size // (2 * dimension), 64)), 4),
             defensive=self.defensive,
             ratio=request.ratio,
         )

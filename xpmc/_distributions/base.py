@@ -10,7 +10,7 @@ from .._backends.base import Backend
 from .._backends.select import backend_of, is_traced
 from .._backends.streams import Stream
 from .._backends.trees import Array, Node
-from .parameters import as_parameter, common_shape, on_host, shape_of
+from .parameters import as_parameter, common_shape, on_host
 
 
 class Distribution(Node):
@@ -55,8 +55,8 @@ class Distribution(Node):
             is_array = hasattr(value, "dtype") and not is_traced(value)
             return np.array2string(on_host(value), separator=", ", threshold=6) if is_array else repr(value)
 
-        public = ((k, v) for k, v in self.__dict__.items() if k[0] != "_" and (k != "shape" or shape_of(v)))
-        return f"{type(self).__name__}({', '.join(f'{k}={show(v)}' for k, v in public if k != 'shape')})"
+        public = (f"{k}={show(v)}" for k, v in self.__dict__.items() if k[0] != "_" and k != "shape")
+        return f"{type(self).__name__}({', '.join(public)})"
 
     # The pipeline's side. These take a backend, and expect `_bind` to have been called.
 

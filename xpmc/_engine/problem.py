@@ -70,11 +70,9 @@ class Problem(Node):
         if self.proposal is None:
             if isinstance(self.target, Box):
                 return *self.target.place(be, points), None
-            x, faults = (
-                self.target._sample(be, points, rows)
-                if isinstance(points, Stream)
-                else (self.target._draw(be, points), None)
-            )
+            if not isinstance(points, Stream):
+                return self.target._draw(be, points), None, None
+            x, faults = self.target._sample(be, points, rows)
             return x, None, faults
         if isinstance(points, Stream):
             x, faults = self.proposal._sample(be, points, rows)
@@ -82,17 +80,12 @@ class Problem(Node):
             log_proposal = self.proposal._logpdf(be, x)
         else:
             x, log_proposal = self.proposal._propose(be, points)
-        x = (
-            xp.broadcast_to(
-                xp.reshape(x, (rows, *[1] * len(self.batch), *self.target.shape[len(self.batch) :])),
-                (rows, *self.target.shape),
-            )
-            if x.shape[1:] != self.target.shape
-            else x
-        )
+        shape, batch_axes = self.target.shape, [1] * len(self.batch)
+        if x.shape[1:] != shape:
+            x = xp.broadcast_to(xp.reshape(x, (rows, *batch_axes, *shape[len(batch_axes) :])), (rows, *shape))
         log_target = self.target._logpdf(be, x)
         outside = log_target == -math.inf
-        log_weights = log_target - xp.reshape(log_proposal, (rows, *[1] * len(self.batch)))
+        log_weights = log_target - xp.reshape(log_proposal, (rows, *batch_axes))
         if not be.surely(~outside):
             log_weights = xp.where(outside, -math.inf, log_weights)
             x = self._replace_outside(x, outside)

@@ -56,7 +56,8 @@ def _sources(estimate: Estimate) -> tuple[Any, ...]:
 
 def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> Estimate:
     xp, counts = be.xp, [int(run.n) for run in runs]
-    shares = [count / sum(counts) for count in counts]
+    total = sum(counts)
+    shares = [count / total for count in counts]
 
     def average(field: Callable[[Any], Array], power: int = 1) -> Array:
         return sum(share**power * field(run) for share, run in zip(shares, runs, strict=True))
@@ -72,15 +73,14 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
     scale = xp.where(stderr > 0, stderr, 1.0)
     # Welch and Satterthwaite's degrees of freedom for a sum of variances.
     inverse_dof = average(lambda run: (run.stderr / scale) ** 4 / run._basis.dof, 4)
-    probability = all(basis.probability for basis in bases)
     basis = Basis(
         dof=1 / xp.where(inverse_dof > 0, inverse_dof, 1.0),
         units=1 / average(lambda run: 1 / run._basis.units, 2),
         round_off=average(lambda run: run._basis.round_off),
         lowest=extreme(xp.minimum, lambda run: run._basis.lowest),
         highest=extreme(xp.maximum, lambda run: run._basis.highest),
-        trials=sum(basis.trials for basis in bases) if probability else None,
-        probability=probability,
+        trials=sum(basis.trials for basis in bases),
+        probability=all(basis.probability for basis in bases),
         binomial=all(basis.binomial for basis in bases),
         unbounded_because=next((basis.unbounded_because for basis in bases if basis.unbounded_because), None),
         identical=all(basis.identical for basis in bases) and len({run.method for run in runs}) == 1,
@@ -94,8 +94,8 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
     )
     parts = None
     if all(run._part_errors is not None for run in runs):
-        real, imaginary = (in_quadrature(lambda run, part=part: part(run._part_errors)) for part in (xp.real, xp.imag))  # type: ignore[misc]
-        parts = real + 1j * imaginary
+        real = in_quadrature(lambda run: xp.real(run._part_errors))
+        parts = real + 1j * in_quadrature(lambda run: xp.imag(run._part_errors))
     normalizers = [run.log_normalizer for run in runs if run.log_normalizer is not None]
     merged = Estimate(
         value=value,
@@ -113,7 +113,7 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
     )
     return merged._labelled(
         _method="+".join(dict.fromkeys(run.method for run in runs)),
-        _fixed_n=sum(counts),
+        _fixed_n=total,
         _seconds=Stopwatch(sum(run._seconds.seconds for run in runs)),
         _sources=sources,
     )
@@ -128,10 +128,10 @@ def _failures(be: Backend, runs: Sequence[Estimate], hits: Array | None) -> dict
 
 
 def _disagreement(be: Backend, runs: Sequence[Estimate], value: Array, stderr: Array) -> Finding:
-    xp, scores, failures = be.xp, [], []
+    xp, scores, failures, total = be.xp, [], [], sum(int(run.n) for run in runs)
     for run in runs:
         # A run with few hits understates its own error, which the pool's share of hits gives better.
-        pooled = stderr * (sum(int(other.n) for other in runs) / int(run.n)) ** 0.5 if run._basis.binomial else stderr
+        pooled = stderr * (total / int(run.n)) ** 0.5 if run._basis.binomial else stderr
         error = xp.hypot(run.stderr, pooled)
         score = xp.where(error > 0, xp.abs(run.value - value) / error, 0.0)
         scores.append(xp.max(score))

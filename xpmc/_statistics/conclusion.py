@@ -214,7 +214,7 @@ def _basis(
         factor = 1.0 if question.mantissa is None else question.mantissa
         ends = be.ldexp(lowest * factor, power), be.ldexp(highest * factor, power)
         lowest, highest = xp.minimum(*ends), xp.maximum(*ends)
-    trials = None
+    trials = rows
     if question.probability:
         trials = xp.where(ess > 0, ess, rows)
         if question.ratio and shaper.tally.weights is None:

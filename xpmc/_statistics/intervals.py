@@ -27,7 +27,7 @@ class Basis(Node):
     """The range of the terms seen."""
     highest: Array
     trials: Array
-    """For a probability, how many points could have hit; otherwise None."""
+    """For a probability, how many points could have hit."""
     probability: bool
     binomial: bool
     """Whether the value is a count of independent hits over `trials`."""

@@ -6,12 +6,9 @@ from typing import ClassVar, NamedTuple
 from .._backends.base import Backend
 from .._backends.trees import Array, Node
 from .controls import fit_coefficients
+from .jumps import jump_variance
 from .moments import Moments, pool_lanes
 from .summary import Summary, exponent_of
-
-# If no replicate of n evenly spread points sees a jump J fall differently, the error is still
-# about J/n. This factor makes the interval cover whenever such a tie is at all likely.
-_JUMP_FACTOR = 1.25
 
 
 class Estimand(Node):
@@ -70,6 +67,22 @@ def _quadratic(be: Backend, spread: Array, contrast: Array | None) -> Array:
     return xp.maximum(variance, be.eps * xp.sum(xp.linalg.diagonal(spread) * contrast**2, axis=-1))
 
 
+class _Combination(NamedTuple):
+    """The columns, combined into the estimate. All is in the units of the summary."""
+
+    value: Array
+    residuals: Array
+    """Each lane's result, less a common base."""
+    contrast: Array | None = None
+    """The combination of the columns whose variance is that of the estimate; None if there is one column."""
+    plain_contrast: Array | None = None
+    """The same without the controls."""
+    denominator: Array | None = None
+    beta: Array | None = None
+    excess: Array | None = None
+    """Each lane's mean of each control, less its known value."""
+
+
 def read(
     be: Backend,
     summary: Summary,
@@ -80,90 +93,97 @@ def read(
 ) -> Reading:
     """Read the summary of `rows` points, or the history `units` that belongs to it. `noise` is more round-off."""
     xp, units = be.xp, units or summary.units
-    lanes, columns = units.center.shape[-2:]
-    controls = columns - 1 - estimand.ratio
-    powers: Array = summary.exponent if columns == 1 else exponent_of(be, summary)
+    several = units.center.shape[-1] > 1
+    powers: Array = exponent_of(be, summary) if several else summary.exponent
     point_mean, point_spread = pool_lanes(be, summary.points or summary.units)
-    sizes = xp.abs(point_mean) + safe_sqrt(
-        be, xp.linalg.diagonal(point_spread) if columns > 1 else point_spread[..., 0]
-    )
-    # Lanes are compared through small differences from a common base, which keeps their digits.
-    base = units.center[..., :1, :]
-    relative = (units.center - base) + units.offset if lanes > 1 else units.offset
-    residuals, contrast, beta, excess = relative[..., 0], None, None, None
-    if columns > 1:
-        means = base + xp.sum(relative, axis=-2, keepdims=True) / lanes
-        contrast = _contrast(be, means, estimand.ratio, means[..., 0] / means[..., -1])
-    if controls:
-        excess = _excess(be, estimand, base, powers, controls) + relative[..., 1 : 1 + controls]
-        beta = _coefficients(be, estimand, units, sizes, contrast, powers)
-        residuals = residuals - xp.sum(beta * excess, axis=-1)
-    value = base[..., 0, 0] + xp.sum(residuals, axis=-1) / lanes
-    denominator = means[..., 0, -1] if estimand.ratio else None
-    plain_contrast = None if contrast is None else contrast[..., 0, :]
-    if denominator is not None:
-        value = value / denominator
-        residuals = residuals - value[..., None] * relative[..., -1]
-    if columns > 1:
-        contrast = _contrast(be, relative, estimand.ratio, value[..., None], beta)
+    sizes = xp.abs(point_mean) + safe_sqrt(be, xp.linalg.diagonal(point_spread) if several else point_spread[..., 0])
+    found = _combine(be, estimand, units, sizes, powers)
+    variance, dof, cov = _sampling_variance(be, estimand, units, found)
 
-    count = units.count[..., 0, 0] if units.count.ndim else units.count
-    spent = controls if estimand.coefficients is None and estimand.fit == "regression" else 0
-    if estimand.replicated:
-        residuals = residuals - xp.sum(residuals, axis=-1, keepdims=True) / lanes
-        divisor, dof = lanes * (lanes - 1), be.asarray(lanes - 1.0)
-        variance = xp.sum(residuals * residuals, axis=-1) / divisor
-    else:
-        dof = lanes * (count if units.paired else count - 1) - spent
-        # Fitting on the same points also adds the variance of β: Lavenberg and Welch's loss factor.
-        divisor = lanes * (dof * be.clip(dof - 1, 1.0, be.huge) / (dof - 1 + spent) if spent else dof)
-        variance = xp.sum(_quadratic(be, units.spread, contrast), axis=-1) / divisor
-        dof = _satterthwaite(be, units, dof)
-
-    loads = None if contrast is None else xp.max(xp.abs(contrast), axis=-2)
+    loads = None if found.contrast is None else xp.max(xp.abs(found.contrast), axis=-2)
     floor = be.stop_gradient(2 * be.eps * (sizes[..., 0] if loads is None else xp.sum(sizes * loads, axis=-1)))
     if noise is not None:
         floor = floor + (noise if powers is None else be.ldexp(noise, -powers[:, 0]))
     if estimand.even:
-        variance = variance + be.stop_gradient(_hidden_step(be, summary, variance, floor, loads) / rows) ** 2
-    if estimand.replicated and summary.plain is not None and summary.jump is None and columns == 1:
-        variance = variance + be.stop_gradient(_hidden_edge(be, summary, variance, rows))
+        hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
+        variance = variance + be.stop_gradient(hidden)
     variance = variance + floor * floor
-    stderr = safe_sqrt(be, variance)
     plain_spread = point_spread if summary.plain is None else summary.plain.spread[:, 0, ...]
-    plain_std = safe_sqrt(be, _quadratic(be, plain_spread, plain_contrast))
+    plain_std = safe_sqrt(be, _quadratic(be, plain_spread, found.plain_contrast))
 
-    scale = _Scale(be, estimand, powers, denominator)
-    cov = None
-    if units.cross is not None:
-        cov = _covariance(be, units.cross, estimand, residuals, contrast) / divisor
-        # What was added to the variances, for round-off and jumps, must not dilute the correlations.
-        seen = xp.linalg.diagonal(cov)
-        stretch = xp.where(seen > 0, stderr / safe_sqrt(be, xp.where(seen > 0, seen, 1.0)), 0.0)
-        unseen = xp.eye(cov.shape[0], dtype=be.dtype, device=be.device) * xp.where(seen > 0, 0.0, variance)
-        cov = cov * stretch[:, None] * stretch + unseen
-        cov = scale.signed(scale.signed(cov).T)
-    value, stderr, floor = scale.ratio(value), scale.error(stderr), scale.error(floor)
+    scale = _Scale(be, estimand, powers, found.denominator)
+    value, stderr, floor = scale.ratio(found.value), scale.error(safe_sqrt(be, variance)), scale.error(floor)
+    if cov is not None:
+        cov = scale.signed(scale.signed(_with_variances(be, cov, variance)).T)
     if estimand.pivot is not None:
-        value, stderr = value + estimand.pivot, stderr + be.eps * xp.abs(estimand.pivot)
-        floor = floor + be.eps * xp.abs(estimand.pivot)
-    scores = None
-    if beta is not None and excess is not None:
-        beta = be.ldexp(xp.mean(beta, axis=-2), powers[:, :1] - powers[:, 1 : 1 + controls])
-        scores = None if units.count.ndim else _control_scores(be, excess, point_spread, sizes, rows)
+        rounding = be.eps * xp.abs(estimand.pivot)
+        value, stderr, floor = value + estimand.pivot, stderr + rounding, floor + rounding
+    beta = scores = None
+    if found.beta is not None:
+        beta = be.ldexp(xp.mean(found.beta, axis=-2), powers[:, :1] - powers[:, 1 : 1 + found.beta.shape[-1]])
+        scores = None if units.count.ndim else _control_scores(be, found.excess, point_spread, sizes, rows)
     return Reading(value, stderr, floor, dof, variance, scale.error(plain_std), beta, scores, cov)
+
+
+def _combine(be: Backend, estimand: Estimand, units: Moments, sizes: Array, powers: Array) -> _Combination:
+    xp, (lanes, columns) = be.xp, units.center.shape[-2:]
+    # Lanes are compared through small differences from a common base, which keeps their digits.
+    base = units.center[..., :1, :]
+    relative = (units.center - base) + units.offset if lanes > 1 else units.offset
+    residuals = relative[..., 0]
+    if columns == 1:
+        return _Combination(base[..., 0, 0] + xp.sum(residuals, axis=-1) / lanes, residuals)
+
+    means = base + xp.sum(relative, axis=-2, keepdims=True) / lanes
+    plain = _contrast(be, means, estimand.ratio, means[..., 0] / means[..., -1])
+    beta = excess = denominator = None
+    if controls := columns - 1 - estimand.ratio:
+        excess = _excess(be, estimand, base, powers, controls) + relative[..., 1 : 1 + controls]
+        beta = _coefficients(be, estimand, units, sizes, plain, powers)
+        residuals = residuals - xp.sum(beta * excess, axis=-1)
+    value = base[..., 0, 0] + xp.sum(residuals, axis=-1) / lanes
+    if estimand.ratio:
+        denominator = means[..., 0, -1]
+        value = value / denominator
+        residuals = residuals - value[..., None] * relative[..., -1]
+    contrast = _contrast(be, relative, estimand.ratio, value[..., None], beta)
+    return _Combination(value, residuals, contrast, plain[..., 0, :], denominator, beta, excess)
+
+
+def _sampling_variance(
+    be: Backend, estimand: Estimand, units: Moments, found: _Combination
+) -> tuple[Array, Array, Array | None]:
+    """The variance that the design's units show, its degrees of freedom, and any covariance between outputs."""
+    xp, (lanes, columns) = be.xp, units.center.shape[-2:]
+    if estimand.replicated:
+        residuals = found.residuals - xp.sum(found.residuals, axis=-1, keepdims=True) / lanes
+        divisor = lanes * (lanes - 1)
+        cov = None if units.cross is None else residuals @ residuals.T / divisor
+        return xp.sum(residuals * residuals, axis=-1) / divisor, be.asarray(lanes - 1.0), cov
+    count = units.count[..., 0, 0] if units.count.ndim else units.count
+    spent = columns - 1 - estimand.ratio if estimand.coefficients is None and estimand.fit == "regression" else 0
+    dof = lanes * (count if units.paired else count - 1) - spent
+    # Fitting on the same points also adds the variance of β: Lavenberg and Welch's loss factor.
+    divisor = lanes * (dof * be.clip(dof - 1, 1.0, be.huge) / (dof - 1 + spent) if spent else dof)
+    variance = xp.sum(_quadratic(be, units.spread, found.contrast), axis=-1) / divisor
+    cov = None if units.cross is None else _covariance(be, units.cross, found.contrast) / divisor
+    return variance, _satterthwaite(be, units, dof), cov
+
+
+def _with_variances(be: Backend, cov: Array, variance: Array) -> Array:
+    """`cov` with this diagonal. What was added for round-off and jumps must not dilute the correlations."""
+    xp, seen = be.xp, be.xp.linalg.diagonal(cov)
+    stretch = xp.where(seen > 0, safe_sqrt(be, variance) / safe_sqrt(be, xp.where(seen > 0, seen, 1.0)), 0.0)
+    unseen = xp.eye(cov.shape[0], dtype=be.dtype, device=be.device) * xp.where(seen > 0, 0.0, variance)
+    return cov * stretch[:, None] * stretch + unseen
 
 
 class _Scale:
     """Undoes the scaling of the columns, and applies the volume of a box."""
 
     def __init__(self, be: Backend, estimand: Estimand, powers: Array | None, denominator: Array | None) -> None:
-        self.be, self.mantissa, self.exponent, self.denominator = (
-            be,
-            estimand.mantissa,
-            estimand.exponent,
-            denominator,
-        )
+        self.be, self.denominator = be, denominator
+        self.mantissa, self.exponent = estimand.mantissa, estimand.exponent
         if powers is not None:
             own = powers[:, 0] - powers[:, -1] if estimand.ratio else powers[:, 0]
             self.exponent = own if self.exponent is None else self.exponent + own
@@ -219,34 +239,8 @@ def _satterthwaite(be: Backend, units: Moments, dof: Array) -> Array:
     return xp.where(fourths > 0, be.clip(effective, 1.0, dof), dof)
 
 
-def _hidden_step(be: Backend, summary: Summary, variance: Array, floor: Array, loads: Array | None) -> Array:
+def _covariance(be: Backend, cross: Array, contrast: Array | None) -> Array:
     xp = be.xp
-    if summary.jump is not None:
-        return _JUMP_FACTOR * (summary.jump[:, 0] if loads is None else xp.sum(summary.jump * loads, axis=-1))
-    tied = variance <= (floor / 8) ** 2
-    highs, lows = summary.highs[:, 0, :], summary.lows[:, 0, :]
-    highest, lowest = xp.max(highs, axis=-1, keepdims=True), xp.min(lows, axis=-1, keepdims=True)
-    if loads is None:  # flat at both extremes, as a step function is
-        tied = tied | (
-            (xp.sum(be.asarray(highs == highest), axis=-1) > 1) & (xp.sum(be.asarray(lows == lowest), axis=-1) > 1)
-        )
-    return xp.where(tied, _JUMP_FACTOR * (highest - lowest)[:, 0], 0.0)
-
-
-def _hidden_edge(be: Backend, summary: Summary, variance: Array, rows: Array) -> Array:
-    """Under a map, a step function is flat only where it is 0, and its step is about as high as its mean."""
-    assert summary.plain is not None
-    xp, (mean, spread) = be.xp, pool_lanes(be, summary.points or summary.units)
-    zeros = xp.sum(be.asarray((summary.lows == 0) | (summary.highs == 0))[:, 0, :], axis=-1)
-    mapped = summary.plain.spread[:, 0, 0, 0] > 1.01 * spread[:, 0, 0]
-    step = (_JUMP_FACTOR * mean[:, 0] / rows) ** 2
-    return xp.where(mapped & (zeros > 1) & (variance < 9 * step), step, 0.0)
-
-
-def _covariance(be: Backend, cross: Array, estimand: Estimand, residuals: Array, contrast: Array | None) -> Array:
-    xp = be.xp
-    if estimand.replicated:
-        return residuals @ residuals.T
     if contrast is None:
         return xp.sum(cross, axis=0)
     outputs, lanes, columns = contrast.shape

@@ -67,49 +67,64 @@ def read_tails(be: Backend, summary: Summary, rows: Array, corrected: Array | No
 
 
 def _fit(be: Backend, top: Array, rows: Array, groups: int, lift: Array | None) -> tuple[Array, Array, Array]:
-    """Hill's estimate, whether further signs agree that the tail is a heavy power law, and the shortfall.
+    """The index and the verdict of the heavier side, and the shortfall. `lift` is what a map evened out."""
+    xp, excess = be.xp, be.xp.sum(top[..., :-1] - top[..., -1:], axis=-1)
+    # The extremes drag the mean along; measure from where it would be without their excess.
+    drag = (excess - excess[::-1, ...]) / rows
+    logs = _log_heights(be, top, drag)
+    shortfall = _shortfall(be, top, logs)
+    logs = logs if lift is None else _log_heights(be, top, xp.maximum(drag, lift))
+    index = _hill(be, logs, top.shape[-1] - 1, groups)
+    if lift is None and be.surely(index <= 0.25):
+        return xp.max(index, axis=0), xp.any(index > 0.25, axis=0), shortfall
+    tip = _hill(be, logs, min(_TIP, (top.shape[-1] - 1) // 2), groups)
+    index, heavy = _judge(be, top, logs, index, tip, groups, lift)
+    # The flanks of a peak, or the drop from a step, say nothing of a tail that has visibly ended.
+    is_flat = top[..., 7] >= top[..., 0] * (1 - 256 * be.eps)
+    ended = ~heavy & (index > 0.25) & (is_flat | (tip < index / 2))
+    index = xp.where(ended, xp.where(is_flat, 0.0, tip), index)
+    return xp.max(index, axis=0), xp.any(heavy, axis=0), shortfall
 
-    The index alone also flags a bounded peak, whose flanks look like a power law. So the tail must
-    keep that slope to its very tip, its largest terms must not be tied, and a fit that does not
-    depend on where 0 lies must agree.
+
+def _log_heights(be: Backend, top: Array, base: Array) -> Array:
+    heights = top + base[..., None]
+    return be.xp.log(be.xp.where(heights[..., -1:] > 0, heights, 1.0))
+
+
+def _hill(be: Backend, logs: Array, count: int, groups: int) -> Array:
+    """Hill's estimate from the `count` largest terms."""
+    return (be.xp.sum(logs[..., :count], axis=-1) / count - logs[..., count]) / _crowding(count, groups)
+
+
+def _pareto_shape(be: Backend, top: Array) -> Array:
+    """Hosking and Wallis's probability-weighted moments, which do not depend on where 0 lies."""
+    excess, count = top[..., :-1] - top[..., -1:], top.shape[-1] - 1
+    total, weighted = be.xp.sum(excess, axis=-1), be.dot(excess, (be.arange(count) + 0.35) / count)
+    return 2 - total / (total - 2 * weighted)
+
+
+def _judge(
+    be: Backend, top: Array, logs: Array, index: Array, tip: Array, groups: int, lift: Array | None
+) -> tuple[Array, Array]:
+    """The index to report for each side, and whether further signs agree that its tail is a heavy power law.
+
+    The index alone also flags a bounded peak, whose flanks look like a power law. So the tail must keep that
+    slope to its very tip, its largest terms must not be tied, and a second kind of fit must agree.
     """
     xp, kept = be.xp, top.shape[-1] - 1
-    excess = top[..., :-1] - top[..., -1:]
-    mean_excess = xp.sum(excess, axis=-1)
-    # The extremes drag the mean along; measure from where it would be without their excess.
-    drag = (mean_excess - mean_excess[::-1, ...]) / rows
-
-    def log_heights(base: Array) -> Array:
-        heights = top + base[..., None]
-        return xp.log(xp.where(heights[..., -1:] > 0, heights, 1.0))
-
-    logs = log_heights(drag)
-    shortfall = _shortfall(be, top, logs)
-    logs = logs if lift is None else log_heights(xp.maximum(drag, lift))
-
-    def hill(count: int) -> Array:
-        return (xp.sum(logs[..., :count], axis=-1) / count - logs[..., count]) / _crowding(count, groups)
-
-    index = hill(kept)
-    if lift is None and be.surely(index <= 0.25):
-        worst = xp.max(index, axis=0)
-        return worst, worst > 0.25, shortfall
-    tip = hill(min(_TIP, kept // 2))
+    shape = _pareto_shape(be, top)
     steep = (tip > 0.35) & (logs[..., 0] - logs[..., 7] > 0.15) & (top[..., 8] > top[..., -1])
-    # Hosking and Wallis's probability-weighted moments for the generalised Pareto shape.
-    weighted = be.dot(excess, (be.arange(kept) + 0.35) / kept)
-    shape = 2 - mean_excess / (mean_excess - 2 * weighted)
     throughout = (index > 0.5) & (tip > index / 2) & (shape > 0.25) & (index + shape > 1.05 + 1.2 / math.sqrt(kept))
     above_a_bulk = (index > 0.25) & (tip > 0.8) & (shape > 0.8)
     heavy, index = steep & (throughout | above_a_bulk), xp.where(steep & above_a_bulk & ~throughout, tip, index)
-    if kept >= 2 * _TIP:
-        # The slope from the 16th term to the 64th is the steadiest sign, and under a map the only one left.
-        near = (xp.mean(logs[..., 12:20], axis=-1) - xp.mean(logs[..., 60:65], axis=-1)) / _log_ranks(groups)
-        hidden = steep & (near > 0.75) & (index > 0.5)
-        if lift is not None:
-            hidden = hidden | (steep & (near > 0.5) & (lift > xp.abs(top[..., -1])))
-        index, heavy = xp.where(hidden, xp.maximum(index, near), index), heavy | hidden
-    return xp.max(index, axis=0), xp.any(heavy, axis=0), shortfall
+    if kept < 2 * _TIP:
+        return index, heavy
+    # The slope from the 16th term to the 64th is the steadiest sign, and under a map the only one left.
+    near = (xp.mean(logs[..., 12:20], axis=-1) - xp.mean(logs[..., 60:65], axis=-1)) / _log_ranks(groups)
+    hidden = steep & (near > 0.75) & (index > 0.5)
+    if lift is not None:
+        hidden = hidden | (steep & (near > 0.5) & (lift > xp.abs(top[..., -1])))
+    return xp.where(hidden, xp.maximum(index, near), index), heavy | hidden
 
 
 def _shortfall(be: Backend, top: Array, logs: Array) -> Array:

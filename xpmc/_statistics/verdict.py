@@ -1,5 +1,6 @@
 """The reasons that an estimate may not be trusted, as arrays and in words."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -140,8 +141,6 @@ def explain(findings: dict[str, Finding]) -> tuple[str, ...]:
 
 def announce(messages: Iterable[str], category: type[Warning] = ReliabilityWarning) -> None:
     """Issue warnings as from the first caller outside this package."""
-    import inspect
-
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
