@@ -154,8 +154,9 @@ def test_a_repeated_eager_call_does_not_compile_again_yet_sees_changed_globals(c
     )
     call(0, 1.0)
     with jax.log_compiles():
-        assert_covers(call(1, 4.0), 2)
+        again = call(1, 4.0)
     assert "Compiling" not in caplog.text
+    assert_covers(again, 2)
     scale[0] = 3.0
     assert_covers(call(1, 4.0), 6)
 
