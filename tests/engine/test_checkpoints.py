@@ -60,6 +60,20 @@ def test_a_larger_n_extends_the_run(method, path):
     assert_covers(longer, 1.146499073)
 
 
+def test_a_short_run_extends_in_calls_of_a_good_size(path):
+    sizes = []
+    for n in (1000, 2**22):
+        run(lambda x: sizes.append(len(x)) or x[:, 0], n=n, block_size=None, checkpoint=path)
+    assert len(sizes) < 200
+
+
+def test_swapped_known_values_are_other_settings(path):
+    first, second = (lambda x: x[:, 0]), (lambda x: x[:, 1] ** 2)
+    run(controls=[(first, 1 / 2), (second, 1 / 3)], checkpoint=path)
+    with pytest.raises(ValueError, match="controls differ"):
+        run(controls=[(first, 1 / 3), (second, 1 / 2)], checkpoint=path)
+
+
 def test_a_tighter_tolerance_extends_the_run(path):
     options, f = {"n": None, "block_size": None}, Counted()
     loose = run(checkpoint=path, rtol=1e-3, **options)

@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.base import Backend
 from .._backends.select import library_of
 from .._backends.streams import open_stream, seed_words
-from .._backends.trees import leaves
+from .._backends.trees import Node
 from . import checkpoint_format as stored
 from .job import Job
 from .journal import Journal
@@ -22,6 +22,7 @@ from .slices import evaluate_whole, head_size
 SAVE_INTERVAL = 2.0
 _WITNESSES = 16
 _KEPT_OUTPUTS = 64
+_PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
 
 class Checkpoint:
@@ -79,19 +80,24 @@ class Checkpoint:
         if not ledger.entries:
             self.saved = ledger, set(self.journal.entries)
             return job, ledger
-        job = restored._replace(widest=None)
-        design = job.design
-        if self.settings.budget != header["budget"]:
-            total = design.steps_within(self.settings.budget - job.overhead)
-            if self.settings.budget > header["budget"]:
-                total = max(total, design.total)
-            design = design._replace(total=total)
-        if design.total < ledger.position:
-            held = ledger.position * design.step_rows + job.overhead
+        extended = self._extended(restored, job)
+        if extended.design.total < ledger.position:
+            held = ledger.position * extended.design.step_rows + extended.overhead
             raise self._refusal(f"already holds {held:,} evaluations, more than this n allows")
-        marks = None if job.marks is None else (*job.marks[:-1], max(design.total, job.marks[-1]))
-        self.saved = (ledger if design is job.design else None), set(self.journal.entries)
-        return job._replace(design=design, marks=marks), ledger
+        self.saved = (ledger if extended is restored else None), set(self.journal.entries)
+        return extended._replace(widest=None), ledger
+
+    def _extended(self, restored: Job, planned: Job) -> Job:
+        """The stored job, with this call's budget. A longer run takes the larger slices that were `planned` for it."""
+        assert self.contents is not None
+        budget, before, design = self.settings.budget, self.contents.header["budget"], restored.design
+        if budget == before:
+            return restored
+        total = max(design.steps_within(budget - restored.overhead), design.total if budget > before else 0)
+        marks = None if restored.marks is None else (*restored.marks[:-1], max(total, restored.marks[-1]))
+        return restored._replace(
+            design=design._replace(total=total), marks=marks, most=max(restored.most, planned.most)
+        )
 
     def save_if_due(self, job: Job, ledger: Ledger) -> None:
         if time.monotonic() >= self.due:
@@ -112,16 +118,21 @@ class Checkpoint:
 def _digest(be: Backend, tree: Any) -> str:
     """A hash of the numbers and words in a tree. Other objects show through the integrand's values."""
     digest = hashlib.sha256()
-    found = [
-        leaf
-        for leaf in leaves(tree)
-        if isinstance(leaf, str | int | float | complex | np.generic | np.ndarray)
-        or (library_of(leaf) and hasattr(leaf, "dtype"))
-    ]
-    # Sorting makes the hash independent of the order of a record's fields.
-    arrays = (np.asarray(leaf) if library_of(leaf) is None else be.to_host(leaf) for leaf in found)
-    for part in sorted(repr(a.shape).encode() + a.tobytes() for a in arrays if a.dtype != object):
-        digest.update(part)
+
+    def visit(item: Any) -> None:
+        if isinstance(item, Node):
+            item = {name: value for name, value in vars(item).items() if name not in item._static}
+        if isinstance(item, dict):
+            item = [item[name] for name in sorted(item, key=str)]
+        if isinstance(item, list | tuple):
+            for child in item:
+                visit(child)
+        elif isinstance(item, _PLAIN) or (library_of(item) and hasattr(item, "dtype")):
+            array = np.asarray(item) if isinstance(item, _PLAIN) else be.to_host(item)
+            if array.dtype != object:
+                digest.update(repr(array.shape).encode() + array.tobytes())
+
+    visit(tree)
     return digest.hexdigest()
 
 
