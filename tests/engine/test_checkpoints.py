@@ -67,6 +67,28 @@ def test_a_short_run_extends_in_calls_of_a_good_size(path):
     assert len(sizes) < 200
 
 
+def test_blocks_of_an_extended_run_keep_room_for_the_outputs(path):
+    for n in (4096, 200_000):
+        run(lambda x: x[:, :1] + np.zeros(300), n=n, block_size=None, checkpoint=path)
+    with np.load(path) as archive:
+        design = json.loads(archive["header"].tobytes())["state"]["fields"]["design"]["fields"]
+    assert design["full"] * 300 <= 2**22
+
+
+def test_equal_points_are_each_evaluated(path):
+    """An integrand may be a simulation, which gives another value each time."""
+    calls = []
+    xpmc.expect(lambda x: calls.append(x) or x, xpmc.Discrete([0, 1]), n=250, vectorized=False, rng=0, checkpoint=path)
+    assert len(calls) >= 240
+
+
+def test_another_rare_event_is_another_integrand(path):
+    options = {"n": 2**17, "method": "plain", "rng": 0, "checkpoint": path}
+    xpmc.probability(lambda z: abs(z) > 3.2, xpmc.Normal(), **options)
+    with pytest.raises(ValueError, match="another integrand"):
+        xpmc.probability(lambda z: z > 3.2, xpmc.Normal(), **options)
+
+
 def test_swapped_known_values_are_other_settings(path):
     first, second = (lambda x: x[:, 0]), (lambda x: x[:, 1] ** 2)
     run(controls=[(first, 1 / 2), (second, 1 / 3)], checkpoint=path)
@@ -193,7 +215,7 @@ def test_a_file_that_does_not_belong_is_refused_and_left_alone(path, damage, opt
 
 
 def test_an_unwritable_path_fails_before_the_work(tmp_path):
-    for path in (tmp_path, tmp_path / "missing" / "run"):
+    for path in (tmp_path, tmp_path / "missing" / "run", tmp_path / ("a" * 250)):
         with pytest.raises(OSError, match="cannot be written"):
             run(Counted(0), checkpoint=path)
 

@@ -1,4 +1,6 @@
 import concurrent.futures
+import functools
+import itertools
 import multiprocessing
 import os
 import re
@@ -72,20 +74,26 @@ def test_dask_survives_a_killed_worker(client, tmp_path):
     assert os.path.exists(marker)
 
 
+class Recorder(concurrent.futures.Executor):
+    """Runs each task at once, and notes the bytes that would travel."""
+
+    _max_workers = 2
+
+    def __init__(self):
+        self.sizes = []
+
+    def submit(self, function, payload):
+        future = concurrent.futures.Future()
+        future.set_result(function(payload))
+        self.sizes.append(len(payload) + len(future.result()))
+        return future
+
+
 def test_tasks_are_small_and_few():
     pytest.importorskip("cloudpickle")
-    sizes = []
-
-    class Recorder(concurrent.futures.Executor):
-        def submit(self, function, payload):
-            future = concurrent.futures.Future()
-            future.set_result(function(payload))
-            sizes.append(len(payload) + len(future.result()))
-            return future
-
-    run("sobol", Recorder(), n=2**23, controls=())
-    assert max(sizes) < 40_000
-    assert len(sizes) < 200  # of 2,048 blocks
+    run("sobol", executor := Recorder(), n=2**23, controls=())
+    assert max(executor.sizes) < 40_000
+    assert len(executor.sizes) < 200  # of 2,048 blocks
 
 
 def test_a_small_run_of_an_expensive_integrand_is_shared(method):
@@ -134,6 +142,27 @@ def test_an_exception_stops_the_run_and_keeps_its_traceback():
     assert len(calls) < 100
 
 
+@pytest.mark.parametrize("call", [1, 3, 12, 22])
+@pytest.mark.parametrize("workers", [1, 2])
+def test_stop_iteration_in_f_is_not_the_end_of_a_block(method, call, workers):
+    calls = itertools.count(1)
+    with pytest.raises((StopIteration, RuntimeError)):
+        run(method, workers, lambda x: next(iter([] if next(calls) == call else [x[:, 0]])), n=2**21, block_size=None)
+
+
+def test_processes_share_a_slow_block_in_slices():
+    pytest.importorskip("cloudpickle")
+    executor = Recorder()
+    xpmc.integrate(lambda x: time.sleep(0.004) or x, 0, 1, n=2**19, method="plain", rng=0, workers=executor)
+    assert len(executor.sizes) > 3  # for two blocks
+
+
+def test_jax_keeps_its_64_bit_types_in_other_processes(processes):
+    pytest.importorskip("jax")
+    integrate = functools.partial(xpmc.integrate, lambda x: x * x, 0, 1, method="plain", rng=0, backend="jax")
+    assert bits(integrate(workers=processes)) == bits(integrate())
+
+
 def test_an_exception_comes_back_from_dask(client):
     with pytest.raises(ZeroDivisionError):
         run("plain", client, lambda x: 1 // 0, n=1e10)
@@ -149,10 +178,14 @@ def test_a_dask_worker_does_not_fault_its_memory_in_for_each_block(client):
     assert faults() - before < 2**26 * 8 / 4096  # less than once for each page of points; unmended, it is three times
 
 
-def test_the_bar_moves_within_a_slow_block(monkeypatch, capsys):
+@pytest.mark.parametrize("method", ["auto", "plain", "latin", "sobol", "vegas"])
+@pytest.mark.parametrize("options", [{}, {"controls": (), "trace": True, "proposal": xpmc.Beta([1.1] * 6, 1)}])
+def test_the_bar_moves_within_a_slow_block(monkeypatch, capsys, method, options):
     monkeypatch.setattr("xpmc._engine.progress._REFRESH", 0.0)
-    run("auto", n=2**16, block_size=None, progress=True)
-    assert len(set(re.findall(r"(\d+)%\|", capsys.readouterr().err))) > 15
+    final = run(method, n=2**16, block_size=None, progress=True, **options)
+    frames = dict(re.findall(r"(\d+)%\|[^\r]*, ([\d.]+) ± ", capsys.readouterr().err))
+    assert len(frames) > 6
+    assert [float(value) for value in frames.values()] == pytest.approx([float(final)] * len(frames), rel=0.05)
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])

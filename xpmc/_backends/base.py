@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .allocator import raised_thresholds
 from .threefry import threefry
 from .trees import Array
 
@@ -44,6 +45,10 @@ class Backend:
     def portable_device(self) -> Any:
         """The device in a form that another process understands."""
         return self.device
+
+    def remote_scope(self) -> Callable[[], AbstractContextManager[Any]]:
+        """Makes the context in which another process unpacks and runs this one's tasks. It can be pickled."""
+        return raised_thresholds
 
     # Arrays
 

@@ -1,6 +1,7 @@
 """JAX: loops that compile once, sharding over devices, and primitives that can be traced."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -36,6 +37,9 @@ class JaxBackend(Backend):
 
     def portable_device(self) -> Any:
         return None
+
+    def remote_scope(self) -> Callable[[], Any]:
+        return functools.partial(_with_64_bit_types, has_float64())
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -212,6 +216,10 @@ def resolve_devices(device: Any) -> tuple[Any, ...]:
     if not valid or (device is not None and not devices):
         raise ValueError(f"device must be one of jax.devices(), or a list of different ones, not {device!r}")
     return devices
+
+
+def _with_64_bit_types(enabled: bool) -> Any:
+    return jax.enable_x64(enabled)
 
 
 def has_float64() -> bool:

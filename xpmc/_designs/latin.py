@@ -61,5 +61,9 @@ class _Hypercubes(Rows):
     def units(self, center: Array, deviations: Array) -> tuple[Array, None]:
         return self.be.xp.sum(self.split(deviations, -1, self.size), axis=-1) / self.size, None
 
+    def leading(self, rows: int) -> tuple[Rows, int] | None:
+        step = self.lanes * self.size
+        return (self, rows - rows % step) if rows >= 3 * step else None
+
     def jump(self, deviations: Array) -> Array | None:
         return None if self.line is None else largest_step(self.be, self.line, deviations[..., : self.size])

@@ -136,5 +136,9 @@ class Replicates(Rows):
         contrasts = (part_sums - sums / parts) * (units.shape[-1] / self.steps) ** 0.5
         return units, contrasts if contrasts.shape != units.shape else xp.concat([contrasts, 0 * sums], axis=-1)
 
+    def leading(self, rows: int) -> tuple[Rows, int] | None:
+        lanes = rows // self.steps
+        return (Replicates(self.be, lanes, self.steps, False, self.line), lanes * self.steps) if lanes >= 3 else None
+
     def jump(self, deviations: Array) -> Array | None:
         return None if self.line is None else largest_step(self.be, self.line, deviations[..., : self.steps])

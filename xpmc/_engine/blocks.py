@@ -5,16 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._backends.streams import Stream
-from .._backends.trees import Array
+from .._backends.trees import Array, map_leaves
 from .._designs.base import Block
+from .._statistics.estimate import Estimate
 from .._statistics.summary import Summary, summarize
 from .._statistics.tally import Tally, merge_tallies
-from .job import BLOCKS, Job
+from .job import BLOCKS, Job, finish
 from .problem import Values
 from .slices import Slice, Supply, check_width, evaluate_slice, join_values, joined
 from .terms import Terms, arrange, tally_of
 
 MAX_COV_COLUMNS = 2048
+_GAUGE = 512
 
 
 class Draft:
@@ -26,6 +28,8 @@ class Draft:
         self.slice_rows = job.slice_rows(self.rows)
         self.values: list[Values] = []
         self.evaluated = 0
+        self.row_seconds = 0.0
+        """What a point of the head took."""
         self._stream = job.stream.child(BLOCKS).child(*((0, 0) if index is None else (steps, index)))
         self._pieces: list[Block] = []
         self._supply: Supply | None = None
@@ -37,6 +41,11 @@ class Draft:
         job = self.job
         return job.widest is not None and not job.backend.compiles and (self.index, self.steps) == (0, job.design.first)
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether the run has no second whole block."""
+        return self.job.design.total < 2 * self.job.design.first
+
     def _draw(self) -> Supply | None:
         be, piece = self.job.backend, next(self._undrawn, None)
         if piece is None:
@@ -46,18 +55,17 @@ class Draft:
         self._pieces.append(piece._replace(points=None if be.on_host else points if drawn else be.copy(points)))
         return Supply(self.job.problem, points, self.rows if drawn else points.shape[0])
 
-    def begin(self) -> Supply:
-        """Draw the first points, if that is still to do."""
-        self._supply = self._supply or self._draw()
-        assert self._supply is not None
-        return self._supply
-
     def head(self, known: Sequence[Values] = ()) -> Sequence[Values]:
         """The values at the first few points, evaluated here unless they are `known`."""
-        supply = self.begin()
+        self._supply = supply = self._draw()
+        assert supply is not None
         for values in known:
             supply.take(values.f.shape[0])
-        return known or supply.evaluate_head(self.slice_rows, self.job.widest)
+        # The cost of a point decides whether later blocks are shared in slices, if they have any.
+        gauge = min(self.slice_rows // 128, _GAUGE) if self.slice_rows < self.rows and not self.is_alone else 0
+        head = known or supply.evaluate_head(self.slice_rows, self.job.widest, gauge)
+        self.row_seconds = supply.row_seconds
+        return head
 
     def slices(self) -> Iterator[Slice]:
         """All the points after any head."""
@@ -71,12 +79,28 @@ class Draft:
         self.evaluated += values.f.shape[0]
 
     def tally(self) -> Tally:
-        job, be, problem = self.job, self.job.backend, self.job.problem
-        values, block = join_values(problem, self.values), self._pieces[0]
-        if be.compiles:
-            check_width(problem, values, job.widest, 0)
+        values = join_values(self.job.problem, self.values)
+        if self.job.backend.compiles:
+            check_width(self.job.problem, values, self.job.widest, 0)
+        return self._tally(self.job, values, self._pieces[0])
+
+    def preview(self) -> Estimate | None:
+        """An estimate from the whole units that have been evaluated so far, if the design has any."""
+        leading = self._pieces[0].grouping.leading(self.evaluated)
+        if leading is None:
+            return None
+        job, (grouping, rows) = self.job._replace(marks=None, cov=False), leading
+        *by_row, faults = join_values(job.problem, self.values)
+        values = Values._make([*map_leaves(lambda array: array[:rows, ...], by_row), faults])
+        tally = self._tally(job, values, self._pieces[0]._replace(grouping=grouping))
+        return finish(job, tally, rows / job.design.step_rows)
+
+    def _tally(self, job: Job, values: Values, block: Block) -> Tally:
+        be, problem, rows = job.backend, job.problem, values.f.shape[0]
         jacobian = joined(be, [piece.jacobian for piece in self._pieces])
         correction = joined(be, [piece.correction for piece in self._pieces])
+        if rows < self.rows:
+            jacobian, correction = map_leaves(lambda array: array[:rows], (jacobian, correction))
         terms, unwarped = arrange(
             be, values, ratio=problem.ratio, known=problem.known, pivot=job.pivot, jacobian=jacobian
         )
@@ -94,19 +118,17 @@ class Draft:
             index=0 if self.index is None else self.index,
             shift=terms.shift,
             unweighted=unweighted if unwarped is None else (unwarped, jacobian),
-            counts=self._marked_steps(),
+            counts=None if job.marks is None else self._steps_before(job.marks),
             cross=job.cov,
         )
         weights = None if problem.proposal is None else self._summarize_weights(terms, block)
         return tally_of(be, terms, summary, weights, self._locate, problem.target.shape, values.faults)
 
-    def _marked_steps(self) -> Array | None:
+    def _steps_before(self, marks: tuple[int, ...]) -> Array:
         """How many of this block's steps come before each mark of a trace."""
         job, be, steps = self.job, self.job.backend, self.steps
-        if job.marks is None:
-            return None
         start = be.asarray(float(job.design.total - steps)) if self.index is None else be.asarray(self.index) * steps
-        return be.clip(be.asarray([float(mark) for mark in job.marks]) - start, 0.0, float(steps))
+        return be.clip(be.asarray([float(mark) for mark in marks]) - start, 0.0, float(steps))
 
     def _summarize_weights(self, terms: Terms, block: Block) -> Summary:
         job = self.job
@@ -139,8 +161,9 @@ def tally_block(job: Job, steps: int, index: Any, head: Sequence[Values] = ()) -
     for values in draft.head(head) if draft.needs_head else ():
         draft.add(values)
     several = draft.rows > min(draft.slice_rows, job.piece)
-    for values in map(functools.partial(evaluate_slice, job.problem, keep=several), draft.slices()):
-        draft.add(values)
+    for part in draft.slices():
+        draft.add(evaluate_slice(job.problem, part, keep=several))
+        del part  # its memory serves the next piece
     return draft.tally()
 
 

@@ -1,6 +1,7 @@
 """Save a run so that the same call resumes it, and refuse a file that belongs to another call."""
 
 import hashlib
+import math
 import os
 import time
 from typing import Any
@@ -11,12 +12,14 @@ from .._backends.base import Backend
 from .._backends.select import library_of
 from .._backends.streams import open_stream, seed_words
 from .._backends.trees import Node
+from .._designs.base import floor_power_of_two
 from . import checkpoint_format as stored
 from .job import Job
 from .journal import Journal
 from .ledger import Ledger
-from .planning import Settings
+from .planning import Settings, rows_with_room
 from .problem import Problem
+from .schedule import largest_block
 from .slices import evaluate_whole, head_size
 
 SAVE_INTERVAL = 2.0
@@ -26,7 +29,13 @@ _PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
 
 class Checkpoint:
-    """One file. It is read and checked on construction, before any work."""
+    """One file. It is read and checked on construction, before any work. `begin` and `resume` follow."""
+
+    settings: Settings
+    seed: Any
+    identity: dict[str, Any]
+    """What a call must share with the one that made the file."""
+    witness: Any
 
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -36,7 +45,8 @@ class Checkpoint:
         self.contents = stored.read(self.path) if os.path.exists(self.path) else None
         self.due = time.monotonic() + SAVE_INTERVAL
         self.journal = Journal()
-        self.saved: tuple[Ledger | None, set[str]] = None, set()
+        self._saved_ledger: Ledger | None = None
+        self._saved_slices: set[str] = set()
 
     def stored_seed(self) -> Any:
         """The seed in the file, for a call that gave none."""
@@ -77,17 +87,17 @@ class Checkpoint:
         if not _agree(_witness(job.problem), self.witness, job.backend):
             raise self._refusal("was made with another integrand: its values at the stored points differ")
         restored, ledger, self.journal = stored.restore(self.contents, job)
+        self._saved_ledger, self._saved_slices = ledger, set(self.journal.entries)
         if not ledger.entries:
-            self.saved = ledger, set(self.journal.entries)
             return job, ledger
-        extended = self._extended(restored, job)
+        extended = self._extended(restored, ledger, job)
         if extended.design.total < ledger.position:
             held = ledger.position * extended.design.step_rows + extended.overhead
             raise self._refusal(f"already holds {held:,} evaluations, more than this n allows")
-        self.saved = (ledger if extended is restored else None), set(self.journal.entries)
+        self._saved_ledger = ledger if extended is restored else None
         return extended._replace(widest=None), ledger
 
-    def _extended(self, restored: Job, planned: Job) -> Job:
+    def _extended(self, restored: Job, ledger: Ledger, planned: Job) -> Job:
         """The stored job, with this call's budget. A longer run takes the larger slices that were `planned` for it."""
         assert self.contents is not None
         budget, before, design = self.settings.budget, self.contents.header["budget"], restored.design
@@ -95,9 +105,11 @@ class Checkpoint:
             return restored
         total = max(design.steps_within(budget - restored.overhead), design.total if budget > before else 0)
         marks = None if restored.marks is None else (*restored.marks[:-1], max(total, restored.marks[-1]))
-        return restored._replace(
-            design=design._replace(total=total), marks=marks, most=max(restored.most, planned.most)
-        )
+        # The blocks will grow, and must still have room for the outputs.
+        width = math.prod(ledger.entries[0][1].terms.highs.shape[:-1])
+        roomy = floor_power_of_two(rows_with_room(planned.backend, self.settings, width) // design.step_rows)
+        design = design._replace(total=total, full=max(min(design.full, roomy), largest_block(design)))
+        return restored._replace(design=design, marks=marks, most=max(restored.most, planned.most))
 
     def save_if_due(self, job: Job, ledger: Ledger) -> None:
         if time.monotonic() >= self.due:
@@ -105,13 +117,13 @@ class Checkpoint:
 
     def save(self, job: Job, ledger: Ledger) -> None:
         slices = self.journal.worth_saving()
-        if not (ledger.entries or slices) or (ledger is self.saved[0] and slices.keys() <= self.saved[1]):
+        if not (ledger.entries or slices) or (ledger is self._saved_ledger and slices.keys() <= self._saved_slices):
             return
         started = time.monotonic()
         header = {"identity": self.identity, "budget": self.settings.budget}
         stored.write(self.path, stored.describe(header, self.seed, job, ledger, slices, self.witness))
         # A very wide summary must not spend all its time being saved.
-        self.saved = ledger, set(slices)
+        self._saved_ledger, self._saved_slices = ledger, set(slices)
         self.due = time.monotonic() + max(SAVE_INTERVAL, 4 * (time.monotonic() - started))
 
 
@@ -123,8 +135,9 @@ def _digest(be: Backend, tree: Any) -> str:
         if isinstance(item, Node):
             item = {name: value for name, value in vars(item).items() if name not in item._static}
         if isinstance(item, dict):
-            item = [item[name] for name in sorted(item, key=str)]
+            item = [(str(name), item[name]) for name in sorted(item, key=str)]
         if isinstance(item, list | tuple):
+            digest.update(f"({len(item)}".encode())
             for child in item:
                 visit(child)
         elif isinstance(item, _PLAIN) or (library_of(item) and hasattr(item, "dtype")):
@@ -141,9 +154,12 @@ def _witness(problem: Problem) -> Any:
     be, dimension, rows = problem.backend, problem.source._dimension, head_size(problem) + _WITNESSES
     # Kronecker points need no generator, so they are the same in every release.
     turns = np.outer(np.arange(1, rows + 1), np.sqrt(2 + np.arange(dimension or 0) * np.pi)) % 1
+    # Every other point lies far out, where rare events are.
+    edge = (2 * np.minimum(turns, 1 - turns)) ** 6 / 2
+    turns[1::2] = np.where(turns < 0.5, edge, 1 - edge)[1::2]
 
     def points() -> Any:
-        return open_stream(0, be) if dimension is None else be.asarray(np.clip(turns, 1e-3, 1 - 1e-3))
+        return open_stream(0, be) if dimension is None else be.asarray(np.clip(turns, 1e-6, 1 - 1e-6))
 
     with be.scope():
         x = problem.locate(points(), rows)[0]

@@ -7,7 +7,6 @@ raise VERSION and keep reading the older versions.
 import contextlib
 import json
 import os
-import tempfile
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -125,12 +124,17 @@ def seed_of(contents: Contents) -> Any:
     return data and (Portable(int(data["value"])) if data["portable"] else int(data["value"]))
 
 
+def _partial(path: str) -> str:
+    return f"{path}.{os.getpid()}.partial"
+
+
 def check_writable(path: str) -> None:
     try:
         if os.path.isdir(path):
             raise IsADirectoryError(0, "it is a directory")
-        with tempfile.TemporaryFile(dir=os.path.dirname(path)):
+        with open(_partial(path), "wb"):
             pass
+        os.remove(_partial(path))
     except OSError as error:
         raise type(error)(
             f"checkpoint {path} cannot be written: {error.strerror}; name a file in a folder that you can write to"
@@ -140,7 +144,7 @@ def check_writable(path: str) -> None:
 def write(path: str, contents: Contents) -> None:
     """Replace the file in one step, so that a crash leaves either the old one or the new."""
     header = np.frombuffer(json.dumps(contents.header).encode(), np.uint8)
-    partial = f"{path}.{os.getpid()}.partial"
+    partial = _partial(path)
     try:
         with open(partial, "wb") as file:
             np.savez(file, header=header, **contents.arrays)

@@ -17,15 +17,15 @@ class Entry(NamedTuple):
 
 
 class Journal:
-    """Entries are found by a hash of their points, so none can be applied to the wrong ones."""
+    """An entry is found by its place in the run and a hash of its points, so it cannot serve other points."""
 
     def __init__(self, entries: dict[str, Entry] | None = None) -> None:
         self.entries = entries or {}
 
     @staticmethod
-    def key(be: Backend, part: Slice) -> str:
+    def key(be: Backend, place: str, part: Slice) -> str:
         points = be.to_host(part.points)
-        return hashlib.sha256(repr(points.shape).encode() + points.tobytes()).hexdigest()
+        return f"{place} {hashlib.sha256(points.tobytes()).hexdigest()}"
 
     def worth_saving(self) -> dict[str, Entry]:
         return dict(self.entries) if sum(entry.seconds for entry in self.entries.values()) >= WORTH_SAVING else {}

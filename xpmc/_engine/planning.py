@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._backends.base import Backend
 from .._backends.streams import Stream
 from .._backends.trees import Array
 from .._designs.base import BudgetTooSmall, Design, Method, Request, floor_power_of_two
@@ -43,7 +44,7 @@ class Settings:
 def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, spent: int = 0) -> Job:
     """The job for outputs that fill `width` numbers a point, after `spent` evaluations were used to learn that."""
     be = problem.backend
-    numbers = PORTABLE_BLOCK if settings.portable else be.block_numbers
+    numbers = _block_numbers(be, settings)
     size = max(point_size(problem.source), math.prod(problem.target.shape), width)
     rows = max(numbers // max(size, 2), min(_LEAST_ROWS, _ROOM * numbers // size), 1)
     rows = settings.block_size or (rows if problem.f.vectorized else min(rows, _POINTWISE_ROWS))
@@ -95,6 +96,15 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         pivot=None,
         findings={},
     )
+
+
+def _block_numbers(be: Backend, settings: Settings) -> int:
+    return PORTABLE_BLOCK if settings.portable else be.block_numbers
+
+
+def rows_with_room(be: Backend, settings: Settings, width: int) -> int:
+    """How large blocks may grow in a run that is being extended, whose outputs fill `width` numbers a point."""
+    return _UNLIMITED if settings.block_size else _ROOM // 4 * _block_numbers(be, settings) // width
 
 
 def folds(fitted: int, fit: str) -> int:

@@ -127,7 +127,8 @@ class Run:
         return steps >= _BLOCKS_BEFORE_WAITING * self.job.design.full and bool(is_hopeless(self.be, tally))
 
     def _describe(self) -> str:
-        steps = self.ledger.position
-        if steps < self.job.design.period:
-            return ""  # part of a sweep over strata estimates nothing
-        return self.be.compiled(finish, self.job, self.ledger.total(self.merge), float(steps))._brief()
+        steps, draft = self.ledger.position, self.sharing.draft
+        if steps >= self.job.design.period:  # part of a sweep over strata estimates nothing
+            return self.be.compiled(finish, self.job, self.ledger.total(self.merge), float(steps))._brief()
+        preview = None if draft is None else draft.preview()
+        return "" if preview is None else preview._brief()

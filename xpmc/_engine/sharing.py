@@ -6,7 +6,7 @@ Time decides only who computes what. The slices, and the order in which tallies 
 import collections
 import contextlib
 import functools
-import time
+import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +23,6 @@ from .workers import Known, Pool, Task
 
 SLOW_BLOCK = 1.0
 """A block that takes more seconds than this is shared in slices."""
-_SLOW_HEAD = 0.005  # a quicker head times little but the call itself
 
 
 def _gather(job: Job, compiler: Compiler, span: Span, head: Sequence[Values] = ()) -> Tally:
@@ -62,28 +61,35 @@ class Sharing:
         self.pool, self.compiler, self.journal, self.on_slice = pool, compiler, journal, on_slice
         self.row_seconds: float | None = None
         self.task_blocks = 1
+        self.draft: Draft | None = None
+        """The block whose slices are coming in."""
+        self._pilot_slices = itertools.count()
 
     def spread(self, problem: Problem, slices: Iterable[Slice]) -> Iterator[Values]:
         """The `Spread` for pilots."""
-        tasks = (self._slice_task(problem, part, _Ticket()) for part in slices)
-        return (values for _, values in self._completed(tasks))
+        tasks = (self._slice_task(problem, part, _Ticket(), f"pilot {next(self._pilot_slices)}") for part in slices)
+        with contextlib.closing(self._completed(tasks)) as results:
+            for ticket, values, seconds in results:
+                self._note_slice(ticket.key, values, seconds)
+                yield values
 
     def tallies(self, job: Job, ready: Job, start: int, stop: int) -> Generator[tuple[Span, Tally], None, None]:
         """The tallies from step `start` to step `stop`, in order. `ready` is the `job`, prepared."""
         tasks = (task for span in self._shares(job, start, stop) for task in self._tasks(job, ready, span))
-        with contextlib.closing(self._completed(tasks, job)) as results:
-            for (span, draft, _), result in results:
+        with contextlib.closing(self._completed(tasks)) as results:
+            for (span, self.draft, key), result, seconds in results:
                 assert span is not None
-                if draft is None:
+                if self.draft is None:
+                    self._note_blocks(job, span, seconds)
                     yield span, result
                     continue
-                draft.add(result)
-                if draft.evaluated == draft.rows:
-                    yield span, draft.tally()
+                self.draft.add(result)
+                self._note_slice(key, result, seconds)
+                if self.draft.evaluated == self.draft.rows:
+                    tally, self.draft = self.draft.tally(), None
+                    yield span, tally
 
-    def _completed(
-        self, tasks: Iterable[tuple[_Ticket, Task]], job: Job | None = None
-    ) -> Generator[tuple[_Ticket, Any], None, None]:
+    def _completed(self, tasks: Iterable[tuple[_Ticket, Task]]) -> Generator[tuple[_Ticket, Any, float], None, None]:
         tickets: collections.deque[_Ticket] = collections.deque()
 
         def issued() -> Iterator[Task]:
@@ -93,12 +99,7 @@ class Sharing:
 
         with contextlib.closing(self.pool.run(issued())) as results:
             for result, seconds in results:
-                ticket = tickets.popleft()
-                if isinstance(result, Values):
-                    self._note_slice(ticket.key, result, seconds)
-                elif job is not None and ticket.span is not None and seconds:
-                    self._note_blocks(job, ticket.span, seconds)
-                yield ticket, result
+                yield tickets.popleft(), result, seconds
 
     def _note_slice(self, key: str | None, values: Values, seconds: float) -> None:
         rows = values.f.shape[0]
@@ -110,7 +111,7 @@ class Sharing:
 
     def _note_blocks(self, job: Job, span: Span, seconds: float) -> None:
         self.row_seconds = seconds / (span.steps * span.blocks * job.design.step_rows)
-        if span.blocks >= self.task_blocks:
+        if seconds and span.blocks >= self.task_blocks:
             wanted = int(span.blocks * self.pool.task_seconds / seconds)
             self.task_blocks = floor_power_of_two(min(wanted, 16 * span.blocks))
 
@@ -131,36 +132,27 @@ class Sharing:
         head: Sequence[Values] = ()
         if span.blocks == 1 and not job.backend.compiles:
             draft = Draft(ready, span.steps, span.number)
-            head = self._timed_head(draft) if draft.needs_head else ()
-            if self._goes_in_slices(draft, bool(head)):
+            if draft.needs_head:
+                head, self.row_seconds = draft.head(), draft.row_seconds
+            # At home, the first block goes on from the points that were drawn for its head.
+            if self._is_worth_slicing(draft) or (head and not self.pool.remote):
                 ticket = _Ticket(span, draft)
                 yield from ((ticket, Known(values)) for values in head)
-                yield from (self._slice_task(job.problem, part, ticket) for part in draft.slices())
+                for i, part in enumerate(draft.slices()):
+                    yield self._slice_task(job.problem, part, ticket, f"{span.steps} {span.number} {i}")
                 return
         if self.pool.remote:
             yield _Ticket(span), functools.partial(_gather_elsewhere, job, span, head)
         else:
-            yield _Ticket(span), functools.partial(_gather, ready, self.compiler, span, head)
+            yield _Ticket(span), functools.partial(_gather, ready, self.compiler, span)
 
-    def _timed_head(self, draft: Draft) -> Sequence[Values]:
-        draft.begin()
-        start = time.perf_counter()
-        head = draft.head()
-        if (seconds := time.perf_counter() - start) > _SLOW_HEAD:
-            self.row_seconds = seconds / sum(values.f.shape[0] for values in head)
-        return head
+    def _is_worth_slicing(self, draft: Draft) -> bool:
+        may_be_slow = self.row_seconds is None or self.row_seconds * draft.rows > SLOW_BLOCK
+        return draft.rows > draft.slice_rows and (may_be_slow or draft.is_alone)
 
-    def _goes_in_slices(self, draft: Draft, opened: bool) -> bool:
-        is_slow = self.row_seconds is not None and self.row_seconds * draft.rows > SLOW_BLOCK
-        if not self.pool.remote and (opened or self.row_seconds is None):
-            return True
-        is_alone = draft.job.design.total < 2 * draft.job.design.first
-        is_begun = self.journal is not None and bool(self.journal.entries) and self.row_seconds is None
-        return draft.rows > draft.slice_rows and (is_slow or is_alone or is_begun)
-
-    def _slice_task(self, problem: Problem, part: Slice, ticket: _Ticket) -> tuple[_Ticket, Task]:
+    def _slice_task(self, problem: Problem, part: Slice, ticket: _Ticket, place: str) -> tuple[_Ticket, Task]:
         if self.journal is not None:
-            ticket = ticket._replace(key=(key := self.journal.key(problem.backend, part)))
+            ticket = ticket._replace(key=(key := self.journal.key(problem.backend, place, part)))
             if key in self.journal.entries:
                 return ticket, Known(self.journal.entries[key].values)
         return ticket, functools.partial(evaluate_slice, problem, part)

@@ -7,6 +7,7 @@ so even a function whose last digit depends on the size of its call gives the sa
 import functools
 import itertools
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -43,6 +44,8 @@ class Supply:
 
     def __init__(self, problem: Problem, points: Array | Stream, rows: int) -> None:
         self.problem, self.rows, self.start = problem, rows, 0
+        self.row_seconds = 0.0
+        """What each of the last points of the head took."""
         if isinstance(points, Stream):
             x, log_weights, faults = problem.locate(points, rows)
             self.whole = Slice(x, True, log_weights, faults)
@@ -63,8 +66,11 @@ class Supply:
         for remaining in range(-(-(self.rows - self.start) // most), 0, -1):
             yield self.take(-(-(self.rows - self.start) // remaining))
 
-    def evaluate_head(self, most: int, widest: int | None) -> list[Values]:
-        """The values at a few points, which show the outputs' shape before a whole block is risked on it."""
+    def evaluate_head(self, most: int, widest: int | None, gauge: int = 0) -> list[Values]:
+        """The values at a few points, which show the outputs' shape before a whole block is risked on it.
+
+        Then those at `gauge` more, which are enough to show what a point costs.
+        """
         problem = self.problem
         head = [self._evaluate_few(min(head_size(problem), most))]
         if self.start < self.rows and self.start in head[0].f.shape[1:]:
@@ -72,12 +78,15 @@ class Supply:
             head.append(self._evaluate_few(self.start - 1))
             _same_shapes(problem, head)
         check_width(problem, head[0], widest, self.start)
-        return head
+        return [*head, self._evaluate_few(gauge)] if gauge > self.start else head
 
     def _evaluate_few(self, most: int) -> Values:
         counts = range(min(most, self.rows - self.start), 1, -1)
         count = next((count for count in counts if count not in self.problem.target.shape), 1)
-        return evaluate_slice(self.problem, self.take(count))
+        start = time.perf_counter()
+        values = evaluate_slice(self.problem, self.take(count))
+        self.row_seconds = (time.perf_counter() - start) / count
+        return values
 
 
 def head_size(problem: Problem) -> int:
@@ -99,7 +108,7 @@ def evaluate_slice(problem: Problem, part: Slice, *, keep: bool = True) -> Value
 
 def in_turn(problem: Problem, slices: Iterable[Slice]) -> Iterator[Values]:
     """The `Spread` that uses no workers."""
-    return map(functools.partial(evaluate_slice, problem), slices)
+    return (evaluate_slice(problem, part) for part in slices)
 
 
 def evaluate_whole(problem: Problem, points: Array | Stream, rows: int) -> Values:

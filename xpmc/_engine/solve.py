@@ -59,7 +59,8 @@ def solve(problem: Problem, settings: Settings, execution: Execution) -> Estimat
         # Where nothing was spent, the same is still set aside, so that Portable plans agree.
         aside = max(wide.spent, head_size(problem)) + (0 if has_sliced_pilots(job) else sum(job.probes))
         job = plan(subject.problem, settings, stream, wide.width, aside)
-        estimate, job, steps = _run(job._replace(overhead=job.overhead - aside * be.compiles), compiler, execution)
+        job = job._replace(overhead=job.overhead - aside) if be.compiles else job
+        estimate, job, steps = _run(job, compiler, execution)
     seconds = Stopwatch() if compiler.traced else Stopwatch(time.perf_counter() - started)
     return _label(estimate, job, steps, execution.seed, seconds)
 

@@ -12,7 +12,6 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._backends.allocator import raised_thresholds
 from .._backends.base import Backend
 
 _THREAD_SECONDS, _PROCESS_SECONDS = 0.02, 1.0
@@ -58,8 +57,9 @@ def _timed(be: Backend, task: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _unpack_and_run(payload: bytes) -> bytes:
-    with raised_thresholds():
-        return pickle.dumps(pickle.loads(payload)())
+    scope, task = pickle.loads(payload)
+    with scope():
+        return pickle.dumps(pickle.loads(task)())
 
 
 class Known(NamedTuple):
@@ -115,7 +115,9 @@ class _ExecutorPool(Pool):
             return self.executor.submit(timed)
         # A key of its own stops Dask from hashing the task, or sharing its result between runs.
         options = {"key": f"xpmc-{uuid.uuid4().hex}"} if _is_dask(self.executor) else {}
-        return self.executor.submit(_unpack_and_run, _serialize(timed), **options)
+        return self.executor.submit(
+            _unpack_and_run, pickle.dumps((self.be.remote_scope(), _serialize(timed))), **options
+        )
 
     def run(self, tasks: Iterable[Task]) -> Results:
         flying: collections.deque[Any] = collections.deque()

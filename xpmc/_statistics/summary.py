@@ -47,6 +47,10 @@ class Rows:
         """From deviations (P, K, rows), the units (P, K, L, m) and any contrasts to take the spread from."""
         return self.split(deviations, -1), None
 
+    def leading(self, rows: int) -> tuple["Rows", int] | None:
+        """The grouping and rows of the whole units in a block's first `rows`; None if they estimate nothing."""
+        return (self, rows - rows % self.lanes) if self.rows_are_units and rows >= 16 else None
+
     def jump(self, deviations: Array) -> Array | None:
         """The largest step (P, K) in the terms that evenly spread points could all straddle alike."""
         return None
