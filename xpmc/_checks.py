@@ -10,7 +10,10 @@ from typing import Any
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int. Floats such as 1e6 are accepted when they are whole."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
-        value = value.item()
+        try:
+            value = value.item()
+        except TypeError:
+            raise TypeError(f"{name} sets the size of arrays, so it cannot be traced; mark it as static") from None
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not math.isfinite(value) or value != math.floor(value) or value < least:

@@ -229,3 +229,15 @@ def test_gradients_that_would_be_silently_zero_are_refused():
     assert jax.jit(jax.grad(lambda p: mean(p, proposal=xpmc.Normal(1, 3))))(0.3) == pytest.approx(3, rel=0.01)
     with pytest.raises(TypeError, match="under a proposal"):
         jax.grad(lambda b: xpmc.integrate(jnp.exp, 0, b, proposal=xpmc.Normal(), **SOBOL).value)(1.0)
+
+
+def test_a_traced_n_is_named():
+    with pytest.raises(TypeError, match="n sets the size"):
+        jax.jit(lambda n: xpmc.integrate(jnp.exp, 0, 1, n=n, rng=0).value)(1000)
+
+
+def test_a_scipy_distribution_with_a_key_is_explained():
+    from scipy import stats
+
+    with pytest.raises(TypeError, match="run on NumPy only"):
+        xpmc.expect(jnp.exp, stats.norm(), rng=jax.random.key(0))

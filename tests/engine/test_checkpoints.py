@@ -249,6 +249,20 @@ def test_a_version_1_file_with_a_tolerance_and_part_of_a_block_still_resumes(pat
     assert counter.points < resumed.n - 7000
 
 
+def version_1_ratio_run(f, checkpoint=None):
+    options = {"n": 2**15, "block_size": 512, "method": "vegas", "rng": xpmc.Portable(1), "checkpoint": checkpoint}
+    return xpmc.expect(f, xpmc.Uniform(np.zeros(3), 1), given=lambda x: x[:, 0] > 0.5, **options)
+
+
+def test_a_version_1_file_with_a_ratio_under_a_map_still_resumes(path):
+    """The file is `version_1_ratio_run`, interrupted after 20,000 points."""
+    shutil.copy(ROOT / "tests" / "data" / "version-1-ratio.xpmc", path)
+    counter = Counted(14_000)
+    resumed = version_1_ratio_run(lambda x: x[:, 0] + 0 * counter(x), path)
+    assert_covers(resumed, 0.75)
+    assert resumed.stderr < 1e-4
+
+
 def test_version_1_files_still_resume(method, path):
     """Each file is `version_1_run`, interrupted after 20,000 points. Never make them again."""
     shutil.copy(ROOT / "tests" / "data" / f"version-1-{method}.xpmc", path)

@@ -59,6 +59,39 @@ def test_float32_claims_no_more_than_it_holds(on):
     assert_covers(est, math.e - 1)
 
 
+@pytest.mark.parametrize(
+    ("f", "dist", "exact", "most"),
+    [
+        (lambda z: z > 3, xpmc.Normal(), 1.349898032e-3, 2e-4),
+        (lambda x: x, xpmc.LogNormal(0, 2), math.exp(2), 1e-3),
+        (lambda x: exp(-(((x - 0.7) / 0.002) ** 2)), xpmc.Uniform(), 0.002 * math.sqrt(math.pi), 1e-4),
+    ],
+)
+def test_a_map_in_float32_allows_for_its_coarse_points(on, f, dist, exact, most):
+    est = xpmc.expect(f, dist, method="vegas", n=2**20, dtype="float32", rng=0, **on)
+    assert abs(float(est) - exact) < 3 * float(est.stderr) < 3 * most * exact
+
+
+def test_a_long_float32_run_allows_for_its_grid():
+    est = xpmc.probability(lambda x: x > 1 - 3e-5, xpmc.Uniform(), method="sobol", n=2**27, dtype="float32", rng=0)
+    assert abs(est.value - 3e-5) < 2 * est.stderr < 3e-7
+
+
+@pytest.mark.parametrize(("edge", "dtype"), [(16, "float32"), (41, "float64")])
+def test_an_answer_that_underflows(on, edge, dtype):
+    options = {"proposal": xpmc.Normal(edge), "method": "plain", "dtype": dtype, "rng": 0, **on}
+    unreliable("too small for the float type", xpmc.probability, lambda z: z > edge, xpmc.Normal(), **options)
+
+
+def test_a_map_does_not_hide_the_heavy_tail_of_a_ratio(on):
+    target, options = xpmc.Unnormalized(lambda x: -x * x / 2), {"method": "vegas", **on}
+    f = lambda x: [x * x, 2 * x * x]
+    for seed in range(4):
+        est = unreliable("heavy tail", xpmc.expect, f, target, proposal=xpmc.Normal(0, 0.55), rng=seed, **options)
+        assert not est.log_normalizer.reliable
+        assert_covers(xpmc.expect(f, target, proposal=xpmc.Normal(0, 0.95), rng=seed, **options), np.array([1, 2]))
+
+
 def test_float32_for_every_method(method):
     est = xpmc.expect(lambda x: x * x, xpmc.Normal(), method=method, dtype=np.float32, rng=0)
     assert est.value.dtype == est.stderr.dtype == np.float32

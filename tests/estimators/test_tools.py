@@ -33,7 +33,7 @@ def test_mean_takes_lists_series_and_booleans():
 
 def test_mean_runs_the_checks():
     unreliable("heavy tail", xpmc.mean, np.random.default_rng(0).standard_cauchy(2**16))
-    unreliable("1 values were not finite.* at 3", xpmc.mean, np.insert(X, 3, np.nan))
+    unreliable("1 draws.* not finite.* at index 3", xpmc.mean, np.insert(X, 3, np.nan))
     unreliable("cannot be judged", xpmc.mean, [1, 2, 3])
 
 
@@ -72,6 +72,12 @@ def test_tuning_for_the_least_weight_cv():
 def test_tuning_passes_over_a_proposal_that_finds_nothing(on):
     tuned = xpmc.tune_proposal(xpmc.Normal, [-3, 2, 4], xpmc.Normal(), lambda z: z > 4, rng=0, **on)
     assert (tuned.parameter, tuned.scores[0]) == (4, math.inf)
+
+
+def test_tuning_passes_over_a_proposal_that_finds_one_side_of_two(on):
+    event, options = (lambda z: abs(z) > 3), {"n": 2**18, "rng": 0, **on}
+    tuned = xpmc.tune_proposal(xpmc.Normal, [0, 3], xpmc.Normal(), event, **options)
+    assert (tuned.parameter, tuned.scores[1]) == (0, math.inf)
 
 
 def test_tuning_for_an_integral():

@@ -127,7 +127,8 @@ def select(
     name = _name_of("auto" if backend is None else backend, "backend")
     if len(foreign) > 1 or (name and foreign and name not in foreign):
         found = " and ".join(sorted(foreign)) + (f", but backend is {name}" if name else "")
-        raise TypeError(f"rng, limits, parameters and args must use one array library; they use {found}")
+        hint = ". scipy.stats distributions run on NumPy only; use xpmc's own" if "numpy" in foreign else ""
+        raise TypeError(f"rng, limits, parameters and args must use one array library; they use {found}{hint}")
     name = name or next(iter(foreign), None)
     name = name or _name_of(os.environ.get("XPMC_BACKEND") or "auto", "the XPMC_BACKEND variable")
     guessed = name is None

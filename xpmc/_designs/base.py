@@ -48,6 +48,8 @@ class Block(NamedTuple):
     """For warped points. It is part of each term."""
     correction: Array | None = None
     """Values of a function with integral 0, to be taken from the terms. It comes with a `jacobian`."""
+    residual: Array | None = None
+    """(P, 2). For a ratio under a warp, the combination of numerator and denominator that the warp evens out."""
 
 
 class Design(Node):
@@ -111,6 +113,10 @@ class Design(Node):
     def units_per_row(self, be: Backend) -> Array | None:
         """The effective number of independent units for each row, if lanes and counts do not tell."""
         return None
+
+    def coarsening(self, be: Backend) -> Array:
+        """How many times coarser than their float type its points are, in effect."""
+        return 1.0
 
     def under(self, pilot: "Design") -> "Design":
         """The design `pilot`, with any map that this one has learned."""

@@ -35,6 +35,8 @@ class Lesson(Node):
     """Likewise."""
     least: Array
     """For each output, log₂ of a size that the pilots show its mean term to exceed."""
+    residual: Array | None
+    """For a ratio, the `Round.residual` that the warp evens out; zeros if the warp is not used."""
 
 
 class Pilot:
@@ -65,6 +67,7 @@ class _Training(NamedTuple):
     error: Array
     """The `net_error` of the last round."""
     unseen: Array
+    residual: Array | None
 
 
 def _train(pilot: Pilot, bins: int, defensive: float, spent: int) -> _Training:
@@ -72,23 +75,36 @@ def _train(pilot: Pilot, bins: int, defensive: float, spent: int) -> _Training:
     be, first = pilot.be, pilot.first
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, warp, least, error, unseen = state
+        index, warp, least, error, unseen, _ = state
         u = pilot.points(index)
         seen = pilot.observe(*warp.apply(be, be.copy(u)))
         warp = refine(be, warp, u, seen.importance(), seen.jacobian, defensive)
         trial = be.unless(
             index < pilot.rounds - 1, lambda: (seen.net_error(), seen.unseen_error()), lambda: (error, unseen)
         )
-        return index + 1, warp, be.xp.maximum(least, seen.least()), *trial
+        return index + 1, warp, be.xp.maximum(least, seen.least()), *trial, seen.residual() if pilot.ratio else None
 
     identity, least = Warp(slopes=be.full((pilot.dimension, bins + 1), 1.0)), first.least()
     warp = refine(be, identity, pilot.first_points, first.importance(), be.full((pilot.size,), 1.0), defensive)
-    return _Training(*be.repeat(improve, (be.integers(spent), warp, least, least, least), pilot.rounds - spent)[1:])
+    start = (be.integers(spent), warp, least, least, least, first.residual() if pilot.ratio else None)
+    return _Training(*be.repeat(improve, start, pilot.rounds - spent)[1:])
 
 
 def warp_lesson(pilot: Pilot, bins: int, defensive: float) -> Lesson:
-    trained = _train(pilot, bins, defensive, 1)
-    return Lesson(warp=trained.warp, adapted=pilot.be.adopt(True), mirror=None, surrogate=None, least=trained.least)
+    return _lesson(pilot.be, _train(pilot, bins, defensive, 1), pilot.be.adopt(True))
+
+
+def _lesson(
+    be: Backend, trained: _Training, adapted: Array, mirror: Array | None = None, surrogate: Surrogate | None = None
+) -> Lesson:
+    return Lesson(
+        warp=Warp(slopes=be.xp.where(adapted, trained.warp.slopes, 1.0)),
+        adapted=adapted,
+        mirror=mirror,
+        surrogate=surrogate,
+        least=trained.least,
+        residual=None if trained.residual is None else be.xp.where(adapted, trained.residual, 0.0),
+    )
 
 
 class _Judge:
@@ -135,8 +151,7 @@ def best_lesson(pilot: Pilot, bins: int, defensive: float) -> Lesson:
             best = xp.where(surrogate.noise > 0, -1.0, best)
         adapted = adapted & (warp_score == best)
         mirror = xp.where(~adapted & (rotation_score == best), mirror, 0.0)
-    warp = Warp(slopes=xp.where(adapted, trained.warp.slopes, 1.0))
-    return Lesson(warp=warp, adapted=adapted, mirror=mirror, surrogate=surrogate, least=trained.least)
+    return _lesson(be, trained, adapted, mirror, surrogate)
 
 
 def _winning_surrogate(pilot: Pilot, judge: _Judge, images: Array, turned: Round, best: Array) -> Surrogate:

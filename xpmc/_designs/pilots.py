@@ -49,6 +49,7 @@ class Round:
         self.jacobian: Array = jacobian
         self.parts = 16 if columns.shape[-1] > 256 else 8
         self.columns, scale = normalized(be, columns if jacobian is None else columns * jacobian)
+        self.scales = scale[..., 0]
         self.log_scale = be.xp.log2(scale[:, 0, 0]) + (0.0 if shift is None else shift[:, 0])
 
     def less(self, correction: Array) -> "Round":
@@ -61,6 +62,12 @@ class Round:
         """The terms (P, rows) to adapt to. Controls are left out, so that adding one cannot spoil the map."""
         ends = self.be.xp.concat([self.columns[:, :1, :], self.columns[:, -1:, :]], axis=1) if self.ratio else None
         return self.columns[:, 0, :] if ends is None else residuals(self.be, ends, True, lambda rows: rows)
+
+    def residual(self) -> Array:
+        """(P, 2): 1, and minus the ratio as this round sees it."""
+        xp, totals = self.be.xp, self.be.xp.sum(self.columns, axis=-1)
+        ratio = totals[:, 0] / totals[:, -1] * (self.scales[:, 0] / self.scales[:, -1])
+        return xp.stack([xp.ones_like(ratio), xp.where(xp.isfinite(ratio), -ratio, 0.0)], axis=1)
 
     def importance(self) -> Array:
         """The size of each row, with every output counting alike."""

@@ -123,6 +123,12 @@ class VegasDesign(SobolDesign):
         teach = best_lesson if self.name == "auto" else warp_lesson
         return self._replace(learned=teach(pilot, self.bins, self.defensive))
 
+    def prepare(self, be: Backend, stream: Stream, largest: int) -> Self:
+        design, lesson = super().prepare(be, stream, largest), self.learned
+        if be.surely(~lesson.adapted):
+            return design
+        return design._replace(learned=lesson._replace(warp=lesson.warp.tabulated(be)))
+
     def _piece(self, be: Backend, points: Array, steps: int, seek_jump: bool) -> Block:
         block, lesson = super()._piece(be, points, steps, seek_jump), self.learned
         u, jacobian = points, None
@@ -139,7 +145,10 @@ class VegasDesign(SobolDesign):
         if lesson.surrogate is not None and not be.surely(unused := lesson.surrogate.noise == 0):
             correction = be.unless(unused, lambda: lesson.surrogate(be, u), lambda: be.full(u.shape[1:], 0.0))
             jacobian = be.full(u.shape[1:], 1.0) if jacobian is None else jacobian
-        return block._replace(points=u.T, jacobian=jacobian, correction=correction)
+        return block._replace(points=u.T, jacobian=jacobian, correction=correction, residual=lesson.residual)
+
+    def coarsening(self, be: Backend) -> Array:
+        return self.learned.warp.coarsening(be)
 
     def under(self, pilot: Design) -> Design:
         return self._replace(**{k: v for k, v in pilot.__dict__.items() if k not in ("name", "learned")})

@@ -99,6 +99,10 @@ class Distribution(Node):
         """Roughly, the share of draws that are nearer to 0 or 1 than floats can tell."""
         return 0.0
 
+    def _coarsening(self, be: Backend) -> Array:
+        """How many times coarser than their float type its uniform numbers are, in effect."""
+        return 1.0
+
     def _inside(self, be: Backend, x: Array) -> Array:
         """Move draws that were rounded onto an end of the support back inside it."""
         return x

@@ -42,7 +42,7 @@ class _Symmetric(Family):
     loc: Array
     scale: Array
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(self, loc: Any, scale: Any) -> None:
         super().__init__(loc=checked("loc", loc, FINITE), scale=checked("scale", scale, POSITIVE))
 
     def _standard_icdf(self, be: Backend, u: Array) -> Array:
@@ -76,6 +76,9 @@ class _Symmetric(Family):
 class Normal(_Symmetric):
     """Normal with mean `loc` and standard deviation `scale`."""
 
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(loc, scale)
+
     def _standard_icdf(self, be: Backend, u: Array) -> Array:
         return be.special("ndtri", u)
 
@@ -88,6 +91,9 @@ class Normal(_Symmetric):
 
 class Cauchy(_Symmetric):
     """Cauchy with median `loc` and half-width `scale`. It has no mean, but makes a safe proposal."""
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(loc, scale)
 
     def _standard_icdf(self, be: Backend, u: Array) -> Array:
         xp = be.xp

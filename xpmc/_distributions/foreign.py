@@ -83,6 +83,8 @@ def as_distribution(name: str, dist: Any) -> Distribution:
     if isinstance(dist, type):
         raise TypeError(f"{name} must be a distribution, not the class {dist.__name__}; add () to build one")
     if any(cls.__module__.startswith("scipy.stats") for cls in type(dist).__mro__):
+        if getattr(dist, "numargs", 0):
+            raise TypeError(f"{name} needs its parameters, as in scipy.stats.{dist.name}({dist.shapes})")
         if hasattr(dist, "ppf") or hasattr(dist, "icdf"):
             return ScipyUnivariate(name, dist)
         if type(dist).__name__ == "multivariate_normal_frozen":

@@ -9,17 +9,41 @@ from .base import Distribution
 from .box import Box
 
 
+def _sums_before(be: Backend, widths: Array) -> Array:
+    return be.xp.cumulative_sum(be.xp.concat([0 * widths[:, :1], widths[:, :-1]], axis=1), axis=1)
+
+
+def _starts(be: Backend, widths: Array) -> Array:
+    """`_sums_before`, rounded only once. Equal widths all round alike, and that drift would bias a narrow peak."""
+    xp = be.xp
+    whole = xp.round(widths / be.eps) * be.eps  # sums of these are exact
+    rest = widths - whole
+    excess = (xp.sum(whole, axis=1, keepdims=True) - 1) + xp.sum(rest, axis=1, keepdims=True)
+    # What the total is off from 1 goes to the widest bins, where f matters least.
+    widest = be.asarray(widths == xp.max(widths, axis=1, keepdims=True))
+    return _sums_before(be, whole) + _sums_before(be, rest - excess * widest / xp.sum(widest, axis=1, keepdims=True))
+
+
 class Warp(Node):
     """On each axis a rising quadratic spline. Its slope has no jumps, which would cost Sobol points their rate."""
 
     slopes: Array
     """(dimension, bins + 1), at equally spaced nodes. Their trapezoid sum is 1."""
+    tables: tuple[Array, Array, Array] | None = None
 
     def _tables(self, be: Backend) -> tuple[Array, Array, Array]:
         """For each bin: the value and slope at its start, and the rise of the slope."""
         left, right = self.slopes[:, :-1], self.slopes[:, 1:]
-        widths = (left + right) * (0.5 / left.shape[1])
-        return be.xp.cumulative_sum(be.xp.concat([0 * left[:, :1], widths[:, :-1]], axis=1), axis=1), left, right - left
+        return self.tables or (_starts(be, (left + right) * (0.5 / left.shape[1])), be.copy(left), right - left)
+
+    def tabulated(self, be: Backend) -> Self:
+        """The same map, for use on many blocks."""
+        return self._replace(tables=self._tables(be))
+
+    def coarsening(self, be: Backend) -> Array:
+        """The most by which it magnifies the rounding of its images, against that of floats near 1."""
+        places = be.xp.cumulative_sum(self.slopes, axis=1) / self.slopes.shape[1]
+        return be.clip(be.xp.max(places / self.slopes), 1.0, be.huge)
 
     def apply(self, be: Backend, u: Array) -> tuple[Array, Array]:
         """The images of the points `u` (dimension, rows), and the Jacobian (rows,). `u` may be overwritten."""
@@ -91,6 +115,9 @@ class Adapted(Distribution):
         points, jacobian = self._warped(be, u)
         x, log_density = self.base._propose(be, points)
         return x, log_density - be.xp.log(jacobian)
+
+    def _coarsening(self, be: Backend) -> Array:
+        return self.base._coarsening(be) * self._warp.coarsening(be)
 
     def _misses(self, be: Backend, x: Array) -> Array:
         return self.base._misses(be, x)

@@ -8,7 +8,7 @@ from .._backends.streams import Stream
 from .._backends.trees import Array, map_leaves
 from .._designs.base import Block
 from .._statistics.estimate import Estimate
-from .._statistics.summary import Summary, summarize
+from .._statistics.summary import Rows, Summary, summarize
 from .._statistics.tally import Tally, merge_tallies
 from .job import BLOCKS, Job, finish
 from .problem import Values
@@ -122,7 +122,10 @@ class Draft:
             cross=job.cov,
         )
         weights = None if problem.proposal is None else self._summarize_weights(terms, block)
-        return tally_of(be, terms, summary, weights, self._locate, problem.target.shape, values.faults)
+        tally = tally_of(be, terms, summary, weights, self._locate, problem.target.shape, values.faults)
+        if block.residual is None or unwarped is None:
+            return tally
+        return tally._replace(residuals=self._summarize_residuals(terms, unwarped, jacobian, block))
 
     def _steps_before(self, marks: tuple[int, ...]) -> Array:
         """How many of this block's steps come before each mark of a trace."""
@@ -139,6 +142,21 @@ class Draft:
             groups=job.groups if job.problem.normalized else min(job.groups, 256),
             shift=terms.weight_shift,
             unweighted=None if block.weights is None else (terms.weights, block.weights),
+        )
+
+    def _summarize_residuals(self, terms: Terms, unwarped: Array, jacobian: Array, block: Block) -> Summary:
+        be, mix = self.job.backend, block.residual
+        assert mix is not None
+        columns = be.stop_gradient(unwarped)
+        sizes = be.xp.abs(mix[:, :1] * columns[:, 0, :] + mix[:, 1:] * columns[:, -1, :])[:, None, :]
+        return summarize(
+            be,
+            sizes * jacobian,
+            Rows(be, 1),
+            groups=self.job.groups,
+            index=0 if self.index is None else self.index,
+            shift=terms.shift,
+            unweighted=(sizes, jacobian),
         )
 
     def _locate(self) -> Array:

@@ -99,6 +99,7 @@ def ask(job: Job, tally: Tally) -> Question:
         mantissa=mantissa,
         exponent=exponent,
         pivot=job.pivot,
+        grain=be.eps / 2 * design.coarsening(be) * problem.source._coarsening(be),
         probability=problem.probability,
         binomial=problem.probability and design.name == "plain" and problem.proposal is None and not problem.controls,
         normalized=problem.normalized,

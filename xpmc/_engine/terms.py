@@ -40,6 +40,7 @@ def tally_of(
         coarse=terms.coarse,
         terms=summary,
         weights=weights,
+        residuals=None,
         nonfinite=nonfinite,
         example=example,
         faults=faults,

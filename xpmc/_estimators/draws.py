@@ -112,6 +112,7 @@ def _estimate(
         mantissa=None,
         exponent=None,
         pivot=pivot,
+        grain=None,
         probability=hits,
         binomial=hits and not weighted and not known,
         normalized=weighted,
@@ -120,4 +121,7 @@ def _estimate(
         units_per_row=None,
     )
     rows = be.asarray(float(count))
-    return conclude(be, tally, question, rows, rows)
+    estimate = conclude(be, tally, question, rows, rows)
+    findings = dict(estimate._findings)
+    findings["bad_draws"] = findings.pop("not_finite")
+    return estimate._replace(_findings=findings)

@@ -21,7 +21,13 @@ DEFAULT_N, DEFAULT_CAP, MAX_N = 2**16, 2**30, 2**53
 METHODS: dict[str, Method] = {
     method._name: method for method in (Auto(), Plain(), Antithetic(), Stratified(), Latin(), Sobol(), Vegas())
 }
-_NAMES_ELSEWHERE = {"seed": "rng", "key": "rng", "random_state": "rng", "n_points": "n", "neval": "n", "N": "n"}
+_NAMES_ELSEWHERE = {
+    **dict.fromkeys(("seed", "key", "random_state"), "rng"),
+    **dict.fromkeys(("n_points", "n_samples", "neval", "N", "size"), "n"),
+    **dict.fromkeys(("nproc", "n_jobs"), "workers"),
+    "epsrel": "rtol",
+    "epsabs": "atol",
+}
 
 
 class Options(TypedDict, total=False):

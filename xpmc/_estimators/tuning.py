@@ -12,9 +12,12 @@ from .._backends.streams import record_seed
 from .._distributions.box import Box
 from .._distributions.foreign import as_distribution
 from .._distributions.parameters import on_host
+from .._statistics.estimate import Estimate
 from .._statistics.intervals import normal_quantile, read_bounds
 from .._statistics.verdict import announce
 from .assembly import run
+
+_SHORTFALL_SCORE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Tuning:
     candidates : tuple
     scores : NumPy array
         Each candidate's weight CV, or variance per evaluation. A score that looks best only because its
-        run was unreliable is replaced by infinity.
+        run was unreliable, or found clearly less than another did, is replaced by infinity.
     criterion : str
         "weight CV" or "variance".
     """
@@ -78,11 +81,22 @@ def tune_proposal(
     scores = np.nan_to_num(np.array(measured, float), nan=math.inf, posinf=math.inf)
     reliable = np.array([bool(estimate.reliable) for estimate in estimates])
     if reliable.any():
-        # A proposal that never finds the region that matters looks the steadiest of all.
-        scores[~reliable & (scores <= scores[reliable].min())] = math.inf
+        # A proposal that never finds a region that matters looks the steadiest of all.
+        sound = reliable & ~_falls_short(estimates, reliable)
+        sound = sound if sound.any() else reliable
+        scores[~sound & (scores <= scores[sound].min())] = math.inf
     best = int(np.argmin(scores))
     announce(f"No candidate gave a reliable run. {message}" for message in estimates[best].warnings)
     return Tuning(proposals[best], candidates[best], candidates, scores, "weight CV" if f is None else "variance")
+
+
+def _falls_short(estimates: list[Estimate], reliable: Any) -> Any:
+    """Which runs found clearly less than a reliable one did."""
+    sizes = np.array([np.abs(on_host(estimate.value)).ravel() for estimate in estimates])
+    errors = np.array([on_host(estimate.stderr).ravel() for estimate in estimates])
+    least = np.max(sizes[reliable] - _SHORTFALL_SCORE * errors[reliable], axis=0)
+    with np.errstate(invalid="ignore"):
+        return np.any(sizes + _SHORTFALL_SCORE * errors < least, axis=1)
 
 
 def _one(x: Any, *args: Any) -> float:

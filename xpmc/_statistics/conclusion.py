@@ -59,6 +59,8 @@ def conclude(
     tails = read_tails(be, terms, rows, None if noise is None else noise > 0)
     if tails.shortfall is not None and terms.highs.shape[1] == 1:
         reading = reading._replace(dof=_widened(be, reading, tails.shortfall[:, 0] / rows / rows))
+    if tally.residuals is not None:
+        reading, tails = _heeding_residuals(be, reading, tails, terms, tally.residuals, rows)
     if tally.coarse:
         floor = reading.floor + 2.0**-23 * be.stop_gradient(xp.abs(reading.value))
         reading = reading._replace(stderr=xp.maximum(reading.stderr, floor), floor=floor)
@@ -103,6 +105,16 @@ def conclude(
         _part_errors=shaper.value(reading.stderr) if tally.complex else None,
         _traced_n=evaluations,
     )
+
+
+def _heeding_residuals(
+    be: Backend, reading: Reading, tails: Tails, terms: Summary, residuals: Summary, rows: Array
+) -> tuple[Reading, Tails]:
+    xp, seen = be.xp, read_tails(be, residuals, rows)
+    if seen.shortfall is not None and terms.highs.shape[1] == 2:
+        gap = exponent_of(be, residuals)[:, 0] - exponent_of(be, terms)[:, 0]
+        reading = reading._replace(dof=_widened(be, reading, be.ldexp(seen.shortfall[:, 0], 2 * gap) / rows / rows))
+    return reading, tails._replace(index=xp.maximum(tails.index, seen.index), heavy=tails.heavy | seen.heavy)
 
 
 def _widened(be: Backend, reading: Reading, lacking: Array) -> Array:
@@ -164,13 +176,14 @@ def _check(
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
     if question.ratio:
         unseen, spoiled = unseen | tails.all_zero[:, -1], spoiled & ~tails.all_zero[:, -1]
-    too_few = rows < LEAST_POINTS
+    too_few, vanished = rows < LEAST_POINTS, (reading.stderr == 0) & (reading.variance > 0)
     if empty is not None and not be.surely(~empty):
         unseen, heavy, too_few = unseen & ~empty, heavy & ~empty[:, None], too_few & ~xp.all(empty)
-        carriers = xp.where(empty[:, None], math.inf, carriers)
+        carriers, vanished = xp.where(empty[:, None], math.inf, carriers), vanished & ~empty
     fewest = xp.min(carriers)
     findings = {
         "not_finite": finding(xp.any(spoiled), tally.nonfinite, tally.example),
+        "underflow": finding(xp.any(vanished)),
         "too_few": finding(too_few, rows),
         "no_hits": finding(xp.any(unseen), rows),
         "heavy_tail": finding(xp.any(heavy), xp.max(xp.where(heavy, tails.index, 0.0))),
@@ -241,15 +254,20 @@ def _log_normalizer(be: Backend, tally: Tally, question: Question, rows: Array, 
     assert weights is not None
     blank = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot"))
     of_weights = question._replace(ratio=False, probability=False, binomial=False, normalized=False, **blank)
-    unscaled = tally._replace(shape=(), complex=False, terms=weights._replace(exponent=None))
+    unscaled = tally._replace(shape=(), complex=False, terms=weights._replace(exponent=None), residuals=None)
     mean = conclude(be, unscaled, of_weights, rows, evaluations)
     value = be.xp.log(mean.value) + exponent_of(be, weights)[0, 0] * math.log(2)
     cv, ess = mean.diagnostics.weight_cv, mean.diagnostics.ess
+    tail = mean._findings["heavy_tail"]
+    if tally.residuals is not None:  # a warp hides the weights' tail too
+        seen = read_tails(be, tally.residuals, rows)
+        tail = finding(tail.failed | be.xp.any(seen.heavy), be.xp.maximum(tail.figures[0], be.xp.max(seen.index)))
     return mean._replace(
         value=value,
         stderr=mean.stderr / mean.value + be.eps * be.stop_gradient(be.xp.abs(value)),
         _findings={
             **mean._findings,
+            "heavy_tail": tail,
             "small_ess": finding(ess < LEAST_ESS, ess),
             "weight_cv": finding(cv >= WEIGHT_CV_LIMIT, cv, ess),
         },

@@ -30,6 +30,8 @@ class Estimand(Node):
     exponent: Array | None
     pivot: Array | None
     """(P,), subtracted from the integrand of a ratio so that a large constant cannot cancel."""
+    grain: Array | None
+    """The share of all points that rounding can move across a step in the terms."""
 
 
 class Reading(NamedTuple):
@@ -102,6 +104,8 @@ def read(
 
     loads = None if found.contrast is None else xp.max(xp.abs(found.contrast), axis=-2)
     floor = be.stop_gradient(2 * be.eps * (sizes[..., 0] if loads is None else xp.sum(sizes * loads, axis=-1)))
+    if estimand.grain is not None:
+        floor = xp.maximum(floor, be.stop_gradient(estimand.grain * _span(be, summary, loads)))
     if noise is not None:
         floor = floor + (noise if powers is None else be.ldexp(noise, -powers[:, 0]))
     if estimand.even:
@@ -123,6 +127,12 @@ def read(
         beta = be.ldexp(xp.mean(found.beta, axis=-2), powers[:, :1] - powers[:, 1 : 1 + found.beta.shape[-1]])
         scores = None if units.count.ndim else _control_scores(be, found.excess, point_spread, sizes, rows)
     return Reading(value, stderr, floor, dof, variance, scale.error(plain_std), beta, scores, cov)
+
+
+def _span(be: Backend, summary: Summary, loads: Array | None) -> Array:
+    """From the least term to the largest."""
+    spans = be.xp.max(summary.highs, axis=-1) - be.xp.min(summary.lows, axis=-1)
+    return spans[:, 0] if loads is None else be.xp.sum(spans * loads, axis=-1)
 
 
 def _combine(be: Backend, estimand: Estimand, units: Moments, sizes: Array, powers: Array) -> _Combination:

@@ -18,6 +18,8 @@ class Tally(Node):
     """Whether the integrand returned float32 in a float64 run."""
     terms: Summary
     weights: Summary | None
+    residuals: Summary | None
+    """For a ratio under a warp, the sizes of its residuals. The warp's bumps hide a tail in the terms, but not here."""
     nonfinite: Array
     """How many points gave a term that was not finite."""
     example: Array
@@ -43,9 +45,14 @@ def find_nonfinite(
 
 def merge_tallies(be: Backend, a: Tally, b: Tally) -> Tally:
     xp = be.xp
+
+    def both(left: Summary | None, right: Summary | None) -> Summary | None:
+        return None if left is None or right is None else merge_summaries(be, left, right)
+
     return a._replace(
         terms=merge_summaries(be, a.terms, b.terms),
-        weights=None if a.weights is None or b.weights is None else merge_summaries(be, a.weights, b.weights),
+        weights=both(a.weights, b.weights),
+        residuals=both(a.residuals, b.residuals),
         nonfinite=a.nonfinite + b.nonfinite,
         example=xp.where(a.nonfinite > 0, a.example, b.example),
         faults=None if a.faults is None else xp.maximum(a.faults, b.faults),

@@ -46,6 +46,15 @@ def _not_finite(count: Any, point: Any) -> str:
     )
 
 
+def _bad_draws(count: Any, place: Any) -> str:
+    if count == 0:
+        return _not_finite(count, place)
+    return (
+        f"{count:,.0f} draws or their weights were not finite (NaN or infinite), for example at index {place:.0f}. "
+        "None was dropped, so the value is NaN. Find out why, as leaving them out may bias the mean."
+    )
+
+
 def _heavy_tail(index: Any) -> str:
     missing = "the mean, and so the answer, may" if index > 0.85 else "the variance, and perhaps the mean, may"
     return (
@@ -70,6 +79,11 @@ MESSAGES: dict[str, Callable[..., str]] = {
         "Lower log_bound, or use a proposal closer to the density."
     ),
     "not_finite": _not_finite,
+    "bad_draws": _bad_draws,
+    "underflow": lambda: (
+        "The result, or its error, is too small for the float type and was rounded to 0. "
+        "Multiply f by a large constant, or use float64."
+    ),
     "bound_exceeded": lambda excess: (
         f"Rejection's bound was exceeded, so the draws have the wrong law. Raise log_bound by at least {excess:.3g}."
     ),
@@ -134,7 +148,7 @@ def explain(findings: dict[str, Finding]) -> tuple[str, ...]:
         if fresh.any():
             first = np.unravel_index(np.argmax(fresh), fresh.shape)
             messages.append(MESSAGES[name](*(be.to_host(figure)[first] for figure in findings[name].figures)))
-        hopeless = hopeless | cases if name in ("starved", "not_finite") else hopeless
+        hopeless = hopeless | cases if name in ("starved", "not_finite", "bad_draws") else hopeless
         explained = explained | cases if name in SAMPLING else explained | hopeless
     return tuple(messages)
 
