@@ -62,3 +62,24 @@ def test_a_skewed_integrand_is_still_covered():
     with pytest.warns(xpmc.ReliabilityWarning):
         runs = [xpmc.integrate(lambda x: x**-0.45, 0, 1, method="sobol", n=4096, rng=seed) for seed in range(400)]
     assert np.mean([est.reliable and abs(est.value - 1 / 0.55) > half_width(est) for est in runs]) < 0.075
+
+
+@pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
+@pytest.mark.parametrize(
+    ("f", "dist", "options", "exact"),
+    [
+        (lambda x: x**-0.35, xpmc.Uniform(0, 1), {"controls": [(lambda x: x, 0.5)]}, 1 / 0.65),
+        (lambda x: x**-0.35, xpmc.Uniform(0, 1), {"given": lambda x: x < 0.5}, 2**0.35 / 0.65),
+        (np.tanh, xpmc.Unnormalized(lambda z: -z * z / 2), {"proposal": xpmc.Normal(0.8, 1)}, 0),
+    ],
+    ids=["control", "condition", "weights"],
+)
+def test_skew_is_covered_with_controls_and_in_ratios(f, dist, options, exact):
+    runs = [xpmc.expect(f, dist, method="sobol", n=2**13, rng=seed, **options) for seed in range(300)]
+    assert np.mean([est.reliable for est in runs]) > 0.7
+    assert np.mean([est.reliable and abs(est.value - exact) > half_width(est) for est in runs]) < 0.06
+
+
+def test_controls_do_not_widen_the_interval_of_a_bounded_integrand():
+    est = xpmc.integrate(np.exp, 0, 1, controls=[(lambda x: x, 0.5)], method="plain", rng=0)
+    assert half_width(est) == pytest.approx(1.96 * est.stderr, rel=0.01)

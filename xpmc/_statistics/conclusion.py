@@ -57,10 +57,12 @@ def conclude(
     noise = None if audit is None else audit.noise
     reading = read(be, terms, question, rows, noise=noise)
     tails = read_tails(be, terms, rows, None if noise is None else noise > 0)
-    if tails.shortfall is not None and terms.highs.shape[1] == 1:
-        reading = reading._replace(dof=_widened(be, reading, tails.shortfall[:, 0] / rows / rows))
-    if tally.residuals is not None:
-        reading, tails = _heeding_residuals(be, reading, tails, terms, tally.residuals, rows)
+    hidden = None if tally.residuals is None else read_tails(be, tally.residuals, rows)
+    if hidden is not None:
+        tails = tails._replace(index=xp.maximum(tails.index, hidden.index), heavy=tails.heavy | hidden.heavy)
+    if tails.shortfall is not None:
+        lacking = _lacking(be, tally, reading, tails.shortfall, None if hidden is None else hidden.shortfall)
+        reading = reading._replace(dof=_widened(be, reading, lacking / rows / rows))
     if tally.coarse:
         floor = reading.floor + 2.0**-23 * be.stop_gradient(xp.abs(reading.value))
         reading = reading._replace(stderr=xp.maximum(reading.stderr, floor), floor=floor)
@@ -107,14 +109,13 @@ def conclude(
     )
 
 
-def _heeding_residuals(
-    be: Backend, reading: Reading, tails: Tails, terms: Summary, residuals: Summary, rows: Array
-) -> tuple[Reading, Tails]:
-    xp, seen = be.xp, read_tails(be, residuals, rows)
-    if seen.shortfall is not None and terms.highs.shape[1] == 2:
-        gap = exponent_of(be, residuals)[:, 0] - exponent_of(be, terms)[:, 0]
-        reading = reading._replace(dof=_widened(be, reading, be.ldexp(seen.shortfall[:, 0], 2 * gap) / rows / rows))
-    return reading, tails._replace(index=xp.maximum(tails.index, seen.index), heavy=tails.heavy | seen.heavy)
+def _lacking(be: Backend, tally: Tally, reading: Reading, of_terms: Array, of_residuals: Array | None) -> Array:
+    """For each output, the largest of the tails' shortfalls, in the units of its variance."""
+    lacking = be.xp.max(of_terms if reading.exposure is None else of_terms * reading.exposure, axis=-1)
+    if tally.residuals is None or of_residuals is None or reading.coefficients is not None:
+        return lacking
+    gap = exponent_of(be, tally.residuals)[:, 0] - exponent_of(be, tally.terms)[:, 0]
+    return be.xp.maximum(lacking, be.ldexp(of_residuals[:, 0], 2 * gap))
 
 
 def _widened(be: Backend, reading: Reading, lacking: Array) -> Array:

@@ -46,6 +46,8 @@ class Reading(NamedTuple):
     """The square of `stderr`, in the units of the summary."""
     plain_std: Array
     """The standard deviation of one plainly sampled term."""
+    exposure: Array | None
+    """(P, K). How much of a square missing from each column is missing from the variance; None for one column."""
     coefficients: Array | None
     control_scores: Array | None
     """How many standard errors each control's mean lies from its known value."""
@@ -122,11 +124,20 @@ def read(
     if estimand.pivot is not None:
         rounding = be.eps * xp.abs(estimand.pivot)
         value, stderr, floor = value + estimand.pivot, stderr + rounding, floor + rounding
+    exposure = None if found.contrast is None else _exposure(be, point_spread, found.contrast)
     beta = scores = None
     if found.beta is not None:
         beta = be.ldexp(xp.mean(found.beta, axis=-2), powers[:, :1] - powers[:, 1 : 1 + found.beta.shape[-1]])
         scores = None if units.count.ndim else _control_scores(be, found.excess, point_spread, sizes, rows)
-    return Reading(value, stderr, floor, dof, variance, scale.error(plain_std), beta, scores, cov)
+    return Reading(value, stderr, floor, dof, variance, scale.error(plain_std), exposure, beta, scores, cov)
+
+
+def _exposure(be: Backend, spread: Array, contrast: Array) -> Array:
+    """The columns cancel each other in their tails too, but are trusted to do so half as well as in their bulk."""
+    xp = be.xp
+    spread, contrast = be.stop_gradient((spread, xp.mean(contrast, axis=-2)))
+    left = _quadratic(be, spread, contrast)[..., None] / (xp.linalg.diagonal(spread) + be.tiny)
+    return xp.minimum(contrast * contrast, 2 * left)
 
 
 def _span(be: Backend, summary: Summary, loads: Array | None) -> Array:
