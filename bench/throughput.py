@@ -1,6 +1,7 @@
 """Evaluations per second against the fastest peer, with error bars and diagnostics on."""
 
 import argparse
+import compileall
 import functools
 import statistics
 import subprocess
@@ -117,6 +118,7 @@ def report_overheads() -> None:
     }
     small = {name: median_seconds({name: call}, 2000)[name] for name, call in calls.items()}
     print(f"n = 1,000: {1e6 * small['xpmc']:.0f} µs, and by hand {1e6 * small['NumPy']:.0f} µs")
+    compileall.compile_dir(xpmc.__path__[0], quiet=1)  # as an install does, and as NumPy's was
     command = [sys.executable, "-c"]
     imports = median_seconds(
         {m: functools.partial(subprocess.run, [*command, f"import {m}"], check=True) for m in ("xpmc", "numpy")}
