@@ -89,6 +89,32 @@ def test_a_traced_closure_finds_jax_by_itself(monkeypatch):
     assert jax.grad(area)(2.0) == pytest.approx(0.5, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("family", "good", "bad", "exact"),
+    [
+        (lambda t: xpmc.Normal(1, t), 2.0, -1.0, 1.5),
+        (lambda t: xpmc.Truncated(xpmc.Normal(1), t), -9.0, 50.0, 1.5),
+        (lambda t: xpmc.Truncated(xpmc.Discrete([0, 2, 3, 4]), t, 2), 0.0, 2.5, 1.5),
+        (lambda t: xpmc.MultivariateNormal(jnp.ones(2), jnp.array([[1, t], [t, 1]])), 1.0, 2.0, 1.5),
+    ],
+)
+def test_a_comparison_in_f_cannot_hide_a_bad_traced_parameter(family, good, bad, exact):
+    def run(t):
+        step = lambda x: jnp.where(x.reshape(len(x), -1)[:, 0] > 1, 1.0, 2.0)
+        return xpmc.expect(step, family(t), method="plain", n=4096, rng=KEY), xpmc.sample(family(t), 4, rng=KEY)
+
+    compiled = jax.jit(run)
+    est, draws = compiled(good)
+    assert_covers(est, exact)
+    assert est.reliable
+    assert np.isfinite(draws).all()
+    est, draws = compiled(bad)
+    assert np.isnan(est.value)
+    assert np.isnan(draws).all()
+    assert not est.reliable
+    assert ["traced parameter" in text for text in est.warnings] == [True]
+
+
 def test_the_verdict_comes_back_as_arrays():
     estimate = lambda p: xpmc.integrate(lambda x, p: x**p, 0, 1, args=(p,), method="plain", rng=KEY)
     powers = jnp.array([1.0, -1.0, math.nan])

@@ -116,3 +116,12 @@ def test_a_users_discrete_inverse_serves_a_series():
 def test_bad_parameters(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_truncated_tail_is_judged_in_the_float_type_of_the_run():
+    far, exact = xpmc.Truncated(xpmc.Normal(), 15), stats.truncnorm(15, math.inf).sf(15.05)
+    assert_covers(xpmc.probability(lambda x: x > 15.05, far, method="plain", rng=0), exact)
+    with pytest.raises(ValueError, match=r"float32 can hold.*float64"):
+        xpmc.probability(lambda x: x > 15.05, far, dtype=np.float32, rng=0)
+    with pytest.raises(ValueError, match="float32 can hold"):
+        xpmc.sample(xpmc.Joint(xpmc.Normal(), far), 4, dtype=np.float32, rng=0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.base import Backend
 from .._backends.select import backend_of, is_traced, library_of
 from .._backends.trees import Array, leaves
 
@@ -47,6 +48,14 @@ def require(value: Array, holds: Callable[..., Array], message: str, *others: Ar
         shown = " and ".join(np.array2string(on_host(v), threshold=8) for v in (value, *others))
         raise ValueError(f"{message}; got {shown}")
     return value
+
+
+def was_refused(be: Backend, parameters: Any) -> Array:
+    """Whether any traced parameter is NaN, as `require` leaves one that it could not raise for."""
+    refused = be.xp.asarray(False)
+    for leaf in filter(is_traced, leaves(parameters)):
+        refused = refused | be.xp.any(be.xp.isnan(leaf))
+    return refused
 
 
 def checked(name: str, value: Any, rule: Rule) -> Array:

@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
+from typing import Any, Self
 
 from .._backends.base import Backend
 from .._backends.select import backend_of, is_traced
@@ -34,15 +32,19 @@ class Truncated(Distribution):
             raise TypeError(f"dist must have a cdf to be truncated, and {type(dist).__name__} has none; use given=")
         super().__init__(dist=dist, a=a, b=b, shape=shape, _discrete=dist._discrete)
         if not any(is_traced(leaf) for leaf in leaves(self)):
-            self._check_mass(backend_of(self))
+            with (be := backend_of(self)).scope():
+                self._bind(be)
 
-    def _check_mass(self, be: Backend) -> None:
-        with be.scope():
-            mass = self._bind(be)._ends(be)[2]
-        if not be.is_traced(mass) and not np.all(be.to_host(mass) > be.tiny / be.eps):
-            raise ValueError(
-                f"a and b enclose no probability that float{be.bits} can hold; widen them, or use a proposal"
-            )
+    def _bind(self, be: Backend) -> Self:
+        # Checked for each run, whose float type may be narrower than the parameters'.
+        bound = super()._bind(be)
+        held = be.xp.all(bound._ends(be)[2] > be.tiny / be.eps)
+        if be.is_traced(held):
+            return bound._replace(a=be.xp.where(held, bound.a, math.nan))
+        if not bool(held):
+            advice = "widen them, or use " + ("float64" if be.bits < 64 else "a proposal")
+            raise ValueError(f"a and b enclose no probability that float{be.bits} can hold; {advice}")
+        return bound
 
     def _ends(self, be: Backend) -> tuple[Array, Array, Array]:
         """The probability below a, above b, and between them."""

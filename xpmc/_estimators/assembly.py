@@ -10,13 +10,14 @@ from .. import _checks
 from .._backends.base import Backend
 from .._backends.select import select
 from .._backends.streams import Portable, record_seed
-from .._backends.trees import map_leaves
+from .._backends.trees import Array, map_leaves
 from .._designs.base import Method
 from .._distributions.base import Distribution
 from .._distributions.box import Box
 from .._distributions.custom import Unnormalized
 from .._distributions.discrete import Counting
 from .._distributions.foreign import as_distribution
+from .._distributions.parameters import was_refused
 from .._engine.checkpoint import Checkpoint
 from .._engine.integrand import Integrand, NeedsJax, needs_args
 from .._engine.planning import Settings
@@ -24,7 +25,7 @@ from .._engine.problem import Problem
 from .._engine.solve import Execution, solve
 from .._engine.workers import check_workers
 from .._statistics.estimate import Estimate
-from .._statistics.verdict import announce
+from .._statistics.verdict import announce, finding
 from .options import check_names, read_controls, read_settings, read_tolerance
 
 
@@ -104,7 +105,17 @@ def _solve_on(be: Backend, problem: Problem, settings: Settings, execution: Exec
             settings = replace(settings, coefficients=be.adopt(settings.coefficients))
         if execution.checkpoint is not None:
             execution.checkpoint.begin(problem, settings, execution.seed)
-        return solve(problem, settings, execution)
+        estimate = solve(problem, settings, execution)
+        return _voided(be, estimate, was_refused(be, (problem.target, problem.proposal))) if be.compiles else estimate
+
+
+def _voided(be: Backend, estimate: Estimate, refused: Array) -> Estimate:
+    """`estimate`, or NaN if a parameter was `refused`. Its draws are NaN, but a comparison in f hides that."""
+    changes: dict[str, Any] = {"_findings": {**estimate._findings, "bad_parameter": finding(refused)}}
+    if be.is_traced(refused):
+        factor = be.asarray(be.xp.where(refused, be.xp.nan, 1.0))  # a product spoils the gradient too
+        changes |= {"value": estimate.value * factor, "stderr": estimate.stderr * factor}
+    return estimate._replace(**changes)
 
 
 def _bound(be: Backend, problem: Problem) -> Problem:

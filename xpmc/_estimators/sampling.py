@@ -8,6 +8,7 @@ from .._backends.streams import TRACED_WITHOUT_SEED, open_stream, record_seed
 from .._backends.trees import Array
 from .._distributions.custom import point_size
 from .._distributions.foreign import as_distribution
+from .._distributions.parameters import was_refused
 from .._statistics.verdict import announce, explain, sampler_findings
 from .assembly import require_quantile_map
 from .options import read_method
@@ -49,6 +50,8 @@ def sample(
             x = dist._draw(be, method._spread(be, stream, count, dist._dimension))
     if be.is_traced(x) and rng is None:
         raise ValueError(TRACED_WITHOUT_SEED)
+    if be.is_traced(x) and be.is_traced(refused := was_refused(be, dist)) and x.dtype == be.dtype:
+        x = be.xp.where(refused, be.xp.nan, x)
     if faults is not None and be.is_traced(faults):
         return be.xp.where(be.xp.any(faults > 0), be.xp.nan, x)
     if faults is not None:

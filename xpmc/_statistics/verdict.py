@@ -74,6 +74,10 @@ def _tolerance(reached: Any, wanted: Any, round_off: Any) -> str:
 
 
 MESSAGES: dict[str, Callable[..., str]] = {
+    "bad_parameter": lambda: (
+        "A traced parameter or limit is invalid, so the value is NaN. Make the same call outside jit, vmap and grad "
+        "for an error that names it."
+    ),
     "starved": lambda: (
         "Rejection accepts almost nothing (under 1 draw in 10,000), so sampling stopped. "
         "Lower log_bound, or use a proposal closer to the density."
@@ -134,6 +138,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
 
 SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "few_points")
 """Faults of the sample, which more points may cure. Each hides those after it."""
+_HOPELESS = ("bad_parameter", "starved", "not_finite", "bad_draws")
 _CONSEQUENCES = (*SAMPLING, "control_mismatch", "pilot_mismatch")
 
 
@@ -148,7 +153,7 @@ def explain(findings: dict[str, Finding]) -> tuple[str, ...]:
         if fresh.any():
             first = np.unravel_index(np.argmax(fresh), fresh.shape)
             messages.append(MESSAGES[name](*(be.to_host(figure)[first] for figure in findings[name].figures)))
-        hopeless = hopeless | cases if name in ("starved", "not_finite", "bad_draws") else hopeless
+        hopeless = hopeless | cases if name in _HOPELESS else hopeless
         explained = explained | cases if name in SAMPLING else explained | hopeless
     return tuple(messages)
 
