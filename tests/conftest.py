@@ -36,6 +36,8 @@ def _options(name):
     if name == "strict":
         xp = pytest.importorskip("array_api_strict")
         return {"backend": xp, "device": xp.Device("device1")}
+    if name == "dpnp":
+        return {"backend": pytest.importorskip("dpnp")}
     from xpmc._backends.select import why_unusable
 
     if reason := why_unusable(name):
@@ -43,7 +45,7 @@ def _options(name):
     return {"backend": name}
 
 
-@pytest.fixture(params=["numpy", "strict", "jax", "cupy"])
+@pytest.fixture(params=["numpy", "strict", "jax", "cupy", "torch", "dpnp"])
 def on(request):
     """The keywords that put a call on each backend."""
     return _options(request.param)

@@ -1,10 +1,12 @@
 """A stand-in for CuPy, for tests only. It computes with NumPy, so it shows nothing about a real GPU.
 
-Like CuPy, it refuses to mix with host arrays or to become one silently. It also counts each wait for the "device".
+Like CuPy, it refuses to mix with host arrays or to become one silently. It runs the source of CUDA kernels, compiled
+for the host. It counts each wait for the "device", and each operation with the bytes that it reads and writes.
 """
 
 import contextlib
 import importlib.machinery
+import math
 import sys
 import types
 
@@ -12,9 +14,23 @@ import array_api_compat
 import numpy as np
 import scipy.special
 
-from xpmc._backends.threefry import threefry
+from tests import cuda_on_host
 
 waits = []
+operations = []
+"""The name and bytes of each launch or transfer. Views and allocations are neither."""
+
+
+def _arrays(value):
+    if isinstance(value, tuple | list):
+        return [array for item in value for array in _arrays(item)]
+    return [value] if isinstance(value, np.ndarray | np.generic) else []
+
+
+def _count(name, arrays):
+    # A broadcast axis is read once.
+    sizes = (a.itemsize * math.prod(n for n, step in zip(a.shape, a.strides, strict=True) if step) for a in arrays)
+    operations.append((name, sum(sizes)))
 
 
 def _unwrap(value):
@@ -33,8 +49,15 @@ def _wrap(value):
 
 def _on_device(function):
     def call(*args, device=None, **keywords):
+        args, keywords = _unwrap(args), {name: _unwrap(value) for name, value in keywords.items()}
         with np.errstate(all="ignore"):
-            return _wrap(function(*_unwrap(args), **{name: _unwrap(value) for name, value in keywords.items()}))
+            result = function(*args, **keywords)
+        given, name = _arrays(args), getattr(function, "__name__", "")
+        is_view = name == "__getitem__" and len(given) == 1
+        made = [array for array in _arrays(result) if not any(np.may_share_memory(array, other) for other in given)]
+        if made and not is_view:
+            _count(name, given + made)
+        return _wrap(result)
 
     return call
 
@@ -52,6 +75,7 @@ class ndarray:
     def __init__(self, data):
         self._data = np.asarray(data)
         self.shape, self.ndim, self.dtype = self._data.shape, self._data.ndim, self._data.dtype
+        self.strides = self._data.strides
 
     def __array__(self, *args, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -63,8 +87,9 @@ class ndarray:
 
 def _waiting(convert):
     def call(array):
-        waits.append(convert.__name__)
-        return convert(array._data if isinstance(array, ndarray) else array)
+        waits.extend([convert.__name__] * isinstance(array, ndarray))
+        _count("to host", _arrays(array := array._data if isinstance(array, ndarray) else array))
+        return convert(array)
 
     return call
 
@@ -84,6 +109,25 @@ class Generator:
         self.random, self.standard_normal = _on_device(generator.random), _on_device(generator.standard_normal)
 
 
+class RawModule:
+    def __init__(self, *, code):
+        self.code = code
+
+    def get_function(self, name):
+        kernel = cuda_on_host.kernel(self.code, name)
+
+        def launch(grid, block, args):
+            _count(name, _arrays(args := _unwrap(args)))
+            kernel(grid, block, args)
+
+        return launch
+
+
+def _empty(shape, dtype):
+    """Filled with rubbish, so that a kernel must write all of it."""
+    return ndarray(np.full(shape, 12345, dtype))
+
+
 def _module(name, source=None, **members):
     module = sys.modules[name] = types.ModuleType(name)
     module.__dict__.update(members, __spec__=importlib.machinery.ModuleSpec(name, None))
@@ -98,10 +142,13 @@ def _module(name, source=None, **members):
 
 def install():
     def asarray(value, dtype=None, device=None, copy=None, order=None):
-        return ndarray(np.array(value if type(value) is np.ndarray else _unwrap(value), dtype))
+        if isinstance(value, ndarray):
+            return _on_device(np.asarray)(value, dtype, order, copy=copy)
+        _count("to device", [data := np.array(value if type(value) is np.ndarray else _unwrap(value), dtype)])
+        return ndarray(data)
 
     runtime = types.SimpleNamespace(getDeviceCount=lambda: 1, getDevice=lambda: 0)
-    members = {"ndarray": ndarray, "asarray": asarray}
+    members = {"ndarray": ndarray, "asarray": asarray, "empty": _empty}
     members |= {name: _module(f"cupy.{name}", getattr(np, name)) for name in ("linalg", "fft")}
     _module(
         "cupy",
@@ -111,7 +158,7 @@ def install():
         asnumpy=_waiting(np.array),
         cuda=types.SimpleNamespace(Device=Device, runtime=runtime),
         random=types.SimpleNamespace(Generator=Generator, XORWOW=lambda seed, size=None: np.random.SFC64(seed)),
-        ElementwiseKernel=lambda *source: _on_device(threefry),
+        RawModule=RawModule,
     )
     array_api_compat.cupy = _module("array_api_compat.cupy", np, **members)
     _module("cupyx", scipy=_module("cupyx.scipy", special=_module("cupyx.scipy.special", scipy.special)))

@@ -68,7 +68,7 @@ def _bases(sampler: Sampler, axes: list[Axis], bounds: list[int], tolerance: flo
     pivots = eliminate(be, fibers, min(*fibers.shape[1:], max(bounds)), least)
     is_alive = (pivots.sizes > least[:, None]) & (np.arange(pivots.sizes.shape[1]) < np.array(bounds)[:, None])
     square = _with_identity(be, pivots.lower[np.arange(len(axes))[:, None], pivots.rows, :], is_alive)
-    cardinal = (pivots.lower * is_alive[:, None, :]) @ xp.linalg.inv(square)
+    cardinal = (pivots.lower * is_alive[:, None, :]) @ be.inverse(square)
     bases = []
     for i, (own, weight) in enumerate(zip(rules, weights, strict=True)):
         count = min(is_alive.shape[1], bounds[i]) if sampler.pilot.traced else max(int(is_alive[i].sum()), 1)
@@ -111,7 +111,7 @@ def _cores(
         if axis < dimension - 1:
             is_alive = skeleton.sizes[axis, :after] > tolerance
             pivots = _with_identity(be, skeleton.matrices[axis][rows[axis][None, :], columns[axis][:, None]], is_alive)
-            core = xp.linalg.solve(pivots, core[columns[axis] % outputs, np.arange(after)] * is_alive[:, None])
+            core = be.solve(pivots, core[columns[axis] % outputs, np.arange(after)] * is_alive[:, None])
         cores.append(xp.reshape(core, (-1, count, before)))
     return cores
 

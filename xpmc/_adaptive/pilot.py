@@ -36,6 +36,9 @@ class Evaluator(Protocol):
     """The user's problem, as the engine lends it to whatever learns."""
 
     be: Backend
+    """For the learning itself: the host's, except under a trace. Only f is computed on the run's device."""
+    compiles_each_shape: bool
+    """Whether f costs far more at a new number of points than at a known one."""
     ratio: bool
     prefers_normal: bool
     has_given_coefficients: bool
@@ -69,6 +72,7 @@ class Pilot:
         self.traced, self.required = evaluator.traced, required
         """Whether the user asked for the stage, so that a learner should not judge if it is worth trying."""
         self.prefers_normal, self.has_given_coefficients = evaluator.prefers_normal, evaluator.has_given_coefficients
+        self.compiles_each_shape = evaluator.compiles_each_shape
         self.budget, self.evaluations = budget, 0
         self.least: Array | None = None
         """For each output, log₂ of a size that some round showed its mean term to exceed."""

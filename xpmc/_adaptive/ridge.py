@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._backends.base import Backend, compiled
+from .._backends.fusion import fusable
 from .._backends.trees import Array
 from .choice import Candidate
 from .pilot import Pilot
@@ -39,23 +40,28 @@ class RidgeControl(Stage):
     """How far round-off may put its integral from 0."""
 
     def centered(self, be: Backend, u: Array) -> Array:
-        xp, (linear, square, low, high) = be.xp, (self.weights[i, :, None] for i in range(FEATURES))
-        terms = square * u
-        terms += linear
-        terms *= u
-        for weight, logs in ((low, xp.log(u)), (high, xp.log(1 - u))):
-            logs *= weight
-            terms += logs
-        index, value = xp.sum(terms, axis=0) - self.center, self.coefficients[DEGREE]
-        for power in reversed(range(DEGREE)):
-            value = value * index + self.coefficients[power]
-        return value
+        return ridge_values(be, u, self.weights, self.center, self.coefficients)
 
     def round_off(self, be: Backend) -> Array:
         return self.noise
 
     def bound(self, be: Backend) -> Self | None:
         return super().bound(be) if be.bits == 64 and str(self.weights.dtype) == "float64" else None
+
+
+@fusable
+def ridge_values(be: Backend, u: Array, weights: Array, center: Array, coefficients: Array) -> Array:
+    xp, (linear, square, low, high) = be.xp, (weights[i, :, None] for i in range(FEATURES))
+    terms = square * u
+    terms += linear
+    terms *= u
+    for weight, logs in ((low, xp.log(u)), (high, xp.log(1 - u))):
+        logs *= weight
+        terms += logs
+    index, value = xp.sum(terms, axis=0) - center, coefficients[DEGREE]
+    for power in reversed(range(DEGREE)):
+        value = value * index + coefficients[power]
+    return value
 
 
 class RidgeLearner:
@@ -146,7 +152,7 @@ def fit_ridges(be: Backend, u: Array, values: Array) -> tuple[RidgeControl, Ridg
 def _regress(be: Backend, rows: Array, values: Array) -> Array:
     xp, gram = be.xp, rows @ rows.T
     damping = xp.eye(gram.shape[0], dtype=be.dtype, device=be.device) * (_DAMPING * gram + be.eps**2)
-    return xp.linalg.solve(gram + damping, rows @ values)
+    return be.solve(gram + damping, (rows @ values)[:, None])[:, 0]
 
 
 def _moments(be: Backend, weights: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ helps, more come from the principal components of f's gradient (Xiao and Wang, 2
 from typing import ClassVar, Self
 
 from .._backends.base import Backend, compiled
+from .._backends.fusion import fusable
 from .._backends.trees import Array
 from .._designs.base import floor_power_of_two
 from .._distributions.spaces import Space
@@ -31,22 +32,37 @@ class Rotation(Stage):
     weight: ClassVar[Weight] = None
     mirror: Array
     """The unit normal of one mirror; or (count, dimension), for several, of which the last acts first."""
+    tables: tuple[Array, Array] | None = None
+
+    def _tables(self, be: Backend) -> tuple[Array, Array]:
+        """The reflections together are I − mirrorsᵀ·duals: the compact form of Schreiber and Van Loan (1989)."""
+        xp, mirrors = be.xp, self.mirror
+        if mirrors.ndim == 1:
+            return 2 * mirrors[None, :], mirrors[None, :]
+        halves = xp.eye(mirrors.shape[0], dtype=be.dtype, device=be.device) / 2
+        return mirrors, be.solve(xp.triu(be.matmul(mirrors, mirrors.T), k=1) + halves, mirrors)
+
+    def prepared(self, be: Backend) -> Self:
+        return self._replace(tables=self._tables(be))
 
     def apply(self, be: Backend, points: Array) -> tuple[Array, None]:
-        if self.mirror.ndim == 2:  # in the compact form of Schreiber and Van Loan (1989)
-            xp, mirrors = be.xp, self.mirror
-            halves = xp.eye(mirrors.shape[0], dtype=be.dtype, device=be.device) / 2
-            points -= mirrors.T @ (xp.linalg.solve(xp.triu(mirrors @ mirrors.T, k=1) + halves, mirrors) @ points)
-            return points, None
-        along = be.xp.sum(points * self.mirror[:, None], axis=0)
-        points -= (2 * self.mirror)[:, None] * along
-        return points, None
+        return reflected(be, points, *(self.tables or self._tables(be))), None
 
     def coarsening(self, be: Backend) -> Array:
         return 1.0
 
     def bound(self, be: Backend) -> Self:
         return self._replace(mirror=_unit(be, be.asarray(self.mirror)))
+
+
+@fusable
+def reflected(be: Backend, points: Array, mirrors: Array, duals: Array) -> Array:
+    """`points`, which may be overwritten, less mirrorsᵀ·duals·points."""
+    if mirrors.shape[0] == 1:
+        points -= mirrors.T * be.xp.sum(points * duals.T, axis=0)
+    else:
+        points -= be.matmul(mirrors.T, be.matmul(duals, points))
+    return points
 
 
 class RotationLearner:
@@ -124,7 +140,7 @@ def _main_mirror(be: Backend, normals: Array, values: Array) -> Array:
     curve = xp.stack([xp.ones_like(t), square - 1, t * (square - 3), square * (square - 6) + 3])
     features = xp.concat([normals, curve], axis=0)
     gram = features @ features.T + 1e-4 * rows * xp.eye(dimension + 4, dtype=be.dtype, device=be.device)
-    direction = _unit(be, xp.linalg.solve(gram, features @ (signs @ centered))[:dimension])
+    direction = _unit(be, be.solve(gram, (features @ (signs @ centered))[:, None])[:dimension, 0])
     first_axis = be.asarray(be.arange(dimension) == 0)
     return _unit(be, direction + xp.where(direction[0] < 0, -first_axis, first_axis))
 

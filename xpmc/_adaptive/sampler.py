@@ -64,7 +64,7 @@ class Sampler:
             raise OverBudget
         parts, start = [], 0
         while (left := u.shape[1] - start) > 0:
-            size = next(size for size in _BATCHES if size <= left) if pilot.be.compiles_each_shape else left
+            size = next(size for size in _BATCHES if size <= left) if pilot.compiles_each_shape else left
             parts.append(self._terms(pilot.explore(Points(pilot.be.asarray(u[:, start : start + size])))))
             start += size
         values = np.concatenate(parts, axis=1)[:, :rows] / self.scales

@@ -211,7 +211,7 @@ def _for_the_run(sampler: Sampler, train: TensorTrain) -> TensorTrain:
     )
     mean, noise = (be.xp.reshape(spread @ part, shape) for part in (train.mean, train.noise))
     train = train._replace(cores=(*train.cores[:-1], last), mean=mean, noise=noise)
-    if pilot.be.compiles_each_shape and not pilot.traced:
+    if pilot.compiles_each_shape and not pilot.traced:
         train = _padded(train)
     return map_leaves(pilot.be.asarray, train)
 

@@ -7,6 +7,7 @@ coordinates are independent, so the product's mean is the product of the matrice
 from typing import ClassVar, Self
 
 from .._backends.base import Backend
+from .._backends.fusion import fusable
 from .._backends.trees import Array
 from .stages import Stage
 
@@ -45,31 +46,37 @@ class TensorTrain(Stage):
         return be.xp.reshape(values, (*self.mean.shape, rows)) - self.mean[..., None]
 
     def _values(self, be: Backend, u: Array) -> Array:
-        xp, product = be.xp, be.full((1, u.shape[1]), 1.0)
+        product = be.full((1, u.shape[1]), 1.0)
         for axis, core in enumerate(self.cores):
-            (after, count, before), functions = core.shape, self._functions(be, axis, u[axis, :])
-            if count == 1:
-                product = (core[:, 0, :] * product if before == 1 else core[:, 0, :] @ product) * functions
-            else:
-                terms = xp.reshape(xp.reshape(core, (-1, before)) @ product, (after, count, -1))
-                terms *= functions
-                product = xp.sum(terms, axis=1)
+            x = be.special("ndtri", u[axis, :]) if self.is_normal[axis] else u[axis, :]
+            product = through_core(be, product, x, self.pieces[axis], self.series[axis], core)
         return product
-
-    def _functions(self, be: Backend, axis: int, u: Array) -> Array:
-        xp, pieces, series = be.xp, self.pieces[axis], self.series[axis]
-        x, (count, functions, terms) = be.special("ndtri", u) if self.is_normal[axis] else u, series.shape
-        if count == 1:
-            return series[0, ...] @ be.chebyshev(be.clip((x - pieces[1, 0]) / pieces[2, 0], -1.0, 1.0), terms)
-        piece = be.search(pieces[0, 1:], x)
-        t = be.clip((x - be.lookup(pieces[1, :], piece)) / be.lookup(pieces[2, :], piece), -1.0, 1.0)
-        # One matrix product for every piece's series is quicker than gathering each point's coefficients.
-        values = xp.reshape(xp.reshape(series, (-1, terms)) @ be.chebyshev(t, terms), (count, functions, -1))
-        values *= be.asarray(piece == be.integers(be.arange(count))[:, None])[:, None, :]
-        return xp.sum(values, axis=0)
 
     def round_off(self, be: Backend) -> Array:
         return self.noise
 
     def bound(self, be: Backend) -> Self | None:
         return super().bound(be) if str(self.mean.dtype).endswith(f"float{be.bits}") else None
+
+
+@fusable
+def through_core(be: Backend, product: Array, x: Array, pieces: Array, series: Array, core: Array) -> Array:
+    """`product` (rank before, rows), times one axis's matrix at each of its coordinates `x`."""
+    xp, (after, count, before), functions = be.xp, core.shape, _functions(be, x, pieces, series)
+    if count == 1:
+        return (core[:, 0, :] * product if before == 1 else be.matmul(core[:, 0, :], product)) * functions
+    terms = xp.reshape(be.matmul(xp.reshape(core, (-1, before)), product), (after, count, -1))
+    terms *= functions
+    return xp.sum(terms, axis=1)
+
+
+def _functions(be: Backend, x: Array, pieces: Array, series: Array) -> Array:
+    xp, (count, functions, terms) = be.xp, series.shape
+    if count == 1:
+        return be.matmul(series[0, ...], be.chebyshev(be.clip((x - pieces[1, 0]) / pieces[2, 0], -1.0, 1.0), terms))
+    piece = be.search(pieces[0, 1:], x)
+    t = be.clip((x - be.lookup(pieces[1, :], piece)) / be.lookup(pieces[2, :], piece), -1.0, 1.0)
+    # One matrix product for every piece's series is quicker than gathering each point's coefficients.
+    values = xp.reshape(be.matmul(xp.reshape(series, (-1, terms)), be.chebyshev(t, terms)), (count, functions, -1))
+    values *= be.asarray(piece == be.integers(be.arange(count))[:, None])[:, None, :]
+    return xp.sum(values, axis=0)

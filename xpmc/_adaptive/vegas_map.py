@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._backends.base import Backend, compiled
+from .._backends.fusion import fusable
 from .._backends.trees import Array, Record
 from .._designs.base import floor_power_of_two
 from .._distributions.spaces import Space
@@ -72,22 +73,7 @@ class VegasMap(Stage):
         return be.clip(be.xp.max(places / self.slopes), 1.0, be.huge)
 
     def apply(self, be: Backend, u: Array) -> tuple[Array, Array]:
-        xp, (dimension, nodes) = be.xp, self.slopes.shape
-        starts, slopes, rises = (xp.reshape(table, (-1,)) for table in self._tables(be))
-        # Augmented assignment works in place where arrays allow it, which keeps the block in cache.
-        u *= nodes - 1
-        bins = xp.floor(u)
-        u -= bins
-        bins += be.arange(dimension)[:, None] * (nodes - 1)
-        index = be.integers(bins)
-        slope, x = be.lookup(rises, index), be.lookup(slopes, index)
-        slope *= u
-        slope += x
-        x += slope
-        x *= u
-        x *= 0.5 / (nodes - 1)
-        x += be.lookup(starts, index)
-        return be.below_one(x), xp.prod(slope, axis=0)
+        return spline_images(be, u, *self._tables(be))
 
     def invert(self, be: Backend, x: Array) -> tuple[Array, Array]:
         """The points (…, dimension) whose images are `x`, and the slope of each axis there."""
@@ -107,6 +93,27 @@ class VegasMap(Stage):
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:
         return be.xp.sum(be.xp.log(self.invert(be, images.T)[1]), axis=-1)
+
+
+@fusable
+def spline_images(be: Backend, u: Array, starts: Array, slopes: Array, rises: Array) -> tuple[Array, Array]:
+    """The images of `u`, which may be overwritten, and their Jacobians. The tables are (dimension, bins)."""
+    xp, (dimension, count) = be.xp, starts.shape
+    starts, slopes, rises = (xp.reshape(table, (-1,)) for table in (starts, slopes, rises))
+    # Augmented assignment works in place where arrays allow it, which keeps the block in cache.
+    u *= count
+    bins = xp.floor(u)
+    u -= bins
+    bins += be.arange(dimension)[:, None] * count
+    index = be.integers(bins)
+    slope, x = be.lookup(rises, index), be.lookup(slopes, index)
+    slope *= u
+    slope += x
+    x += slope
+    x *= u
+    x *= 0.5 / count
+    x += be.lookup(starts, index)
+    return be.below_one(x), xp.prod(slope, axis=0)
 
 
 def _starves(be: Backend, slopes: Array) -> Array:

@@ -2,21 +2,23 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from .allocator import raised_thresholds
 from .student import t_series
-from .threefry import threefry
-from .trees import Array, is_traced, leaves, map_leaves, map_pairs
+from .threefry import low_half, threefry
+from .trees import Array, is_traced, leaves, map_leaves, map_pairs, replace_leaves
 
 T = TypeVar("T")
 P = ParamSpec("P")
 UNLIMITED = 2**62
 _POINTWISE_SLICES = _POINTWISE_SLICE_ROWS = 256
+_PACKED_NUMBERS = 2**16  # a larger array is worth a transfer of its own
+_FROM_USERS_CODE = "_xpmc_from_users_code"
 
 
 class NeedsJax(Exception):
@@ -31,24 +33,32 @@ class Backend:
     draw_numbers: int | None = None
     """If set, point sets that can draw their blocks in slices of this size do so, to stay in cache."""
     blocks_per_call = 1
-    """How many blocks are worth handing to `fold` at once. Only at 1 is a slice of a block worth a call of its own."""
+    """The fewest blocks in a task. Only at 1 is a slice of a block worth a call of its own."""
     blocks_before_waiting = 64
-    """How many blocks must be done before a result is worth reading, as that stalls a device's queue."""
+    """The most blocks that are queued before their results are read, as reading stalls a device."""
+    seconds_between_waits = 0.25
+    """How long a task should take, as each ends with a wait."""
     least_slices = 1
     """How many slices even a short run is cut into, so that it can be shared. A device wants whole blocks."""
     compiles_each_shape = False
     """Whether arrays of a new shape cost far more time than padding them to a known one."""
     has_own_generator = False
     """Whether streams use NumPy's generator, in place of the portable one."""
+    kernels: ClassVar[Mapping[str, Callable[..., Any]]] = {}
+    """Replacements for functions that are marked `fusable`."""
 
     def __init__(self, name: str, xp: Any, device: Any, bits: int) -> None:
         self.name, self.xp, self.device, self.bits = name, xp, device, bits
         self.dtype = xp.float64 if bits == 64 else xp.float32
-        self.word = xp.uint64 if bits == 64 else xp.uint32
+        self.word = self._word_type()
         self.host_dtype: Any = np.float64 if bits == 64 else np.float32
         limits = np.finfo(self.host_dtype)
         self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
         self.fraction_bits, self.max_exponent = int(limits.nmant), int(limits.maxexp)
+
+    def _word_type(self) -> Any:
+        """The integers that hold random bits."""
+        return self.xp.uint64 if self.bits == 64 else self.xp.uint32
 
     def portable_device(self) -> Any:
         """The device in a form that another process understands."""
@@ -88,6 +98,14 @@ class Backend:
         """`tree`, with each NumPy array of numbers in it on this device."""
         return map_leaves(lambda leaf: self.adopt(leaf) if is_numpy_numbers(leaf) else leaf, tree)
 
+    def from_host_all(self, tree: T) -> T:
+        """`tree`, with its NumPy arrays and scalars on this device, in few transfers."""
+        return replace_leaves(is_on_host, lambda found: _packed(np, self.xp, self.adopt, found), tree)
+
+    def to_host_all(self, tree: T) -> T:
+        """`tree`, with its arrays on the host, in few transfers."""
+        return replace_leaves(is_on_device, lambda found: _packed(self.xp, np, self.to_host, found), tree)
+
     def is_ready(self, result: Any) -> bool:
         """Whether what a user's function returned can be used as it is. One that belongs to a JAX trace never can."""
         if any(is_traced(leaf) for leaf in leaves(result)):
@@ -106,6 +124,10 @@ class Backend:
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
 
+    def constant(self, value: float) -> Array:
+        """A scalar that will never be changed, and so may be shared."""
+        return self.asarray(value)
+
     def arange(self, count: int, dtype: Any = None) -> Array:
         return self.xp.arange(count, dtype=self.dtype if dtype is None else dtype, device=self.device)
 
@@ -117,17 +139,16 @@ class Backend:
         """`number` as an argument that may differ between calls of one compiled function."""
         return number
 
-    def retain(self, array: Array, remake: Callable[[], Array]) -> Callable[[], Array]:
-        """A way to get `array` back, in the rare case that it is needed after it may have been overwritten."""
-        kept = self.copy(array)
-        return lambda: kept
-
     def copy(self, array: Array) -> Array:
         return self.xp.asarray(array, copy=True)
 
     def contiguous(self, array: Array) -> Array:
         """`array` in row-major order, which is quick to reduce and fixes the order of sums."""
         return array
+
+    def every(self, array: Array, step: int) -> Array:
+        """`array[..., ::step]`."""
+        return array[..., ::step]
 
     def stop_gradient(self, tree: T) -> T:
         return tree
@@ -165,6 +186,17 @@ class Backend:
     def dot(self, left: Array, right: Array) -> Array:
         """The sum of products along the last axis."""
         return self.xp.sum(left * right, axis=-1)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """`left @ right` with all the digits of the float type, whatever the library is set to prefer."""
+        return left @ right
+
+    def solve(self, matrices: Array, columns: Array) -> Array:
+        """The solutions (…, n, m) of linear systems (…, n, n)."""
+        return self.xp.linalg.solve(matrices, columns)
+
+    def inverse(self, matrices: Array) -> Array:
+        return self.xp.linalg.inv(matrices)
 
     def largest(self, array: Array, count: int) -> Array:
         """The `count` largest entries along the last axis, largest first."""
@@ -221,8 +253,17 @@ class Backend:
 
     # Random bits
 
-    def threefry(self, key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        return threefry(key0, key1, left, right)
+    def key_of(self, words: Array) -> Any:
+        """A stream's key, from two uint32 words. It stays on the host, where keys cost no launch."""
+        return tuple(np.asarray(words).tolist())
+
+    def child_key(self, key: Any, left: int, right: Any) -> Any:
+        return threefry(key[0], key[1], left, int(right), low_half)
+
+    def random_halves(self, key: Any, count: int) -> tuple[Array, Array]:
+        """Two 32-bit words for each of the counters (0, 0) to (0, `count` − 1)."""
+        words = self.asarray(np.array([*key, 0], np.uint32), self.xp.uint32)
+        return threefry(words[:1], words[1:2], words[2:], self.arange(count, self.xp.uint32))
 
     def xor_sum(self, words: Array) -> Array:
         """The XOR of `words` along their first axis."""
@@ -240,7 +281,7 @@ class Backend:
     def fraction_words(self, high: Array, low: Array) -> Array:
         """The leading `fraction_bits` bits of two uint32 words, as one word."""
         if self.bits == 32:
-            return high >> 9
+            return self.xp.astype(high >> 9, self.word, copy=False)
         return (self.xp.astype(high, self.word) << 20) | self.xp.astype(low >> 12, self.word)
 
     def unit_floats(self, words: Array, flips: Array | None = None) -> Array:
@@ -248,9 +289,9 @@ class Backend:
         words = words if flips is None else words ^ flips
         return (self.xp.astype(words, self.dtype) + 0.5) * self.eps
 
-    def native_generator(self, words: Array) -> Any:
-        """The library's own generator, seeded by uint32 words, to hand to a user's `Sampler`."""
-        return np.random.Generator(np.random.SFC64(self.to_host(words)))
+    def native_generator(self, key: Any) -> Any:
+        """The library's own generator, seeded by a stream's key, to hand to a user's `Sampler`."""
+        return np.random.Generator(np.random.SFC64(np.array(key, np.uint32)))
 
     # Control flow
 
@@ -270,13 +311,21 @@ class Backend:
         """`compute()`, or the cheaper `default()` where the scalar `skip` says that they are equal."""
         return default() if self.surely(skip) else compute()
 
+    def unless_in_block(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
+        """`unless` for use in every block, where an accelerator had better compute both than stop to decide."""
+        return self.unless(skip, compute, default)
+
     def select(self, condition: Array, tree: T, other: T) -> T:
         """`tree` if the scalar `condition` holds, and otherwise `other`, whose arrays have the same shapes."""
         return map_pairs(lambda left, right: self.xp.where(condition, left, right), tree, other)
 
-    def zeros_unless(self, wanted: Array, compute: Callable[[], T]) -> T:
+    def zeros_unless(self, wanted: Array, compute: Callable[[], T], in_block: bool = False) -> T:
         """`compute()` if the scalar `wanted` is true, and otherwise arrays like its own that are all 0."""
         return map_leaves(lambda leaf: self.xp.where(wanted, leaf, self.xp.zeros_like(leaf)), compute())
+
+    def blocks_in_call(self, count: int) -> tuple[int, Any]:
+        """Of a power of two of blocks, how many the host hands to `fold` at once; and that number as its argument."""
+        return 1, 1
 
     def fold(
         self, block: Callable[[Any], T], merge: Callable[[T, T], T], first: Any, count: Any, onto: T | None = None
@@ -306,6 +355,18 @@ class Backend:
     def compiler(self, probe: Callable[[T], Any], subject: T) -> tuple["Compiler", T]:
         """How to run work on `subject`, whose user code `probe` exercises; and the subject to use."""
         return Compiler(), subject
+
+    def call_user(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a user's function under the user's own settings. An error remembers that it came from there."""
+        try:
+            return function(*arguments)
+        except Exception as error:
+            vars(error)[_FROM_USERS_CODE] = True
+            raise
+
+    def is_device_failure(self, error: BaseException) -> bool:
+        """Whether the library or its device gave out, so that no code is to blame."""
+        return isinstance(error, MemoryError)
 
     def pointwise(self, function: Callable[..., Any], points: Array, args: Sequence[Any]) -> Array:
         """Call `function` on one point at a time."""
@@ -347,6 +408,35 @@ def compiled(function: Callable[Concatenate[Backend, P], T]) -> Callable[Concate
 
 def is_complex(be: Backend, array: Array) -> bool:
     return bool(array.dtype in (be.xp.complex64, getattr(be.xp, "complex128", None)))
+
+
+def is_on_host(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc"
+
+
+def is_on_device(value: Any) -> bool:
+    return hasattr(value, "dtype") and not isinstance(value, np.ndarray | np.generic)
+
+
+def came_from_users_code(error: BaseException | None) -> bool:
+    return error is not None and (_FROM_USERS_CODE in vars(error) or came_from_users_code(error.__cause__))
+
+
+def _packed(source: Any, target: Any, move: Callable[[Array], Array], arrays: list[Array]) -> list[Array]:
+    """`arrays`, moved between two namespaces. The small ones of each type travel together."""
+    groups: dict[Any, list[int]] = {}
+    for i, array in enumerate(arrays):
+        groups.setdefault(str(array.dtype) if 0 < math.prod(array.shape) <= _PACKED_NUMBERS else i, []).append(i)
+    moved = list(arrays)
+    for members in groups.values():
+        if len(members) == 1:
+            moved[members[0]] = move(arrays[members[0]])
+            continue
+        whole, start = move(source.concat([source.reshape(arrays[i], (-1,)) for i in members])), 0
+        for i in members:
+            shape = tuple(arrays[i].shape)
+            moved[i] = target.reshape(whole[start : (start := start + math.prod(shape))], shape)
+    return moved
 
 
 def is_numpy_numbers(value: Any) -> bool:

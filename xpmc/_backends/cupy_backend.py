@@ -1,7 +1,8 @@
-"""CuPy: large blocks, fused random bits, and no wait for the device between blocks."""
+"""CuPy: large blocks, fused kernels, and no wait for the device between blocks."""
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -12,28 +13,13 @@ import cupyx.scipy.special
 import numpy as np
 
 from .base import Backend
-from .threefry import PARITY, ROTATIONS, threefry
+from .cupy_kernels import KERNELS
+from .numpy_backend import NumpyBackend
 from .trees import Array
 
 # A fixed number of generator states keeps a Sampler's stream the same on every model of GPU.
-_GENERATOR_STATES = 256 * 1024
+_GENERATOR_STATES = 256 * 256
 _scoped = threading.local()
-
-
-def threefry_source() -> str:
-    """The body of a CUDA kernel that does the whole of `threefry` in one launch."""
-    keys = ("key0", "key1", "key2")
-    lines = [f"unsigned int key2 = key0 ^ key1 ^ {PARITY}u, a = left + key0, b = right + key1;"]
-    for group in range(1, 6):
-        lines += [f"a += b; b = ((b << {r}) | (b >> {32 - r})) ^ a;" for r in ROTATIONS[(group - 1) % 2]]
-        lines.append(f"a += {keys[group % 3]}; b += {keys[(group + 1) % 3]} + {group}u;")
-    return "\n".join([*lines, "high = a; low = b;"])
-
-
-@functools.cache
-def _threefry_kernel() -> Any:
-    inputs = "uint32 key0, uint32 key1, uint32 left, uint32 right"
-    return cupy.ElementwiseKernel(inputs, "uint32 high, uint32 low", threefry_source(), "xpmc_threefry")
 
 
 def why_unusable() -> str | None:
@@ -43,12 +29,12 @@ def why_unusable() -> str | None:
             return "CuPy is installed, but it finds no GPU"
     except Exception as error:  # CuPy raises its own types, which vary with the driver
         return f"CuPy is installed, but it finds no GPU or no driver ({error})"
-    words = np.arange(1, 17, dtype=np.uint32).reshape(4, 4)
+    key, count, host = (1, 4_000_000_000), 300, NumpyBackend(64)
     try:
-        result = [cupy.asnumpy(half) for half in _threefry_kernel()(*map(cupy.asarray, words))]
+        words = cupy.asnumpy(KERNELS["random_words"](CupyBackend(device_number(None), 64), key, count))
     except Exception as error:
         return f"CuPy finds a GPU but cannot run a kernel; install CuPy's 'ctk' extra ({error})"
-    if not np.array_equal(result, threefry(*words)):
+    if not np.array_equal(words, host.fraction_words(*host.random_halves(key, count))):
         return "CuPy finds a GPU, but a test kernel gave wrong results on it"
     return None
 
@@ -65,6 +51,7 @@ def device_number(device: Any) -> int:
 
 class CupyBackend(Backend):
     block_numbers = 2**24
+    kernels = KERNELS
 
     def __init__(self, number: int, bits: int) -> None:
         super().__init__("cupy", array_api_compat.cupy, cupy.cuda.Device(number), bits)
@@ -92,6 +79,9 @@ class CupyBackend(Backend):
             return cupy.full((), value, dtype=self.dtype if dtype is None else dtype)
         return super().asarray(value, dtype)
 
+    def constant(self, value: float) -> Array:
+        return _constant(self, value)
+
     def adopt(self, value: Any) -> Array:
         return cupy.asarray(value)
 
@@ -101,8 +91,16 @@ class CupyBackend(Backend):
     def contiguous(self, array: Array) -> Array:
         return cupy.asarray(array, order="C")
 
+    def clip(self, array: Array, low: Any, high: Any) -> Array:
+        return cupy.clip(array, low, high)
+
     def power_of_two(self, exponent: Array) -> Array:
         return cupy.ldexp(self.asarray(1.0), exponent.astype(cupy.int32))
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        if self.bits == 32 and os.environ.get("CUPY_TF32", "0") not in ("", "0"):
+            return (left.astype(cupy.float64) @ right.astype(cupy.float64)).astype(self.dtype)
+        return left @ right
 
     def falling_order(self, array: Array) -> Array:
         return self.xp.argsort(-array, axis=-1, stable=True)
@@ -110,15 +108,21 @@ class CupyBackend(Backend):
     def special(self, name: str, *arrays: Array) -> Array:
         return self.asarray(getattr(cupyx.scipy.special, name)(*arrays))
 
-    def threefry(self, key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        return _threefry_kernel()(key0, key1, left, right)
-
-    def native_generator(self, words: Array) -> Any:
-        # CuPy keeps 32 bits of a seed and fills megabytes of state, so a scope builds just one.
+    def native_generator(self, key: Any) -> Any:
+        # Building one fills megabytes of state, so all the samplers within one scope share the first's.
+        # CuPy keeps 32 bits of a seed. Among B blocks a few may repeat, which raises the variance by B/2³².
         if _scoped.generator is None:
-            bits = cupy.random.XORWOW(self.to_host(words), size=_GENERATOR_STATES)
+            bits = cupy.random.XORWOW(np.array(key, np.uint32), size=_GENERATOR_STATES)
             _scoped.generator = cupy.random.Generator(bits)
         return _scoped.generator
+
+    def is_device_failure(self, error: BaseException) -> bool:
+        return super().is_device_failure(error) or type(error).__module__.startswith("cupy_backends.")
+
+
+@functools.lru_cache(maxsize=256)
+def _constant(be: CupyBackend, value: float) -> Array:
+    return be.asarray(value)
 
 
 def generator_words(generator: Any) -> list[int]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -10,14 +11,16 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from .base import UNLIMITED, Backend, Compiler, call_on_host
-from .jax_compiler import JaxCompiler, run_compiled
-from .jax_special import MISSING
-from .threefry import PARITY, ROTATIONS, group_of_rounds
-from .trees import Array, register_with_jax
+from .base import UNLIMITED, Backend, Compiler, call_on_host, is_on_device, is_on_host
+from .jax_compiler import JaxCompiler, is_staging, run_compiled
+from .jax_special import MISSING, solve_by_elimination
+from .threefry import PARITY, ROTATIONS, group_of_rounds, threefry
+from .trees import Array, register_with_jax, replace_leaves
 
 T = TypeVar("T")
 _ROLLED_WORDS = 2**13
+_BLOCKS_IN_A_LOOP = 8  # on each accelerator
+_users = threading.local()
 NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -33,10 +36,10 @@ class JaxBackend(Backend):
         super().__init__("jax", jnp, None, bits)
         register_with_jax()
         self.devices = devices
-        on_cpu = (devices or jax.devices())[0].platform == "cpu"
-        self._rolls_threefry = on_cpu
-        self.block_numbers = 2**16 if on_cpu else 2**23
-        self.blocks_per_call = 256 * 2 ** (max(len(devices), 1) - 1).bit_length()
+        self.on_cpu = (devices or jax.devices())[0].platform == "cpu"
+        self.block_numbers = 2**16 if self.on_cpu else 2**23
+        self._shards = 2 ** (max(len(devices), 1) - 1).bit_length()
+        self.blocks_per_call = 256 * self._shards
 
     def portable_device(self) -> Any:
         return None
@@ -46,8 +49,25 @@ class JaxBackend(Backend):
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        with jax.default_device(self.devices[0]) if self.devices else contextlib.nullcontext(), super().scope():
-            yield
+        # By default, products in float32 keep 11 bits on a GPU and 8 on a TPU, which would bias estimates.
+        outer, precision = getattr(_users, "precision", None), jax.config.jax_default_matmul_precision
+        placed = jax.default_device(self.devices[0]) if self.devices else contextlib.nullcontext()
+        _users.precision = outer if outer and precision == "highest" else (precision,)
+        try:
+            with placed, jax.default_matmul_precision("highest"), super().scope():
+                yield
+        finally:
+            _users.precision = outer
+
+    def call_user(self, function: Callable[..., T], *arguments: Any) -> T:
+        (precision,) = getattr(_users, "precision", None) or (jax.config.jax_default_matmul_precision,)
+        with jax.default_matmul_precision(precision):
+            return super().call_user(function, *arguments)
+
+    def is_device_failure(self, error: BaseException) -> bool:
+        return isinstance(error, MemoryError) or (
+            isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+        )
 
     def slice_rows(self, rows: int, vectorized: bool) -> int:
         return UNLIMITED
@@ -67,8 +87,18 @@ class JaxBackend(Backend):
     def to_host(self, array: Array) -> Any:
         return np.asarray(array)
 
+    def from_host_all(self, tree: T) -> T:
+        return replace_leaves(is_on_host, jax.device_put, tree)
+
+    def to_host_all(self, tree: T) -> T:
+        return replace_leaves(is_on_device, lambda found: map(np.array, jax.device_get(found)), tree)
+
     def copy(self, array: Array) -> Array:
         return array
+
+    def every(self, array: Array, step: int) -> Array:
+        # A slice with a long stride does not compile for a TPU.
+        return jnp.take(array, np.arange(0, array.shape[-1], step), axis=-1, mode="clip")
 
     def stop_gradient(self, tree: T) -> T:
         return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if self.is_traced(leaf) else leaf, tree)
@@ -96,6 +126,17 @@ class JaxBackend(Backend):
         biased = (jax.lax.stop_gradient(exponent) + (self.max_exponent - 1)).astype(self.word)
         return jax.lax.bitcast_convert_type(biased << self.fraction_bits, self.dtype)
 
+    def matmul(self, left: Array, right: Array) -> Array:
+        return jnp.matmul(left, right, precision="highest")
+
+    def solve(self, matrices: Array, columns: Array) -> Array:
+        if self.bits == 32:
+            return jnp.linalg.solve(matrices, columns)
+        return jax.lax.platform_dependent(matrices, columns, tpu=solve_by_elimination, default=jnp.linalg.solve)
+
+    def inverse(self, matrices: Array) -> Array:
+        return self.solve(matrices, jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=self.dtype), matrices.shape))
+
     def falling_order(self, array: Array) -> Array:
         return jnp.argsort(-array, axis=-1, stable=True)
 
@@ -103,7 +144,11 @@ class JaxBackend(Backend):
         return table.at[index].get(mode="clip")
 
     def bin_sums(self, index: Array, weights: Array, bins: int) -> Array:
-        return jax.vmap(lambda row: jnp.zeros(bins, self.dtype).at[row].add(weights))(index)
+        # On an accelerator a scatter-add is atomic, and its order of addition varies.
+        return jax.lax.platform_dependent(
+            cpu=lambda: jax.vmap(lambda row: jnp.zeros(bins, self.dtype).at[row].add(weights))(index),
+            default=lambda: jnp.sum(jnp.where(index[:, None, :] == jnp.arange(bins)[:, None], weights, 0), axis=-1),
+        )
 
     def chebyshev(self, t: Array, count: int) -> Array:
         # Unrolled, the recurrence would be fused into each of its readers.
@@ -112,10 +157,20 @@ class JaxBackend(Backend):
     def special(self, name: str, *arrays: Array) -> Array:
         return (MISSING.get(name) or getattr(jax.scipy.special, name))(*arrays)
 
-    def threefry(self, key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        if not self._rolls_threefry or right.size > _ROLLED_WORDS:
-            return super().threefry(key0, key1, left, right)
-        return _rolled_threefry(key0, key1, left, right)
+    def key_of(self, words: Array) -> Array:
+        return jnp.asarray(words, jnp.uint32)
+
+    def child_key(self, key: Array, left: int, right: Any) -> Array:
+        if type(right) is int and not (self.is_traced(key) or is_staging()):
+            return np.array(super().child_key(np.asarray(key).tolist(), left, right), np.uint32)
+        return jnp.concat(self._threefry(key, left, jnp.asarray(right, jnp.uint32)))
+
+    def random_halves(self, key: Array, count: int) -> tuple[Array, Array]:
+        return self._threefry(key, 0, jnp.arange(count, dtype=jnp.uint32))
+
+    def _threefry(self, key: Array, left: int, right: Array) -> tuple[Array, Array]:
+        rolls = self.on_cpu and right.size <= _ROLLED_WORDS
+        return (_rolled_threefry if rolls else threefry)(key[:1], key[1:], jnp.uint32(left), right)
 
     def xor_sum(self, words: Array) -> Array:
         return jnp.bitwise_xor.reduce(words)
@@ -131,17 +186,34 @@ class JaxBackend(Backend):
         words = words | one if flips is None else words ^ (flips | one)
         return jax.lax.bitcast_convert_type(words, self.dtype) - (1 - self.eps / 2)
 
-    def native_generator(self, words: Array) -> Any:
-        return jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    def native_generator(self, key: Array) -> Any:
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
 
     def unless(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
         if not self.is_traced(skip):
             return default() if skip else compute()
         return jax.lax.cond(skip, default, compute)
 
-    def zeros_unless(self, wanted: Array, compute: Callable[[], T]) -> T:
-        shapes = jax.eval_shape(compute)
-        return self.unless(~wanted, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    def unless_in_block(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
+        if not self.is_traced(skip):
+            return self.unless(skip, compute, default)
+        compute, default = jax.jit(compute), jax.jit(default)  # so that each is traced once
+        return jax.lax.platform_dependent(
+            cpu=lambda: jax.lax.cond(skip, default, compute),
+            default=lambda: jax.tree.map(functools.partial(jnp.where, skip), default(), compute()),
+        )
+
+    def zeros_unless(self, wanted: Array, compute: Callable[[], T], in_block: bool = False) -> T:
+        shapes, unless = jax.eval_shape(compute), self.unless_in_block if in_block else self.unless
+        return unless(~wanted, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+    def blocks_in_call(self, count: int) -> tuple[int, Any]:
+        if self.on_cpu:
+            count = min(count, self.blocks_per_call)
+            return count, self.counter(count)
+        # A loop whose length is not compiled in makes the host wait at each turn, so a few fixed lengths serve.
+        count = max(size for size in (1, self._shards, _BLOCKS_IN_A_LOOP * self._shards) if size <= count)
+        return count, count
 
     def fold(
         self, block: Callable[[Any], T], merge: Callable[[T, T], T], first: Any, count: Any, onto: T | None = None

@@ -7,7 +7,8 @@ digest of the traced computation, constants included.
 
 import hashlib
 import threading
-from collections import OrderedDict
+import weakref
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -22,6 +23,11 @@ T = TypeVar("T")
 _CAPACITY = 256
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
+_LARGE_BYTES, _SNAPSHOTS = 2**16, 8
+_digests: dict[int, bytes] = {}
+"""Of the large JAX arrays that are alive, by their identity."""
+_snapshots: deque[tuple[Any, bytes]] = deque(maxlen=_SNAPSHOTS)
+"""Copies of the last large NumPy arrays, with their digests."""
 
 
 class _HoldsTracer(Exception):
@@ -86,12 +92,33 @@ def _digest(value: Any, update: Callable[[bytes], None], keep: list[Any]) -> Non
     elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         _digest(jax.random.key_data(value), update, keep)
     elif hasattr(value, "__array__") and not isinstance(value, type):
-        array = np.asarray(value)
-        update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        update(_array_digest(value))
     else:
         # The rules of custom derivatives are fresh objects on each trace, and do not affect values.
         is_rule = callable(value) or hasattr(value, "call_wrapped")
         update(f"{type(value) if is_rule and not isinstance(value, type) else value!r},".encode())
+
+
+def _array_digest(value: Any) -> bytes:
+    """A large array is hashed once. A JAX one cannot change; whether a NumPy one has is quicker seen by comparing."""
+    if isinstance(value, jax.Array) and value.nbytes >= _LARGE_BYTES:
+        if id(value) not in _digests:
+            _digests[id(value)] = _hashed(np.asarray(value))
+            weakref.finalize(value, _digests.pop, id(value), None)
+        return _digests[id(value)]
+    array = np.asarray(value)
+    if array.nbytes < _LARGE_BYTES or array.itemsize > 8:
+        return _hashed(array)
+    for copy, digest in tuple(_snapshots):
+        bits = f"u{array.itemsize}"
+        if copy.dtype == array.dtype and np.array_equal(copy.view(bits), array.view(bits)):
+            return digest
+    _snapshots.append((array.copy(order="K"), digest := _hashed(array)))
+    return digest
+
+
+def _hashed(array: Any) -> bytes:
+    return f"{array.dtype}{array.shape}".encode() + hashlib.blake2b(array.tobytes()).digest()
 
 
 class JaxCompiler(Compiler):

@@ -1,4 +1,4 @@
-"""The inverse incomplete gamma and beta functions, which JAX lacks."""
+"""What JAX lacks: the inverse incomplete gamma and beta functions, and linear systems in float64 on a TPU."""
 
 from collections.abc import Callable
 from typing import Any
@@ -98,3 +98,20 @@ MISSING: dict[str, Callable[..., Array]] = {
     "gammainccinv": jax.jit(lambda a, q: _gamma_quantile(*jnp.broadcast_arrays(a, 1 - q, q))),
     "betaincinv": jax.jit(lambda a, b, p: _beta_quantile(*jnp.broadcast_arrays(a, b, p))),
 }
+
+
+def solve_by_elimination(matrices: Array, columns: Array) -> Array:
+    """Gauss–Jordan elimination with partial pivoting. A TPU has an LU factorisation for float32 alone."""
+    size, batch = matrices.shape[-1], jnp.broadcast_shapes(matrices.shape[:-2], columns.shape[:-2])
+    rows = jnp.arange(size)[:, None]
+
+    def step(k: Array, both: Array) -> Array:
+        sizes = jnp.where(rows >= k, jnp.abs(jax.lax.dynamic_index_in_dim(both, k, -1)), -1)
+        chosen = jnp.argmax(sizes, axis=-2, keepdims=True)
+        pivot_row = jnp.take_along_axis(both, chosen, axis=-2)
+        both = jnp.where(rows == chosen, jax.lax.dynamic_index_in_dim(both, k, -2), both)
+        pivot_row = pivot_row / jax.lax.dynamic_index_in_dim(pivot_row, k, -1)
+        return jnp.where(rows == k, pivot_row, both - jax.lax.dynamic_index_in_dim(both, k, -1) * pivot_row)
+
+    both = jnp.concat([jnp.broadcast_to(part, (*batch, *part.shape[-2:])) for part in (matrices, columns)], axis=-1)
+    return jax.lax.fori_loop(0, size, step, both)[..., size:]

@@ -1,6 +1,5 @@
 """NumPy: primitives tuned to make few passes over a block that fits in cache."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,7 +72,8 @@ class _Namespace:
 class NumpyBackend(Backend):
     block_numbers = 2**19
     draw_numbers = 2**18
-    blocks_before_waiting = 0
+    blocks_before_waiting = 1
+    seconds_between_waits = 0.0
     least_slices = 4
     has_own_generator = True
 
@@ -96,6 +96,12 @@ class NumpyBackend(Backend):
     def adopt_all(self, tree: T) -> T:
         return tree
 
+    def from_host_all(self, tree: T) -> T:
+        return tree
+
+    def to_host_all(self, tree: T) -> T:
+        return tree
+
     def is_ready(self, result: Any) -> bool:
         return is_numpy_numbers(result) or super().is_ready(result)
 
@@ -107,9 +113,6 @@ class NumpyBackend(Backend):
 
     def integers(self, value: Any) -> Array:
         return np.asarray(value).astype(np.intp, copy=False)
-
-    def retain(self, array: Array, remake: Callable[[], Array]) -> Callable[[], Array]:
-        return remake
 
     def copy(self, array: Array) -> Array:
         return array.copy(order="K")

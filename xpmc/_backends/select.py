@@ -15,7 +15,12 @@ from .base import Backend
 from .numpy_backend import NumpyBackend
 from .trees import Array, leaves
 
-NAMES = ("numpy", "cupy", "jax")
+NAMES = ("numpy", "cupy", "jax", "torch")
+_LIBRARIES = {
+    "cupy": ("CuPy", "'xpmc[cuda12]' or 'xpmc[cuda13]'"),
+    "jax": ("JAX", "'xpmc[jax]'"),
+    "torch": ("PyTorch", "torch"),
+}
 _PLAIN = (float, int, np.ndarray, np.generic, str, complex)
 
 
@@ -28,6 +33,8 @@ def library_of(value: Any) -> str | None:
         return "jax"
     if cupy is not None and isinstance(value, cupy.ndarray | cupy.random.Generator):
         return "cupy"
+    if (torch := sys.modules.get("torch")) is not None and isinstance(value, torch.Tensor):
+        return "torch"
     if hasattr(value, "__array_namespace__"):
         return str(value.__array_namespace__().__name__)
     return None
@@ -54,7 +61,7 @@ def why_unusable(name: str) -> str | None:
     """None if the named backend can run here; otherwise the reason, and what to install."""
     if name == "numpy":
         return None
-    title, extra = ("CuPy", "'xpmc[cuda12]' or 'xpmc[cuda13]'") if name == "cupy" else ("JAX", "'xpmc[jax]'")
+    title, extra = _LIBRARIES[name]
     if sys.modules.get(name) is None and importlib.util.find_spec(name) is None:
         return f"{title} is not installed; install {extra}"
     return _why_broken(name, title)
@@ -90,7 +97,7 @@ def _name_of(backend: Any, argument: str) -> str | None:
     elif hasattr(backend, "asarray") and hasattr(backend, "__name__"):
         name = backend.__name__.removeprefix("array_api_compat.")
         return "jax" if name == "jax.numpy" else name if name in NAMES else backend.__name__
-    raise ValueError(f"{argument} must be 'auto', 'numpy', 'cupy', 'jax' or an Array API namespace, not {backend!r}")
+    raise ValueError(f"{argument} must be 'auto', 'numpy', 'cupy', 'jax', 'torch' or a namespace, not {backend!r}")
 
 
 def _bits_of(dtype: Any) -> int:
@@ -119,15 +126,20 @@ def select(
     Arrays in `parameters` decide the library and the float type; those in `others` the library alone.
     """
     parameters = list(leaves(parameters))
-    foreign = {lib: v for v in (*parameters, *leaves(others)) if (lib := library_of(v))}
-    name = _name_of("auto" if backend is None else backend, "backend")
+    arrays = [(lib, v) for v in (*parameters, *leaves(others)) if (lib := library_of(v))]
+    foreign, name = dict(arrays), _name_of("auto" if backend is None else backend, "backend")
+    # Other libraries can read tensors on the CPU, and programs rely on that.
+    is_readable = "torch" in foreign and all(v.device.type == "cpu" for lib, v in arrays if lib == "torch")
+    if is_readable and (len(foreign) > 1 or name not in (None, "torch")):
+        del foreign["torch"]
     if len(foreign) > 1 or (name and foreign and name not in foreign):
         found = " and ".join(sorted(foreign)) + (f", but backend is {name}" if name else "")
         hint = ". scipy.stats distributions run on NumPy only; use xpmc's own" if "numpy" in foreign else ""
         raise TypeError(f"rng, limits, parameters and args must use one array library; they use {found}{hint}")
+    guessed = name is None and is_readable and "torch" in foreign
     name = name or next(iter(foreign), None)
     name = name or _name_of(os.environ.get("XPMC_BACKEND") or "auto", "the XPMC_BACKEND variable")
-    guessed = name is None
+    guessed = guessed or name is None
     name = name or accelerator() or "numpy"
     if device is None and name in foreign and name != "jax":
         device = getattr(foreign[name], "device", None)
@@ -140,6 +152,16 @@ def backend_of(*values: Any) -> Backend:
     found = (library_of(value) for value in leaves(values))
     name = next((library for library in found if library), "numpy")
     return select(name if name in NAMES else importlib.import_module(name), parameters=values)[0]
+
+
+def host_of(be: Backend) -> Backend:
+    """NumPy in the same float type, which does a run's small arithmetic wherever its blocks are computed."""
+    return _instance(NumpyBackend, be.bits)
+
+
+def is_optional(be: Backend) -> bool:
+    """Whether a backend that was guessed is an accelerator that merely happens to be there."""
+    return be.name == accelerator() and not is_under_jit()
 
 
 def rebuild(name: str, device: Any, bits: int | None) -> Backend:
@@ -159,6 +181,12 @@ def rebuild(name: str, device: Any, bits: int | None) -> Backend:
 
         bits = _supported(bits, jax_backend.has_float64(), "JAX has 64-bit types off; set jax_enable_x64")
         return _instance(jax_backend.JaxBackend, jax_backend.resolve_devices(device), bits)
+    if name == "torch":
+        from . import torch_backend
+
+        device = torch_backend.resolve_device(device)
+        bits = _supported(bits, torch_backend.has_float64(device), f"{device} lacks it; choose another")
+        return _instance(torch_backend.TorchBackend, device, bits)
     xp = importlib.import_module(name)
     info = xp.__array_namespace_info__()
     device = info.default_device() if device is None else device
@@ -183,6 +211,10 @@ def devices_of(name: str) -> list[Any]:
     """The devices of a usable backend."""
     if name == "cupy":
         return list(range(sys.modules["cupy"].cuda.runtime.getDeviceCount()))
+    if name == "torch":
+        torch = sys.modules["torch"]
+        gpus = [f"cuda:{i}" for i in range(torch.cuda.device_count())] + ["mps"] * torch.backends.mps.is_available()
+        return gpus or ["cpu"]
     return list(sys.modules["jax"].devices()) if name == "jax" else ["cpu"]
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .base import Backend
+from .fusion import fusable
 from .select import is_under_jit, library_of
 from .trees import Array, Record
 
@@ -46,11 +47,15 @@ class Stream(Record):
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
         """Floats strictly between 0 and 1, and whose complements are too."""
-        return self.backend.unit_floats(self.words(shape))
+        raise NotImplementedError
 
     def native(self) -> Any:
         """The array library's own generator or key."""
         raise NotImplementedError
+
+    def on(self, backend: Backend) -> Self:
+        """The same stream, as the arrays of `backend`, which is its own or the host's."""
+        return self
 
 
 class HostStream(Stream):
@@ -74,7 +79,7 @@ class HostStream(Stream):
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
         floats = self.native().random(shape, self.backend.dtype)
-        # The draws are multiples of eps/2 below 1. Check a zero costs less than clipping.
+        # The draws are multiples of eps/2 below 1. Checking for a zero costs less than clipping.
         if np.minimum.reduce(floats, None) == 0:
             floats[floats == 0] = self.backend.eps / 2
         return floats
@@ -84,22 +89,33 @@ class CounterStream(Stream):
     """Threefry on a counter: runs on any device, and can be traced."""
 
     _static = ("backend",)
-    key: Array
+    key: Any
 
     def child(self, label: int, index: Any = 0) -> Self:
-        be = self.backend
-        counter = (be.asarray(part, be.xp.uint32) for part in (label + 1, index))
-        return self._replace(key=be.xp.concat(be.threefry(self.key[:1], self.key[1:], *counter)))
+        # The left counter is positive here and 0 in draws, so keys and draws never coincide.
+        return self._replace(key=self.backend.child_key(self.key, label + 1, index))
 
     def words(self, shape: tuple[int, ...]) -> Array:
-        be = self.backend
-        # The left counter is 0 here and positive in `child`, so keys and draws never coincide.
-        zero, counter = be.asarray(0, be.xp.uint32), be.arange(math.prod(shape), be.xp.uint32)
-        high, low = be.threefry(self.key[:1], self.key[1:], zero, counter)
-        return be.xp.reshape(be.fraction_words(high, low), shape)
+        return self.backend.xp.reshape(random_words(self.backend, self.key, math.prod(shape)), shape)
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self.backend.xp.reshape(random_floats(self.backend, self.key, math.prod(shape)), shape)
 
     def native(self) -> Any:
         return self.backend.native_generator(self.key)
+
+    def on(self, backend: Backend) -> Self:
+        return self if backend is self.backend else self._replace(backend=backend, key=backend.key_of(self.key))
+
+
+@fusable
+def random_words(be: Backend, key: Any, count: int) -> Array:
+    return be.fraction_words(*be.random_halves(key, count))
+
+
+@fusable
+def random_floats(be: Backend, key: Any, count: int) -> Array:
+    return be.unit_floats(random_words(be, key, count))
 
 
 def fresh_seed() -> int:
@@ -162,4 +178,4 @@ def open_stream(seed: Any, backend: Backend) -> Stream:
     words = seed_words(seed)
     if backend.has_own_generator and not isinstance(seed, Portable):
         return HostStream(backend=backend, address=tuple(words.tolist()))
-    return CounterStream(backend=backend, key=backend.asarray(words[:2], backend.xp.uint32))
+    return CounterStream(backend=backend, key=backend.key_of(words[:2]))

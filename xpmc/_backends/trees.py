@@ -104,6 +104,15 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     return None if tree is None else function(tree)
 
 
+def replace_leaves(chosen: Callable[[Any], bool], replace: Callable[[list[Any]], Iterable[Any]], tree: Any) -> Any:
+    """Rebuild `tree` with its `chosen` leaves replaced, all in one call."""
+    found = list(filter(chosen, leaves(tree)))
+    if not found:
+        return tree
+    new = iter(replace(found))
+    return map_leaves(lambda leaf: next(new) if chosen(leaf) else leaf, tree)
+
+
 def map_pairs(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     """Apply `function` to the matching arrays of two records of one type."""
     if not isinstance(left, Record):

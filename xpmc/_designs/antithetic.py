@@ -28,7 +28,7 @@ class AntitheticPoints(BasePoints):
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
         u = stream.uniform((self.dimension, steps * self.groups))
         # In reverse order, partners fall in different buckets of extremes, so neither hides the other.
-        return Block(be.xp.concat([u, 1 - u[:, ::-1]], axis=1).T, _Pairs(be, self.groups))
+        return Block(be.xp.concat([u, 1 - be.xp.flip(u, axis=1)], axis=1).T, _Pairs(be, self.groups))
 
 
 class _Pairs(Grouping):
@@ -36,4 +36,5 @@ class _Pairs(Grouping):
 
     def units(self, center: Array, deviations: Array) -> tuple[Array, None]:
         half = deviations.shape[-1] // 2
-        return self.split((deviations[..., :half] + deviations[..., : half - 1 : -1]) * 0.5, -1), None
+        partners = self.be.xp.flip(deviations[..., half:], axis=-1)
+        return self.split((deviations[..., :half] + partners) * 0.5, -1), None

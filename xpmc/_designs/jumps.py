@@ -17,9 +17,10 @@ def largest_step(be: Backend, line: Array, values: Array) -> Array:
     if line.shape[0] < 4:
         return xp.zeros_like(values[..., 0])
     # Sorting place and index as one number needs no 64-bit integers, as argsort may.
-    keys = xp.floor(line[::stride] * 4096) * 1024 + be.arange(line[::stride].shape[0])
+    line, values = be.every(line, stride), be.every(values, stride)
+    keys = xp.floor(line * 4096) * 1024 + be.arange(line.shape[0])
     order = be.integers(xp.sort(keys) % 1024)
-    line, values = xp.take(line[::stride], order), xp.take(values[..., ::stride], order, axis=-1)
+    line, values = xp.take(line, order), xp.take(values, order, axis=-1)
     gaps, changes = xp.abs(line[1:] - line[:-1]) + be.eps, xp.abs(values[..., 1:] - values[..., :-1])
     slopes = changes / gaps
     before = xp.concat([slopes[..., 1:2], slopes[..., :-1]], axis=-1)

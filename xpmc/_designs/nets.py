@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.base import Backend
+from .._backends.fusion import fusable
 from .._backends.streams import Stream
 from .._backends.trees import Array, Record
 from .directions import DIGITS, direction_numbers
@@ -26,18 +27,27 @@ class Nets(Record):
     def tables(self, be: Backend, size: int, index: Any = 0) -> tuple[Array, Array]:
         """The two tables whose outer XOR is points `index·size` onward. `size` is a power of two up to a·b."""
         flips, low = self.coarse[..., :: max(self.coarse.shape[-1] // size, 1)], size.bit_length() - 1
-        for digit in range(low, self.columns.shape[0]):
-            bit = (index >> (digit - low)) & 1
-            if not isinstance(bit, int):
-                flips = flips ^ (self.columns[digit, ...] * be.xp.astype(bit, be.word))
-            elif bit:
-                flips = flips ^ self.columns[digit, ...]
+        if low < self.columns.shape[0]:
+            flips = flipped(be, flips, self.columns[low:, ...], index)
         return flips, self.fine[..., :: self.fine.shape[-1] * flips.shape[-1] // size]
 
     def points(self, be: Backend, size: int, index: Any = 0) -> Array:
         return outer_points(be, *self.tables(be, size, index))
 
 
+@fusable
+def flipped(be: Backend, words: Array, columns: Array, bits: Any) -> Array:
+    """`words` XOR the `columns` whose numbers are the set bits of the integer `bits`."""
+    for digit in range(columns.shape[0]):
+        bit = (bits >> digit) & 1
+        if not isinstance(bit, int):
+            words = words ^ (columns[digit, ...] * be.xp.astype(bit, be.word))
+        elif bit:
+            words = words ^ columns[digit, ...]
+    return words
+
+
+@fusable
 def outer_points(be: Backend, coarse: Array, fine: Array) -> Array:
     """The points of `Nets.tables`, as (dimension, replicates·size)."""
     floats = be.unit_floats(fine[..., None, :], coarse[..., None])

@@ -137,17 +137,15 @@ class Replicates(Grouping):
         by_group = self.split(deviations, self.steps)
         if self.steps == 1 and deviations.shape[1] == 1:
             return by_group, None
-        sums = xp.sum(by_group, axis=-1, keepdims=True)
-        units = (
-            xp.take(by_group, be.integers(bit_reversal(self.steps)), axis=-1) if self.each_step else sums / self.steps
-        )
+        means = xp.mean(by_group, axis=-1, keepdims=True)
+        units = xp.take(by_group, be.integers(bit_reversal(self.steps)), axis=-1) if self.each_step else means
         if deviations.shape[1] == 1:
             return units, None
         # Every eighth stored point is a net too. How those nets err shows the β that suits nets.
         parts = min(_PARTS, self.steps)
         part_sums = xp.stack([xp.sum(by_group[..., i::parts], axis=-1) for i in range(parts)], axis=-1)
-        contrasts = (part_sums - sums / parts) * (units.shape[-1] / self.steps) ** 0.5
-        return units, contrasts if contrasts.shape != units.shape else xp.concat([contrasts, 0 * sums], axis=-1)
+        contrasts = (part_sums - means * (self.steps / parts)) * (units.shape[-1] / self.steps) ** 0.5
+        return units, contrasts if contrasts.shape != units.shape else xp.concat([contrasts, 0 * means], axis=-1)
 
     def leading(self, rows: int) -> tuple[Grouping, int] | None:
         groups = rows // self.steps

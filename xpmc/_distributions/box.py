@@ -11,7 +11,8 @@ from .._backends.trees import Array, is_traced, leaves, map_leaves
 from .base import Distribution, coarsening_at, strictly_between
 from .open_axes import OpenAxes, OpenLimits
 from .parameters import NOT_NAN, as_parameter, checked, common_shape, on_host, shape_of
-from .spaces import Space, nearer_tail
+from .quantiles import from_both_ends, uniform_of_scores, uniform_quantile
+from .spaces import Space
 
 
 class Box(Distribution):
@@ -107,22 +108,21 @@ class Box(Distribution):
             points = points[:, 0]
         if self.kind == "unit" and not self.batch and space == "cube":
             return points, None
-        u, v = (points, None) if space == "cube" else _from_both_ends(be, points)
 
         def stretch() -> Array:
-            x = self.a + (self.b - self.a) * u
-            x = x if v is None else xp.where(u < v, x, self.b - (self.b - self.a) * v)
-            return strictly_between(be, x, xp.minimum(self.a, self.b), xp.maximum(self.a, self.b))
+            return (uniform_quantile if space == "cube" else uniform_of_scores)(be, points, self.a, self.b)
 
         def unfold() -> tuple[Array, Array]:
-            return self._unfold(be, u, 1 - u if v is None else v)
+            return self._unfold(be, *((points, 1 - points) if space == "cube" else from_both_ends(be, points)))
 
         if self.kind in ("unit", "finite"):
-            return xp.broadcast_to(stretch(), (rows, *self.shape)), None
+            # f may change its points, which a broadcast array would not allow.
+            x = stretch()
+            return x if x.shape[1:] == self.shape else be.copy(xp.broadcast_to(x, (rows, *self.shape))), None
         if self.kind == "infinite" or self.batch:
             return unfold()
         finite = xp.all(xp.isfinite(self.a) & xp.isfinite(self.b))
-        return be.unless(finite, unfold, lambda: (stretch(), be.full((rows,), 0.0)))
+        return be.unless_in_block(finite, unfold, lambda: (stretch(), be.full((rows,), 0.0)))
 
     def _unfold(self, be: Backend, u: Array, v: Array) -> tuple[Array, Array]:
         """Rational maps for infinite axes, with v = 1 − u. Their tails suit any f that decays like 1/x²."""
@@ -181,12 +181,6 @@ def _refuse_functions(limits: Any) -> None:
             "a and b must be numbers, not functions of other coordinates; integrate over a box that holds the "
             "region, and multiply f by its indicator, as in (x[:, 1] < x[:, 0])"
         )
-
-
-def _from_both_ends(be: Backend, z: Array) -> tuple[Array, Array]:
-    """u and 1 − u for normal scores, each with all its digits. The floor keeps an infinite axis's 1/u² finite."""
-    tail = be.clip(nearer_tail(be, z), 2 * math.sqrt(be.tiny), 0.5)
-    return be.xp.where(z > 0, 1 - tail, tail), be.xp.where(z > 0, tail, 1 - tail)
 
 
 def _volume(be: Backend, a: Array, b: Array) -> tuple[Array, Array]:

@@ -7,6 +7,14 @@ from .._backends.base import Backend
 from .._backends.trees import Array
 from .base import Family, coarsening_at, on_support, strictly_between
 from .parameters import FINITE, POSITIVE, checked, require
+from .quantiles import (
+    exponential_quantile,
+    lognormal_quantile,
+    normal_quantile,
+    scaled,
+    uniform_of_scores,
+    uniform_quantile,
+)
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -23,6 +31,12 @@ class Uniform(Family):
 
     def _icdf(self, be: Backend, u: Array) -> Array:
         return self.a + (self.b - self.a) * u
+
+    def _draw(self, be: Backend, u: Array) -> Array:
+        return uniform_quantile(be, be.xp.reshape(u, (u.shape[0], *self.shape)), self.a, self.b)
+
+    def _draw_normal(self, be: Backend, z: Array) -> Array:
+        return uniform_of_scores(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.a, self.b)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return self.b - (self.b - self.a) * q
@@ -64,12 +78,7 @@ class _Symmetric(Family):
         raise NotImplementedError
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return self._scaled(be, self._standard_icdf(be, u))
-
-    def _scaled(self, be: Backend, z: Array) -> Array:
-        if z.shape[1:] == self.shape and z.ndim and be.surely((self.loc == 0) & (self.scale == 1)):
-            return z
-        return self.loc + self.scale * z
+        return scaled(be, self._standard_icdf(be, u), self.loc, self.scale)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return self.loc - self.scale * self._standard_icdf(be, q)
@@ -95,7 +104,10 @@ class Normal(_Symmetric):
         return True
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
-        return self._scaled(be, be.xp.reshape(z, (z.shape[0], *self.shape)))
+        return scaled(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.loc, self.scale)
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return normal_quantile(be, u, self.loc, self.scale)
 
     def _standard_icdf(self, be: Backend, u: Array) -> Array:
         return be.special("ndtri", u)
@@ -181,7 +193,7 @@ class LogNormal(Family):
         return (logarithm - self.mu) / self.sigma
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return be.xp.exp(self.mu + self.sigma * be.special("ndtri", u))
+        return lognormal_quantile(be, u, self.mu, self.sigma)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return be.xp.exp(self.mu - self.sigma * be.special("ndtri", q))
@@ -208,7 +220,7 @@ class Exponential(Family):
         super().__init__(rate=checked("rate", rate, POSITIVE))
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return be.xp.log1p(-u) / -self.rate
+        return exponential_quantile(be, u, self.rate)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return be.xp.log(q) / -self.rate

@@ -17,7 +17,7 @@ _ONE_BY_ONE = "wrap it as lambda x: np.array([g(point) for point in x])"
 
 def log_density_of(be: Backend, function: Callable[..., Any], name: str, x: Array, ndim: int) -> Array:
     """Call a user's log density on points with `ndim` axes each, and check what it returns."""
-    result = be.asarray(explained_call(name, lambda x: function(x), be.copy(x), _ONE_BY_ONE))
+    result = be.asarray(explained_call(name, lambda x: be.call_user(function, x), be.copy(x), _ONE_BY_ONE))
     wanted = x.shape[: x.ndim - ndim]
     if result.shape == wanted:
         return result
@@ -92,7 +92,7 @@ class Inverse(_WithDensity):
         return self._draw(be, convert(be, z, "normal", "cube"))
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        x = be.asarray(self._map(be.copy(u)))
+        x = be.asarray(be.call_user(self._map, be.copy(u)))
         if x.shape != u.shape:
             raise ValueError(
                 f"icdf was given shape {u.shape} and returned shape {x.shape}; they must be equal. "
@@ -139,7 +139,7 @@ class Sampler(_WithDensity):
         return self._replace(shape=tuple(shape), _shape_pending=False)
 
     def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, None]:
-        x = be.adopt(self._map(stream.native(), rows))
+        x = be.adopt(be.call_user(self._map, stream.native(), rows))
         if x.shape[:1] != (rows,):
             raise ValueError(f"draw(rng, {rows}) returned shape {x.shape}; its first axis must have length {rows}")
         return be.asarray(x) if be.xp.isdtype(x.dtype, "real floating") else x, None

@@ -44,7 +44,8 @@ class MultivariateNormal(Distribution):
             )
         if is_traced(cov):
             be, definite = backend_of(cov), True
-            root = _differentiable_root(be, be.asarray(cov), factor)
+            with be.scope():
+                root = _differentiable_root(be, be.asarray(cov), factor)
         else:
             # Factoring on the host gives every backend the same signs, and so the same points.
             matrix = on_host(cov)
@@ -67,14 +68,14 @@ class MultivariateNormal(Distribution):
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         # Multiplying from the left keeps each coordinate's values together in memory.
-        return self.mean + ((self._root @ z.T).T if z.ndim == 2 else z @ self._root.T)
+        return self.mean + (be.matmul(self._root, z.T).T if z.ndim == 2 else be.matmul(z, self._root.T))
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         if not self._has_density:
             raise self._lacks("logpdf, as its cov is singular")
         xp = be.xp
         lower = xp.linalg.cholesky(self.cov)
-        z = (x - self.mean) @ xp.linalg.inv(lower).T
+        z = be.matmul(x - self.mean, be.inverse(lower).T)
         constant = xp.sum(xp.log(xp.linalg.diagonal(lower))) + self.shape[0] * LOG_ROOT_TWO_PI
         return -0.5 * xp.sum(z * z, axis=-1) - constant
 
@@ -106,7 +107,7 @@ def _differentiable_root(be: Backend, cov: Array, factor: str) -> Array:
     pivots = xp.linalg.diagonal(xp.linalg.cholesky(fixed))
     definite = xp.all(pivots * pivots > 64 * be.eps * xp.linalg.diagonal(fixed))
     lower = xp.linalg.cholesky(xp.where(definite, cov, identity))
-    change = (lower - be.stop_gradient(lower)) @ xp.linalg.solve(be.stop_gradient(lower), root)
+    change = (lower - be.stop_gradient(lower)) @ be.solve(be.stop_gradient(lower), root)
     # For a singular cov, the first-order change that keeps its rank.
     inverse, moved = xp.linalg.pinv(xp.where(xp.isfinite(root), root, 0.0), rtol=8 * math.sqrt(be.eps)), cov - fixed
     return root + xp.where(definite, change, (moved - root @ inverse @ moved / 2) @ inverse.T)

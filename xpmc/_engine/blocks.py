@@ -1,6 +1,5 @@
 """The pipeline for one block: seed → points → transforms → domain → integrand − control → summary."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,16 +10,18 @@ from .._backends.streams import Stream
 from .._backends.trees import Array, map_leaves
 from .._designs.base import Block
 from .._distributions.spaces import Space
-from .._statistics.accumulator import Accumulator, merge_accumulators
+from .._statistics.accumulator import Accumulator
 from .._statistics.estimate import Estimate
 from .._statistics.selection import MAX_COV_COLUMNS
 from .._statistics.summary import Grouping, Summary, safe_range, summarize
-from .job import BLOCKS, Job, finish
+from .job import BLOCKS, Job, finish, for_reading
 from .problem import Values
 from .slices import PointQueue, Slice, evaluate_slice, join_values
 from .terms import Terms, accumulator_of, arrange, less_correction, with_log_weight, without_remote_faults
 
 _TIMED_ROWS = 512
+LAST_BLOCK = -1
+"""In the place of a point, the index of a last block that fits no grid."""
 
 
 class _Adjustments(NamedTuple):
@@ -42,10 +43,9 @@ class BlockEvaluation:
         self.evaluated = 0
         self.row_seconds = 0.0
         """What a point of the first slices took."""
-        self._stream = job.stream.child(BLOCKS).child(*((0, 0) if index is None else (steps, index)))
         self._drawn: list[tuple[Block, _Adjustments]] = []
         self._queue: PointQueue | None = None
-        self._undrawn = job.point_set.slices(job.backend, self._stream, steps, index, job.draw_rows)
+        self._undrawn = job.point_set.slices(job.backend, _stream_of(job, steps, index), steps, index, job.draw_rows)
 
     @property
     def needs_first_slices(self) -> bool:
@@ -59,14 +59,10 @@ class BlockEvaluation:
         return self.job.point_set.total < 2 * self.job.point_set.first
 
     def _draw(self) -> PointQueue | None:
-        be, block = self.job.backend, next(self._undrawn, None)
-        if block is None:
+        if (block := next(self._undrawn, None)) is None:
             return None
         points, space, adjustments = _through_stages(self.job, block.points)
         is_stream = isinstance(points, Stream)
-        if not self._drawn:  # users' code may overwrite the points, and one must be named if it gives NaN
-            redraw = functools.partial(_redraw, self.job, self._stream, self.steps, self.index)
-            self._points, self._space = redraw if is_stream else be.retain(points, redraw), space
         self._drawn.append((block._replace(points=None), adjustments))
         return PointQueue(self.job.problem, points, self.rows if is_stream else points.shape[0], space)
 
@@ -109,7 +105,7 @@ class BlockEvaluation:
         by_row = map_leaves(lambda array: array[:rows, ...], tuple(values._replace(faults=None)))
         values = Values._make(by_row)._replace(faults=values.faults)
         accumulator = self._accumulator(job, values, block._replace(grouping=grouping))
-        return finish(job, accumulator, rows / job.point_set.step_rows)
+        return finish(for_reading(job), job.backend.to_host_all(accumulator), rows / job.point_set.step_rows)
 
     def _adjustments(self, rows: int) -> _Adjustments:
         """Those of the first `rows` rows."""
@@ -149,7 +145,8 @@ class BlockEvaluation:
             means_only=job.is_wide and job.point_set.replicated,
         )
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
-        accumulator = accumulator_of(be, terms, summary, weights, self._locate, problem.target.shape, values.faults)
+        place = (self.steps, LAST_BLOCK if self.index is None else self.index)
+        accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)
         mix = (
             None
             if job.adapted is None or bare is None or not problem.ratio or problem.log
@@ -191,9 +188,6 @@ class BlockEvaluation:
             unweighted=(sizes, jacobian),
         )
 
-    def _locate(self) -> Array:
-        return self.job.problem.locate(self._points(), self.rows, self._space)[0]
-
 
 def _through_stages(job: Job, u: Array | Stream) -> tuple[Array, Space, _Adjustments]:
     """The points (rows, dimension) that the domain gets for the drawn points `u`."""
@@ -218,8 +212,17 @@ def _with_float_weights(be: Backend, points: Points) -> Points:
     return points._replace(jacobian=jacobian, log_weight=points.log_weight - held)
 
 
-def _redraw(job: Job, stream: Stream, steps: int, index: Any) -> Array:
-    return _through_stages(job, job.point_set.block(job.backend, stream, steps, index).points)[0]
+def _stream_of(job: Job, steps: int, index: Any) -> Stream:
+    return job.stream.child(BLOCKS).child(*((0, 0) if index is None else (steps, index)))
+
+
+def point_at(job: Job, steps: int, index: Any, row: Any) -> Array:
+    """The argument that f got in one row of a block. It is drawn again, as f may have overwritten it."""
+    be = job.backend
+    drawn = job.point_set.block(be, _stream_of(job, steps, index), steps, index).points
+    points, space, _ = _through_stages(job, drawn)
+    x = job.problem.locate(points, steps * job.point_set.step_rows, space)[0]
+    return be.asarray(be.stop_gradient(be.xp.take(x, be.xp.reshape(be.integers(row), (1,)), axis=0)[0, ...]))
 
 
 def check_cov(terms: Terms) -> None:
@@ -240,12 +243,3 @@ def accumulate_block(job: Job, steps: int, index: Any, first_slices: Sequence[Va
         evaluation.add(evaluate_slice(job.problem, part, keep=several))
         del part  # its memory serves the next slice
     return evaluation.accumulator()
-
-
-def accumulate_blocks(job: Job, steps: int, index: Any, count: Any, onto: Accumulator | None = None) -> Accumulator:
-    """Summarise consecutive blocks, after `onto` if given."""
-    merge = functools.partial(merge_accumulators, job.backend)
-    if index is None:
-        last = accumulate_block(job, steps, None)
-        return last if onto is None else merge(onto, last)
-    return job.backend.fold(functools.partial(accumulate_block, job, steps), merge, index, count, onto)

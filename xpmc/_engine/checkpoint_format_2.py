@@ -154,7 +154,7 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
         if not isinstance(value, dict):
             return value
         if "array" in value:
-            return job.backend.adopt(contents.arrays[value["array"]])
+            return contents.arrays[value["array"]]
         stored = {name: decode(item) for name, item in value["fields"].items()}
         if "record" not in value:
             return stored
@@ -163,7 +163,8 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
 
     state = decode(contents.header["state"])
     slices = {
-        key: CachedSlice(Values(**named(part, _VALUES)), part["seconds"]) for key, part in state["slices"].items()
+        key: CachedSlice(Values(**job.backend.adopt_all(named(part, _VALUES))), part["seconds"])
+        for key, part in state["slices"].items()
     }
     adapted = state["adapted"] and AdaptedState.restore(state["adapted"], state["point_set"].dimension)
     job = after_pilot(job._replace(**named(state, _JOB), adapted=adapted, problem=job.problem.under(adapted)))

@@ -40,11 +40,13 @@ class Integrand(Record):
         args, rows, shape = args if self.takes_args else (), x.shape[0], tuple(x.shape)
         if not self.vectorized:
             at_point = functools.partial(self._at_point, batch)
-            values = explained_call(self.name, lambda points: be.pointwise(at_point, points, args), x, None)
+            values = explained_call(
+                self.name, lambda points: be.call_user(be.pointwise, at_point, points, args), x, None
+            )
             return self._numbers(be, values, shape, batch)
 
         def call(points: Array) -> Any:
-            return self.function(points, *args)
+            return be.call_user(self.function, points, *args)
 
         result = explained_call(self.name, call, x, _ONE_BY_ONE)
         if rows <= FIRST_ROWS and isinstance(result, list | tuple | Mapping):

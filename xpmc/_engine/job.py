@@ -6,6 +6,7 @@ from .._adaptive.learning import Learning
 from .._adaptive.stages import rescaled
 from .._adaptive.state import AdaptedState
 from .._backends.base import Backend
+from .._backends.select import host_of
 from .._backends.streams import Stream
 from .._backends.trees import Array, Record, map_leaves
 from .._designs.base import PointSet
@@ -96,15 +97,32 @@ def after_pilot(job: Job) -> Job:
     return job._replace(learning=None, control_points=None, probes=Probes(), crowded=0.0)
 
 
+def reckoner_of(job: Job, traced: bool) -> Backend:
+    """Where small arithmetic is done: learning, merging and reading results. On a device it would be all launches."""
+    return job.backend if traced else host_of(job.backend)
+
+
+def for_reading(job: Job, traced: bool = False) -> Job:
+    """The job on its reckoner, where it can judge accumulators but compute none."""
+    if (be := reckoner_of(job, traced)) is job.backend:
+        return job
+    bare = job._replace(problem=job.problem._replace(backend=be, args=()), stream=None)
+    return job.backend.to_host_all(bare)
+
+
+def prepared(job: Job, traced: bool = False) -> Job:
+    """The job with the tables that its blocks share, and all that they read on the device."""
+    device, be = job.backend, reckoner_of(job, traced)
+    point_set, adapted = (job.point_set, job.adapted) if traced else device.to_host_all((job.point_set, job.adapted))
+    stream = job.stream.on(be).child(SHARED)
+    tables = (*be.compiled(_prepare, point_set, adapted, stream), job.pivot)
+    point_set, adapted, pivot = tables if traced else device.from_host_all(tables)
+    return job._replace(point_set=point_set, adapted=adapted, pivot=pivot)
+
+
 def _prepare(point_set: PointSet, adapted: AdaptedState | None, stream: Stream) -> tuple[PointSet, AdaptedState | None]:
     be = stream.backend
-    return point_set.prepare(be, stream.child(SHARED), largest_block(point_set)), adapted and adapted.prepared(be)
-
-
-def prepared(job: Job) -> Job:
-    """The job with the tables that its blocks share."""
-    point_set, adapted = job.backend.compiled(_prepare, job.point_set, job.adapted, job.stream)
-    return job._replace(point_set=point_set, adapted=adapted)
+    return point_set.prepare(be, stream, largest_block(point_set)), adapted and adapted.prepared(be)
 
 
 def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:

@@ -73,7 +73,9 @@ class Problem(Record):
         return self.target.open_limits if self.proposal is None and isinstance(self.target, Box) else None
 
     def with_axes(self, axes: OpenAxes | None) -> Self:
-        return self._replace(target=self.target._replace(_axes=axes)) if axes is not None and self.open_limits else self
+        if axes is None or not self.open_limits:
+            return self
+        return self._replace(target=self.target._replace(_axes=self.backend.from_host_all(axes)))
 
     def under(self, adapted: AdaptedState | None) -> Self:
         """With the maps of infinite axes that the stages were learned under."""
@@ -102,7 +104,8 @@ class Problem(Record):
     ) -> tuple[Array, Array | None, Array | None]:
         """The integrand's arguments for these points, their log weights, and a sampler's faults."""
         if isinstance(points, Stream):
-            return self.domain._place_random(self.backend, points, rows)
+            with self.backend.scope():  # a scope may share one generator, which must not outlive the block
+                return self.domain._place_random(self.backend, points, rows)
         return *self.domain._place(self.backend, points, space), None
 
     def evaluate(self, x: Array, log_weights: Array | None = None, faults: Array | None = None) -> Values:

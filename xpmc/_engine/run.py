@@ -4,13 +4,14 @@ import contextlib
 import functools
 from dataclasses import replace
 
-from .._backends.base import Backend, Compiler
+from .._backends.base import Compiler
+from .._backends.select import host_of
 from .._statistics.accumulator import Accumulator, is_hopeless, merge_accumulators
 from .._statistics.estimate import Estimate
 from .block_plan import block_ranges, is_whole, looks
-from .blocks import accumulate_blocks
 from .checkpoint import Checkpoint
-from .job import Job, finish, prepared
+from .gathering import accumulate_blocks, located_in_trace
+from .job import Job, finish, for_reading, prepared
 from .merge_tree import MergeTree
 from .pilots import has_pilot, run_pilot
 from .progress import Progress
@@ -24,27 +25,30 @@ def run_in_trace(job: Job, tolerance: Tolerance | None) -> tuple[Estimate, Job]:
     """The run as one pure function, for when the host cannot see any value. Also the job as its pilot left it."""
     job = run_pilot(job, Compiler(traced=True)) if has_pilot(job) else job
     # A compiled function cannot return the problem, whose `args` may hold any object.
-    ready, job = prepared(job), job._replace(problem=None)
+    ready, job = prepared(job, traced=True), job._replace(problem=None)
     if tolerance is not None:
         return run_traced(ready, tolerance), job
-    accumulator = None
-    for block_range in block_ranges(ready.point_set, 0, ready.point_set.total):
+    accumulator, ranges = None, list(block_ranges(ready.point_set, 0, ready.point_set.total))
+    for block_range in ranges:
         accumulator = accumulate_blocks(ready, *block_range, accumulator)
     assert accumulator is not None
-    return finish(ready, accumulator, float(ready.point_set.total)), job
+    return finish(ready, located_in_trace(ready, accumulator, ranges), float(ready.point_set.total)), job
 
 
 class Run:
-    """A run steered from the host, which can use workers, save its state and show progress."""
+    """A run steered from the host, which can use workers, save its state and show progress.
+
+    Its accumulators and its estimate are the host's, wherever the blocks are computed.
+    """
 
     def __init__(
         self, job: Job, compiler: Compiler, pool: Pool, checkpoint: Checkpoint | None, show: bool | None
     ) -> None:
-        self.be: Backend = job.backend
+        self.be = host_of(job.backend)
         self.job, self.tree = checkpoint.resume(job) if checkpoint else (job, MergeTree())
         self.compiler, self.checkpoint, self.progress = compiler, checkpoint, Progress(show)
         self.scheduler = Scheduler(pool, compiler, checkpoint.cache if checkpoint else None, self._report)
-        self.merge = functools.partial(self.be.compiled, merge_accumulators, self.be)
+        self.merge = functools.partial(merge_accumulators, self.be)
         self.done = 0
         """Evaluations so far, for the progress bar."""
 
@@ -53,10 +57,11 @@ class Run:
         self.progress.total = None if tolerance else self._evaluations(self.job.point_set.total)
         try:
             if has_pilot(self.job):
-                map_slices = self.scheduler.map_slices if self.be.blocks_per_call == 1 else in_turn
+                map_slices = self.scheduler.map_slices if self.job.backend.blocks_per_call == 1 else in_turn
                 self.job = run_pilot(self.job, self.compiler, map_slices)
                 self.progress.total = self.progress.total and self._evaluations(self.job.point_set.total)
-            self.ready, self.done = prepared(self.job), self._evaluations(self.tree.position)
+            self.ready, self.reader = prepared(self.job), for_reading(self.job)
+            self.done = self._evaluations(self.tree.position)
             estimate, steps = self._to_tolerance(tolerance) if tolerance else self._to_budget()
             self.progress.update(self._evaluations(steps), estimate._brief, final=True)
             return estimate, steps
@@ -77,7 +82,7 @@ class Run:
 
     def _to_budget(self) -> tuple[Estimate, int]:
         accumulator, steps = self._advance(self.job.point_set.total)
-        return self.be.compiled(finish, self.job, accumulator, float(steps)), steps
+        return finish(self.reader, accumulator, float(steps)), steps
 
     def _to_tolerance(self, tolerance: Tolerance) -> tuple[Estimate, int]:
         for position in looks(self.job.point_set):
@@ -85,7 +90,7 @@ class Run:
                 continue
             accumulator, steps = self._advance(position)
             before = self.tree.look_before(steps)
-            estimate, seen, stop = self.be.compiled(look, self.job, tolerance, accumulator, float(steps), before)
+            estimate, seen, stop = look(self.reader, tolerance, accumulator, float(steps), before)
             if steps == self.tree.position:
                 self.tree = self.tree.noting(steps, seen)
             if bool(stop):
@@ -122,16 +127,12 @@ class Run:
         # Only after a power of two of blocks, which no task straddles: all workers stop alike.
         if len(self.tree.entries) != 1:
             return False
-        steps, accumulator = self.tree.entries[0]
-        if steps < self.be.blocks_before_waiting * self.job.point_set.full or self.be.surely(
-            accumulator.nonfinite == 0
-        ):
-            return False
-        return bool(is_hopeless(self.be, accumulator))
+        accumulator = self.tree.entries[0][1]
+        return bool((accumulator.nonfinite or accumulator.faults is not None) and is_hopeless(self.be, accumulator))
 
     def _describe(self) -> str:
         steps, evaluation = self.tree.position, self.scheduler.evaluation
         if steps >= self.job.point_set.period:  # part of a sweep over strata estimates nothing
-            return self.be.compiled(finish, self.job, self.tree.total(self.merge), float(steps))._brief()
+            return finish(self.reader, self.tree.total(self.merge), float(steps))._brief()
         preview = None if evaluation is None else evaluation.preview()
         return "" if preview is None else preview._brief()

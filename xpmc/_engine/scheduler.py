@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 from .._backends.base import Compiler
 from .._designs.base import floor_power_of_two
-from .._statistics.accumulator import Accumulator, merge_accumulators
+from .._statistics.accumulator import Accumulator
 from .block_plan import BlockRange, block_ranges
-from .blocks import BlockEvaluation, accumulate_block, accumulate_blocks
+from .blocks import BlockEvaluation
 from .cache import CachedSlice, EvaluationCache
+from .gathering import gather, located
 from .job import Job, prepared
 from .problem import Problem, Values
 from .slices import Slice, call_everything, evaluate_slice
@@ -25,23 +26,10 @@ SLOW_BLOCK = 1.0
 """A block that takes more seconds than this is shared in slices."""
 
 
-def _gather(job: Job, compiler: Compiler, block_range: BlockRange, first_slices: Sequence[Values] = ()) -> Accumulator:
-    """The accumulator of a power of two of blocks, merged as the tree would merge them."""
-    be, (steps, index, count) = job.backend, block_range
-    if first_slices:
-        return accumulate_block(job, steps, index, first_slices)
-    if index is None:
-        return compiler(accumulate_blocks, job, steps, index, count)
-    if count <= be.blocks_per_call:
-        return compiler(accumulate_blocks, job, steps, be.counter(index), be.counter(count))
-    halves = (_gather(job, compiler, BlockRange(steps, start, count // 2)) for start in (index, index + count // 2))
-    return be.compiled(merge_accumulators, be, *halves)
-
-
 def _gather_elsewhere(job: Job, block_range: BlockRange, first_slices: Sequence[Values]) -> Accumulator:
-    """`_gather` in a process that has been sent only the job."""
+    """`gather` in a process that has been sent only the job."""
     compiler, problem = job.backend.compiler(call_everything, job.problem)
-    return _gather(prepared(job._replace(problem=problem)), compiler, block_range, first_slices)
+    return gather(prepared(job._replace(problem=problem)), compiler, block_range, first_slices)
 
 
 class _Purpose(NamedTuple):
@@ -91,8 +79,8 @@ class Scheduler:
                 self.evaluation.add(result)
                 self._note_slice(key, result, seconds)
                 if self.evaluation.evaluated == self.evaluation.rows:
-                    accumulator, self.evaluation = self.evaluation.accumulator(), None
-                    yield block_range, accumulator
+                    accumulator, self.evaluation = job.backend.to_host_all(self.evaluation.accumulator()), None
+                    yield block_range, located(ready, self.compiler, accumulator)
                     del accumulator
 
     def _completed(self, tasks: Iterable[tuple[_Purpose, Task]]) -> Generator[tuple[_Purpose, Any, float], None, None]:
@@ -119,7 +107,7 @@ class Scheduler:
     def _note_blocks(self, job: Job, block_range: BlockRange, seconds: float) -> None:
         self.row_seconds = seconds / (block_range.steps * block_range.blocks * job.point_set.step_rows)
         if seconds and block_range.blocks >= self.task_blocks:
-            wanted = int(block_range.blocks * self.pool.task_seconds / seconds)
+            wanted = int(block_range.blocks * max(self.pool.task_seconds, job.backend.seconds_between_waits) / seconds)
             self.task_blocks = floor_power_of_two(min(wanted, 16 * block_range.blocks))
 
     def _task_ranges(self, job: Job, start: int, stop: int) -> Iterator[BlockRange]:
@@ -129,7 +117,7 @@ class Scheduler:
                 yield BlockRange(steps, None, 1)
             while index is not None and count:
                 # Smaller tasks near the end keep every worker busy.
-                fair = floor_power_of_two(count // (2 * self.pool.size))
+                fair = floor_power_of_two(count // (2 * self.pool.size)) if self.pool.size > 1 else count
                 wanted = max(1 if job.is_wide else min(self.task_blocks, fair), job.backend.blocks_per_call)
                 take = min(wanted, floor_power_of_two(count), index & -index or count)
                 yield BlockRange(steps, index, take)
@@ -151,7 +139,7 @@ class Scheduler:
         if self.pool.remote:
             yield _Purpose(block_range), functools.partial(_gather_elsewhere, job, block_range, first_slices)
         else:
-            yield _Purpose(block_range), functools.partial(_gather, ready, self.compiler, block_range)
+            yield _Purpose(block_range), functools.partial(gather, ready, self.compiler, block_range)
 
     def _is_worth_slicing(self, evaluation: BlockEvaluation) -> bool:
         may_be_slow = self.row_seconds is None or self.row_seconds * evaluation.rows > SLOW_BLOCK

@@ -1,13 +1,12 @@
 """Arrange values as the columns that are averaged: weighted f, weighted controls, and a denominator."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._adaptive.stages import rescaled
 from .._backends.base import Backend, is_complex
 from .._backends.trees import Array
-from .._statistics.accumulator import Accumulator, find_nonfinite
+from .._statistics.accumulator import Accumulator, nonfinite_rows
 from .._statistics.summary import Summary, safe_range
 from .problem import Values
 
@@ -31,12 +30,11 @@ def accumulator_of(
     terms: Terms,
     summary: Summary,
     weights: Summary | None,
-    locate: Callable[[], Array],
-    point_shape: tuple[int, ...],
     faults: Array | None = None,
+    block: tuple[int, Any] = (0, 0),
 ) -> Accumulator:
-    """The accumulator of summarised terms. `locate` gives their points, and is called only if one must be named."""
-    nonfinite, example = find_nonfinite(be, summary, terms.columns, locate, point_shape)
+    """The accumulator of summarised terms. `block` is their block's steps and index, to find a point again."""
+    nonfinite, example = nonfinite_rows(be, be.stop_gradient(terms.columns), summary.units.offset, *block)
     return Accumulator(
         shape=terms.shape,
         complex=terms.complex,

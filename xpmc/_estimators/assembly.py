@@ -8,13 +8,13 @@ from .. import _arguments
 from .._adaptive.state import AdaptedState
 from .._backends.base import Backend
 from .._backends.fallback import run_with_fallback
-from .._backends.select import select
+from .._backends.select import host_of, is_optional, library_of, select
 from .._backends.streams import Portable, record_seed
 from .._backends.trees import Array
 from .._designs.base import Method
 from .._distributions.base import Distribution
 from .._distributions.box import Box
-from .._distributions.custom import Unnormalized
+from .._distributions.custom import Unnormalized, point_size
 from .._distributions.discrete import Counting
 from .._distributions.foreign import as_distribution
 from .._distributions.parameters import was_refused
@@ -22,13 +22,18 @@ from .._engine.checkpoint import Checkpoint
 from .._engine.integrand import Integrand, NamedOutputs, needs_args
 from .._engine.planning import Settings
 from .._engine.problem import Problem
+from .._engine.slices import call_everything
 from .._engine.solve import Execution, solve
 from .._engine.threshold import Threshold
 from .._engine.workers import check_workers
 from .._statistics.estimate import Estimate
 from .._statistics.layout import Layout, flattened, layout_of
 from .._statistics.verdict import Check, announce
-from .options import read_controls, read_settings, read_tolerance
+from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
+from .result import Result
+
+SMALL_JOB = 2**20
+"""Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
 
 
 def run(
@@ -40,8 +45,8 @@ def run(
     *,
     probability: bool = False,
     threshold: Threshold | None = None,
-) -> Estimate:
-    """Estimate the mean of `f`, which the caller knows as `name`. Nothing is announced."""
+) -> Result:
+    """Estimate the mean of `f`, which the caller knows as `name`."""
     tolerance, controls = read_tolerance(options), read_controls(options.get("controls"))
     vectorized = _arguments.flag("vectorized", options.get("vectorized", True))
     log = _arguments.flag("log", options.get("log", False))
@@ -79,16 +84,58 @@ def run(
     be, guessed = choose(options.get("backend"), options.get("device"))
     execution = _execution(options, tolerance)
     settings = replace(settings, portable=isinstance(execution.seed, Portable))
-    estimate, fell_back = run_with_fallback(
+    is_free = guessed and options.get("device") is None
+    spent = 0
+    if is_free and execution.checkpoint is None and is_optional(be):
+        estimate, spent = _on_host_if_small(host_of(be), problem, settings, execution)
+        if estimate is not None:
+            return Result(estimate, be if _can_run(be, problem) else host_of(be))
+    rest = replace(settings, budget=settings.budget - spent) if spent else settings
+    result, fell_back = run_with_fallback(
         name,
-        lambda be: _solve_on(be, problem, settings, execution),
+        lambda be: Result(_solve_on(be, problem, rest, execution), be),
         be,
         (lambda library: choose(library)[0]) if guessed else None,
-        lambda: not execution.under_way and options.get("device") is None,
+        lambda: is_free and not execution.under_way,
     )
     if fell_back:
         announce([fell_back], RuntimeWarning)
-    return estimate
+    return result.counting(spent)
+
+
+def _on_host_if_small(
+    host: Backend, problem: Problem, settings: Settings, execution: Execution
+) -> tuple[Estimate | None, int]:
+    """The estimate, if the job is too small for an accelerator and f takes NumPy's arrays; or the points spent.
+
+    A run to a tolerance has no size in advance, so it gets a small job's budget first.
+    """
+    most = SMALL_JOB // point_size(problem.source)
+    is_trial = settings.budget > most
+    if is_trial and not (settings.sequential and settings.budget >= 4 * most >= 4 * DEFAULT_N):
+        return None, 0
+    try:
+        estimate = _solve_on(host, problem, replace(settings, budget=min(settings.budget, most)), execution)
+    except Exception:  # f may need the device's arrays, and any other fault will show again there
+        if execution.under_way:
+            raise
+        return None, 0
+    execution.under_way = False
+    return (None, estimate.n) if is_trial and not estimate.reliable else (estimate, 0)
+
+
+def _can_run(be: Backend, problem: Problem) -> bool:
+    """Whether users' code takes this backend's arrays. If not, its caller will not expect them in a result."""
+    try:
+        with be.scope():
+            compiler, problem = be.compiler(call_everything, _bound(be, problem))
+            if compiler.probed is None:
+                call_everything(problem)
+    except NamedOutputs:
+        return True
+    except Exception:
+        return False
+    return True
 
 
 def _execution(options: Mapping[str, Any], tolerance: Any) -> Execution:
@@ -121,9 +168,11 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         if execution.checkpoint is not None:
             execution.checkpoint.begin(problem, settings, execution.seed)
         estimate = solve(problem, settings, execution)
+        home = be if library_of(estimate.stderr) else host_of(be)
         if isinstance(problem.target, Box) and (slip := problem.target.ranges_as_corners(be)) is not None:
+            slip = slip if home is be else be.to_host_all(slip)
             estimate = estimate._replace(_checks={**estimate._checks, "ranges_as_corners": Check(*slip)})
-        return _voided(be, estimate, was_refused(be, (problem.target, problem.proposal, problem.threshold)))
+        return _voided(home, estimate, was_refused(home, (problem.target, problem.proposal, problem.threshold)))
 
 
 def _voided(be: Backend, estimate: Estimate, refused: Array) -> Estimate:

@@ -144,10 +144,9 @@ def _estimate(
     summary = summarize(be, terms.columns, grouping, buckets=buckets, shift=terms.shift, cross=cov)
     weights = summarize(be, terms.weights, grouping, buckets=buckets, shift=terms.weight_shift) if weighted else None
 
-    def positions() -> Array:
-        return _dealt(be, be.arange(count), groups)
-
-    accumulator = accumulator_of(be, terms, summary, weights, positions, ())
+    accumulator = accumulator_of(be, terms, summary, weights)
+    row, each = be.asarray(accumulator.example[2]), count // groups
+    accumulator = accumulator._replace(example=(row % each) * groups + row // each)
     shape, split, hits = terms.shape, terms.complex, values.f.dtype == xp.bool
     estimand = Estimand(
         ratio=weighted,

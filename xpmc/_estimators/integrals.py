@@ -90,7 +90,7 @@ def integrate(
     0.79660 True
     """
     options = dict(locals())
-    return run("f", f, Box.of_ranges(a) if b is None else Box(a, b), options)._announced()
+    return run("f", f, Box.of_ranges(a) if b is None else Box(a, b), options).delivered()
 
 
 @with_hints
@@ -132,7 +132,7 @@ def expect(
     0.80
     """
     options = dict(locals())
-    return run("f", f, _target("f", f, dist), options, given)._announced()
+    return run("f", f, _target("f", f, dist), options, given).delivered()
 
 
 @with_hints
@@ -180,7 +180,7 @@ def probability(
     """
     options = dict(locals())
     dist, threshold = _target("event", event, dist), None if below is above is None else Threshold(below, above)
-    return run("event", event, dist, options, given, probability=True, threshold=threshold)._announced()
+    return run("event", event, dist, options, given, probability=True, threshold=threshold).delivered()
 
 
 @with_hints
@@ -218,7 +218,7 @@ def series(
     0.750
     """
     options = dict(locals()) | {"proposal": as_distribution("proposal", proposal)}
-    return run("term", term, Counting(()), options)._announced()
+    return run("term", term, Counting(()), options).delivered()
 
 
 def _target(name: str, f: Any, dist: Any) -> Distribution:

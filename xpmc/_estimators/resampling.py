@@ -7,7 +7,6 @@ from .._adaptive.pilot import MOST_SEARCHED_DIMENSIONS
 from .._adaptive.stages import Points
 from .._adaptive.state import AdaptedState
 from .._backends.base import Backend
-from .._backends.select import select
 from .._backends.streams import Stream, open_stream
 from .._backends.trees import Array
 from .._distributions.custom import point_size
@@ -26,14 +25,7 @@ _FEW = (
 
 def resample(posterior: Posterior, count: int, options: dict[str, Any]) -> Array:
     searchable = posterior._dimension is not None and posterior._dimension <= MOST_SEARCHED_DIMENSIONS
-    first = run("f", _one, posterior, options | {"method": "tempered" if searchable else "auto"})
-    parameters = {"parameters": posterior, "others": first.seed}
-    be = select(
-        first.backend if options["backend"] == "auto" else options["backend"],
-        options["device"],
-        options["dtype"],
-        **parameters,
-    )[0]
+    first, be = run("f", _one, posterior, options | {"method": "tempered" if searchable else "auto"})
     with be.scope():
         posterior, traced = posterior._bind(be), first._is_traced()
         waste = 4.0 if traced else 1 + float(first.diagnostics.weight_cv) ** 2

@@ -96,7 +96,7 @@ def tune_proposal(
     target = Box(*dist) if is_box else as_distribution("dist", dist, is_target=True)
     proposals = [family(candidate) for candidate in candidates]
     options["rng"] = record_seed(rng)
-    estimates = [run("f", f or _one, target, {**options, "proposal": q}, given)._flat for q in proposals]
+    estimates = [run("f", f or _one, target, {**options, "proposal": q}, given).estimate._flat for q in proposals]
     if any(estimate._is_traced() for estimate in estimates):
         raise TypeError("tune_proposal picks a candidate on the host; call it outside jit, vmap and grad")
     measured = [

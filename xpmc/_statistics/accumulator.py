@@ -1,9 +1,9 @@
 """What a run has gathered so far: the summaries of its terms and weights, and anything that went wrong."""
 
-import math
-from collections.abc import Callable
+from typing import Any
 
 from .._backends.base import Backend
+from .._backends.fusion import fusable
 from .._backends.trees import Array, Record
 from .summary import Summary, merge_summaries
 
@@ -23,24 +23,20 @@ class Accumulator(Record):
     nonfinite: Array
     """How many points gave a term that was not finite."""
     example: Array
-    """The first such point."""
+    """The first such point. Until it is located, only its place, as `nonfinite_rows` gives it."""
     faults: Array | None
     """From a rejection sampler: the excess over its log bound, and whether it starved."""
 
 
-def find_nonfinite(
-    be: Backend, summary: Summary, columns: Array, locate: Callable[[], Array], shape: tuple[int, ...]
-) -> tuple[Array, Array]:
-    """The count of rows with a term that is not finite, and the first of them among the points `locate()`."""
-    xp = be.xp
-
-    def search() -> tuple[Array, Array]:
-        bad = be.asarray(xp.any(~xp.isfinite(columns), axis=(0, 1)))
-        points = be.stop_gradient(locate())
-        return xp.sum(bad), be.asarray(be.at_largest(bad, points))
-
-    all_finite = xp.all(xp.isfinite(summary.units.offset))
-    return be.unless(all_finite, search, lambda: (be.asarray(0.0), be.full(shape, math.nan)))
+@fusable
+def nonfinite_rows(be: Backend, columns: Array, means: Array, steps: int, index: Any) -> tuple[Array, Array]:
+    """The count of rows with a term that is not finite; and the integers `steps`, `index` and the first such row."""
+    xp, last = be.xp, columns.shape[-1] - 1
+    if be.surely(xp.isfinite(means)):
+        return be.asarray(0.0), be.integers([steps, index, last])
+    bad = xp.any(~xp.isfinite(columns), axis=(0, 1))
+    first = xp.min(xp.where(bad, be.arange(last + 1, xp.int32), last))
+    return xp.sum(be.asarray(bad)), xp.stack([be.integers(part) for part in (steps, index, first)])
 
 
 def merge_accumulators(be: Backend, a: Accumulator, b: Accumulator) -> Accumulator:

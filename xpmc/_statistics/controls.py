@@ -61,7 +61,7 @@ def fit_coefficients(
     ridge = 32 * count * be.eps * xp.eye(count, dtype=be.dtype, device=be.device)
     correlation = gram * scale[..., :, None] * scale[..., None, :]
     correlation = xp.where(xp.isfinite(correlation), correlation, 0.0) + ridge
-    beta = xp.linalg.solve(correlation, (moment * scale)[..., None])[..., 0] * scale
+    beta = be.solve(correlation, (moment * scale)[..., None])[..., 0] * scale
     if not least_share:
         return beta
     whole = xp.sum(used * target[..., None, :] * target[..., :, None], axis=(-2, -1))

@@ -137,7 +137,8 @@ class Estimate(Formulas, Record):
         """This estimate as users get it: with its run's labels."""
         if self.log_normalizer is not None:
             labels["log_normalizer"] = self.log_normalizer._labelled(be, **labels)
-        return self._replace(value=be.as_result(self.value), stderr=be.as_result(self.stderr), **labels)
+        flat = self._flat
+        return self._replace(value=be.as_result(flat.value), stderr=be.as_result(flat.stderr), **labels)
 
     def __getstate__(self) -> dict[str, Any]:
         try:

@@ -1,6 +1,7 @@
 """Means and covariances that can be merged without losing digits."""
 
 from .._backends.base import Backend
+from .._backends.fusion import fusable
 from .._backends.trees import Array, Record
 
 
@@ -57,36 +58,46 @@ def measure(
     and so does giving the deviations' mean as `offset`.
     """
     xp, count = be.xp, deviations.shape[-1]
-    offset = xp.sum(deviations, axis=-1) / count if offset is None else offset
-    shifted = contrasts is None and not recenter and not cross
-    if contrasts is not None:
-        deviations = contrasts
-    elif not shifted:
-        deviations = deviations - offset[..., None]
-    spread = _products(be, deviations, deviations) / count
+    if contrasts is None and not cross and count == 1:
+        offset = deviations[..., 0]
+        spread = be.full((*offset.shape, offset.shape[-1]), 0.0)
+    elif contrasts is None and not cross and not recenter:
+        offset, spread = mean_and_spread(be, deviations, offset)
+    else:
+        offset = xp.sum(deviations, axis=-1) / count if offset is None else offset
+        deviations = deviations - offset[..., None] if contrasts is None else contrasts
+        spread = _products(be, deviations, deviations) / count
     fourth = joint = None
     if contrasts is not None:
         squares = be.stop_gradient(contrasts[..., :1, :] ** 2)
         fourth = be.dot(squares, squares) / count
     if cross:
         flat = _by_group(be, deviations)
-        joint = flat @ xp.matrix_transpose(flat) / count
+        joint = be.matmul(flat, xp.matrix_transpose(flat)) / count
     return Moments(
-        count=be.asarray(float(count * weight)),
+        count=be.constant(float(count * weight)),
         center=center if center.shape == offset.shape else xp.broadcast_to(center, offset.shape),
         offset=offset,
-        spread=spread - _outer(offset) if shifted else spread,
+        spread=spread,
         paired=contrasts is not None,
         fourth=fourth,
         cross=joint,
     )
 
 
+@fusable
+def mean_and_spread(be: Backend, deviations: Array, known_mean: Array | None) -> tuple[Array, Array]:
+    """In one pass, which keeps its digits only if the mean of the `deviations` (P, L, K, units) is small."""
+    count = deviations.shape[-1]
+    mean = be.xp.sum(deviations, axis=-1) / count if known_mean is None else known_mean
+    return mean, _products(be, deviations, deviations) / count - _outer(mean)
+
+
 def group_means(be: Backend, center: Array, deviations: Array, weight: int) -> Moments:
     """`measure` in a third of the memory, where only the groups' means will be read. They share one center."""
     count = deviations.shape[-1]
     return Moments(
-        count=be.asarray(float(count * weight)),
+        count=be.constant(float(count * weight)),
         center=center,
         offset=deviations[..., 0] if count == 1 else be.xp.sum(deviations, axis=-1) / count,
         spread=be.full((1, 1, 1, 1), 0.0),

@@ -150,7 +150,7 @@ def _with_cov(be: Backend, estimate: Any, function: _Function) -> _Propagated:
     scale = safe_sqrt(be, xp.sum(xp.abs(loads) ** 2, axis=0))
 
     def spread(part: Array) -> Array:
-        variance = xp.sum(part * (correlation @ part), axis=0)
+        variance = xp.sum(part * be.matmul(correlation, part), axis=0)
         return safe_sqrt(be, xp.maximum(variance, 4 * be.eps * scale * scale)) * sizes
 
     cov = None
@@ -159,7 +159,9 @@ def _with_cov(be: Backend, estimate: Any, function: _Function) -> _Propagated:
     else:
         total = spread(loads)
         if loads.shape[1] <= MAX_COV_COLUMNS:
-            cov = xp.reshape((loads.T @ correlation @ loads) * sizes[:, None] * sizes, function.shape * 2)
+            cov = xp.reshape(
+                be.matmul(be.matmul(loads.T, correlation), loads) * sizes[:, None] * sizes, function.shape * 2
+            )
     weights = xp.where(xp.isnan(loads), math.inf, xp.abs(be.stop_gradient(loads)))
     base = _over_all_read(be, estimate, _first(be, reads & (weights == xp.max(weights, axis=0))), reads, function.shape)
     return _Propagated(base, total, be.stop_gradient(scale) * sizes, xp.max(bends, axis=0), cov)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from .._backends.base import Backend
+from .._backends.fusion import fusable
 from .._backends.trees import Array, Record
 from .moments import Moments, group_means, measure, measure_history, measure_weighted, merge_moments, rescale_moments
 
@@ -77,19 +78,11 @@ def summarize(
     xp, rows = be.xp, columns.shape[-1]
     outputs = columns.shape[0] * columns.shape[1]
     buckets = max(4, min(buckets, 1 << max(_EXTREMES_BUDGET // outputs, 1).bit_length() - 1))
-    highs, lows = _extremes(be, be.stop_gradient(columns), buckets, index)
-    exponent = _exponent(be, xp.maximum(xp.max(highs, axis=-1), -xp.min(lows, axis=-1)))
-    factor = None
-    if exponent is not None:
-        factor = be.power_of_two(xp.where(exponent == ALL_ZERO, 0.0, -exponent))[..., None]
-        columns, highs, lows = columns * factor, highs * factor, lows * factor
+    # Evenly spread blocks all have their extremes in the same rows, so each block turns its buckets.
+    turn = None if isinstance(index, int) and index == 0 else (index % buckets) * (rows % buckets | 1)
+    deviations, center, highs, lows, exponent, factor = centered_columns(be, columns, buckets, turn)
     if shift is not None:
         exponent = xp.broadcast_to(shift, highs.shape[:-1]) if exponent is None else exponent + shift
-
-    # Any value near the mean serves as the centre, and a few rows give one without a full pass.
-    few = be.stop_gradient(columns[..., :: max(rows // 64, 1)])
-    center = few[..., :1] + xp.sum(few - few[..., :1], axis=-1, keepdims=True) / few.shape[-1]
-    deviations = columns - center
     units, contrasts = grouping.units(center, deviations)
     units = xp.permute_dims(units, (0, 2, 1, 3))
     contrasts = None if contrasts is None else xp.permute_dims(contrasts, (0, 2, 1, 3))
@@ -127,7 +120,26 @@ def summarize(
     )
 
 
-def _extremes(be: Backend, columns: Array, buckets: int, index: Any) -> tuple[Array, Array]:
+@fusable
+def centered_columns(be: Backend, columns: Array, buckets: int, turn: Any) -> tuple[Array, ...]:
+    """Scale each column by a power of two, and take a center from it.
+
+    Gives the deviations, the centers, the scaled highs and lows, and the exponents and factors unless all are 0 and 1.
+    """
+    xp, rows = be.xp, columns.shape[-1]
+    highs, lows = _extremes(be, be.stop_gradient(columns), buckets, turn)
+    exponent = _exponent(be, xp.maximum(xp.max(highs, axis=-1), -xp.min(lows, axis=-1)))
+    factor = None
+    if exponent is not None:
+        factor = be.power_of_two(xp.where(exponent == ALL_ZERO, 0.0, -exponent))[..., None]
+        columns, highs, lows = columns * factor, highs * factor, lows * factor
+    # Any value near the mean serves as the center, and a few rows give one without a full pass.
+    few = be.every(be.stop_gradient(columns), max(rows // 64, 1))
+    center = few[..., :1] + xp.sum(few - few[..., :1], axis=-1, keepdims=True) / few.shape[-1]
+    return columns - center, center, highs, lows, exponent, factor
+
+
+def _extremes(be: Backend, columns: Array, buckets: int, turn: Any) -> tuple[Array, Array]:
     xp, (*leading, rows) = be.xp, columns.shape
     whole = rows - rows % buckets
     found = []
@@ -137,10 +149,9 @@ def _extremes(be: Backend, columns: Array, buckets: int, index: Any) -> tuple[Ar
             rest = xp.concat([columns[..., whole:], be.full((*leading, buckets - rows % buckets), nothing)], axis=-1)
             best = rest if best is None else both(best, rest)
         found.append(best)
-    if isinstance(index, int) and index == 0:
+    if turn is None:
         return found[0], found[1]
-    # Evenly spread blocks all have their extremes in the same rows, so each block turns its buckets.
-    source = (be.arange(buckets, xp.int32) - (index % buckets) * (rows % buckets | 1)) % buckets
+    source = (be.arange(buckets, xp.int32) - turn) % buckets
     return xp.take(found[0], source, axis=-1), xp.take(found[1], source, axis=-1)
 
 

@@ -94,7 +94,7 @@ def _fit(be: Backend, top: Array, rows: Array, buckets: int, lift: Array | None)
     """The index and the verdict of the heavier side, and the shortfall. `lift` is what a map evened out."""
     xp, excess = be.xp, be.xp.sum(top[..., :-1] - top[..., -1:], axis=-1)
     # The extremes drag the mean along; measure from where it would be without their excess.
-    drag = (excess - excess[::-1, ...]) / rows
+    drag = (excess - xp.flip(excess, axis=0)) / rows
     logs = _log_heights(be, top, drag)
     shortfall = _shortfall(be, top, logs)
     logs = logs if lift is None else _log_heights(be, top, xp.maximum(drag, lift))

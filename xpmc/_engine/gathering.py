@@ -1,0 +1,75 @@
+"""Summarise runs of blocks: within a trace, or on a device with the merging left to the host.
+
+A block says only where its first term that is not finite lies. The point is found afterward, outside the loop.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from .._backends.base import Compiler
+from .._backends.select import host_of
+from .._backends.trees import Array
+from .._statistics.accumulator import Accumulator, merge_accumulators
+from .block_plan import BlockRange
+from .blocks import LAST_BLOCK, accumulate_block, point_at
+from .job import Job
+from .merge_tree import MergeTree
+from .problem import Values
+
+_QUEUED_EXTREMES = 2**21
+
+
+def accumulate_blocks(job: Job, steps: int, index: Any, count: Any, onto: Accumulator | None = None) -> Accumulator:
+    """Summarise consecutive blocks of a prepared job, after `onto` if given."""
+    merge = functools.partial(merge_accumulators, job.backend)
+    if index is None:
+        last = accumulate_block(job, steps, None)
+        return last if onto is None else merge(onto, last)
+    return job.backend.fold(functools.partial(accumulate_block, job, steps), merge, index, count, onto)
+
+
+def located_in_trace(job: Job, accumulator: Accumulator, block_ranges: Iterable[BlockRange]) -> Accumulator:
+    """With its example as a point, for an accumulator of blocks like those of `block_ranges`."""
+    be, (steps, index, row) = job.backend, accumulator.example
+    example = be.full(job.problem.target.shape, math.nan)
+    for size, is_last in dict.fromkeys((part.steps, part.number is None) for part in block_ranges):
+        is_elsewhere = (accumulator.nonfinite == 0) | (steps != size) | ((index == LAST_BLOCK) != is_last)
+        find = functools.partial(point_at, job, size, None if is_last else index, row)
+        example = be.unless(is_elsewhere, find, functools.partial(be.asarray, example))
+    return accumulator._replace(example=example)
+
+
+def located(job: Job, compiler: Compiler, accumulator: Accumulator) -> Accumulator:
+    """The same for an accumulator on the host."""
+    return accumulator._replace(example=_example(job, compiler, accumulator))
+
+
+def _example(job: Job, compiler: Compiler, accumulator: Accumulator) -> Array:
+    be = job.backend
+    if not accumulator.nonfinite:
+        return host_of(be).full(job.problem.target.shape, math.nan)
+    steps, index, row = accumulator.example.tolist()
+    return be.to_host(
+        compiler(point_at, job, steps, None if index == LAST_BLOCK else be.counter(index), be.counter(row))
+    )
+
+
+def gather(job: Job, compiler: Compiler, block_range: BlockRange, first_slices: Sequence[Values] = ()) -> Accumulator:
+    """On the host, the accumulator of a power of two of blocks, merged as the run's tree would merge them."""
+    be, (steps, index, count) = job.backend, block_range
+    if first_slices:
+        return located(job, compiler, be.to_host_all(accumulate_block(job, steps, index, first_slices)))
+    if index is None:
+        return located(job, compiler, be.to_host_all(compiler(accumulate_blocks, job, steps, None, 1)))
+    merge, (each, as_argument) = functools.partial(merge_accumulators, host_of(be)), be.blocks_in_call(count)
+    tree, queued = MergeTree(), []
+    for start in range(index, index + count, each):
+        queued.append(compiler(accumulate_blocks, job, steps, be.counter(start), as_argument))
+        is_large = len(queued) * math.prod(queued[0].terms.highs.shape) >= _QUEUED_EXTREMES
+        if is_large or len(queued) == be.blocks_before_waiting or start + each == index + count:
+            for accumulator in be.to_host_all(queued):
+                tree = tree.adding(each, accumulator, merge)
+            queued = []
+    return located(job, compiler, tree.total(merge))
