@@ -100,7 +100,8 @@ for _name in (*_BINARY, *(f"r{name}" for name in _BINARY), *_OTHERS):
     setattr(ndarray, f"__{_name}__", _on_device(getattr(np.ndarray, f"__{_name}__")))
 for _convert in (bool, float, int, complex):
     setattr(ndarray, f"__{_convert.__name__}__", _waiting(_convert))
-ndarray.astype, ndarray.sum = _on_device(np.ndarray.astype), _on_device(np.ndarray.sum)
+for _name in ("astype", "sum", "mean", "std"):
+    setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
 
 
 class Generator:
@@ -147,7 +148,12 @@ def install():
         _count("to device", [data := np.array(value if type(value) is np.ndarray else _unwrap(value), dtype)])
         return ndarray(data)
 
-    runtime = types.SimpleNamespace(getDeviceCount=lambda: 1, getDevice=lambda: 0)
+    runtime = types.SimpleNamespace(
+        getDeviceCount=lambda: 1,
+        getDevice=lambda: 0,
+        driverGetVersion=lambda: 0,
+        getDeviceProperties=lambda number: {"name": b"stand-in"},
+    )
     members = {"ndarray": ndarray, "asarray": asarray, "empty": _empty}
     members |= {name: _module(f"cupy.{name}", getattr(np, name)) for name in ("linalg", "fft")}
     _module(
@@ -157,7 +163,11 @@ def install():
         __version__="stand-in",
         asnumpy=_waiting(np.array),
         cuda=types.SimpleNamespace(Device=Device, runtime=runtime),
-        random=types.SimpleNamespace(Generator=Generator, XORWOW=lambda seed, size=None: np.random.SFC64(seed)),
+        random=types.SimpleNamespace(
+            Generator=Generator,
+            default_rng=lambda seed: Generator(np.random.SFC64(seed)),
+            XORWOW=lambda seed, size=None: np.random.SFC64(seed),
+        ),
         RawModule=RawModule,
     )
     array_api_compat.cupy = _module("array_api_compat.cupy", np, **members)

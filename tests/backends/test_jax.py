@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -280,3 +281,59 @@ def test_a_scipy_distribution_with_a_key_is_explained():
 
     with pytest.raises(TypeError, match="run on NumPy only"):
         xpmc.expect(jnp.exp, stats.norm(), rng=jax.random.key(0))
+
+
+def products_in(text):
+    return re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+
+
+@pytest.mark.parametrize("name", ["auto", "vegas", "tempered", "tensor", "correlated"])
+def test_every_product_states_full_precision(name):
+    """By default, float32 products keep 11 bits on a GPU and 8 on a TPU."""
+    from tests.backends.programs import PROGRAMS
+
+    with jax.enable_x64(False):
+        products = products_in(jax.jit(PROGRAMS[name]).lower(KEY, 2.0).as_text())
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.mark.parametrize(("setting", "shown"), [(None, "DEFAULT"), ("tensorfloat32", "HIGH,")])
+def test_the_users_products_keep_the_users_precision(setting, shown):
+    run = lambda key: xpmc.integrate(lambda x: x @ jnp.ones(3), jnp.zeros(3), 1, method="plain", n=64, rng=key).value
+    with jax.default_matmul_precision(setting):
+        assert any(shown in line for line in products_in(jax.jit(run).lower(KEY).as_text()))
+
+
+def test_a_tpu_gets_no_lu_factorisation_in_float64():
+    from tests.backends.programs import PROGRAMS
+    from xpmc._backends.jax_special import solve_by_elimination
+
+    text = jax.jit(PROGRAMS["correlated"]).trace(KEY, 2.0).lower(lowering_platforms=("tpu",)).as_text()
+    assert "f64" in text
+    assert "LuDecomposition" not in text
+    matrices, columns = np.random.default_rng(0).normal(size=(2, 4, 5, 5))
+    matrices[:, 0, 0] = 0
+    np.testing.assert_allclose(solve_by_elimination(matrices, columns), np.linalg.solve(matrices, columns), atol=1e-11)
+
+
+@pytest.mark.parametrize("library", [np, jnp], ids=["numpy", "jax"])
+def test_a_large_constant_is_hashed_once_and_a_change_still_shows(library, monkeypatch):
+    from xpmc._backends import jax_compiler
+
+    sizes, hashed, table = [], jax_compiler._hashed, library.full(2**15, 1.5 + (library is np))
+    monkeypatch.setattr(jax_compiler, "_hashed", lambda array: sizes.append(array.size) or hashed(array))
+    run = lambda: float(xpmc.integrate(lambda x: 0 * x + jnp.max(table), 0, 1, method="plain", n=64, rng=KEY))
+    assert run() == run() == table[0]
+    assert sizes.count(2**15) == 1
+    if library is np:
+        table[20_000] = 7
+    else:
+        table = table.at[20_000].set(7)
+    assert run() == 7
+
+
+def test_under_jit_the_first_point_that_is_not_finite_is_named():
+    f = lambda x: jnp.where(abs(x - 2.5) < 2e-4, jnp.nan, x)
+    est = jax.jit(lambda key: xpmc.integrate(f, 1, 3, method="plain", n=60_000, block_size=256, rng=key))(KEY)
+    assert re.search(r"for example at 2\.(4998|4999|5000|5001)", est.warnings[0])

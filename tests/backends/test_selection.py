@@ -1,4 +1,5 @@
 import importlib.util
+import re
 import sys
 
 import numpy as np
@@ -51,6 +52,10 @@ def test_tuned_primitives_agree_with_the_portable_ones(on):
             "power_of_two": (be.asarray([-1000.0, 3.0]),),
             "ldexp": (x, be.asarray(-900.0)),
             "dot": (x, x),
+            "every": (x, 7),
+            "matmul": (x, x.T),
+            "solve": (x[:, :3], x[:, 3:5]),
+            "inverse": (x[:, :3],),
             "largest": (x, 9),
             "at_largest": (x[:, 0], x),
             "lookup": (x[0, :], index),
@@ -80,8 +85,44 @@ print({"jax", "cupy", "scipy", "matplotlib", "tqdm"} & set(sys.modules))
     assert python("-c", script) == "set()\n"
 
 
-def test_the_self_check():
-    report = python("-m", "xpmc")
+def test_the_report():
+    report = python("-m", "xpmc", "--backend", "numpy")
     assert f"numpy {np.__version__} on cpu: ok" in report
-    assert "\ncupy" in report
-    assert "\njax" in report
+    assert re.search(r"\ntempered +ok +ok\n", report)
+    assert re.search(r"by hand +plain +sobol +auto\nnumpy \S+ on cpu( +[\d.,]+){4}", report)
+
+
+def test_the_report_says_what_it_had_no_time_for():
+    report = python("-m", "xpmc", "--seconds", "0")
+    assert "on cpu: not fully checked" in report
+    assert all(f"\n{name}" in report for name in ("cupy", "jax", "torch"))
+
+
+def test_f_may_change_its_points(on):
+    def doubled(x):
+        x *= 2
+        return x
+
+    assert_covers(xpmc.integrate(doubled, 1, 3, method="sobol", rng=0, **on), 8)
+    assert_covers(xpmc.integrate(doubled, np.zeros((2, 1)), 1, method="sobol", rng=0, **on), 1)
+
+
+def test_portable_seeds_agree_with_numpy(on, method):
+    f = lambda x: exp(x[:, 0] * x[:, 1])
+    options = {"method": method, "n": 2**14, "rng": xpmc.Portable(3)}
+    for dtype, rel in (("float64", 1e-12), ("float32", 1e-4)):
+        est, expected = (xpmc.integrate(f, [0, 0], [1, 2], dtype=dtype, **options, **own) for own in (on, {}))
+        assert float(host(est.value)) == pytest.approx(float(expected), rel=rel)
+
+
+def test_the_first_point_that_is_not_finite_is_named(on):
+    """It is found again from its place, here in a later block, and after f has overwritten it."""
+
+    def f(x):
+        is_bad = abs(x - 2.5) < 2e-4
+        x *= 0
+        return xpmc.namespace(x).where(is_bad, x + np.nan, x)
+
+    with pytest.warns(xpmc.ReliabilityWarning, match="for example at") as caught:
+        xpmc.integrate(f, 1, 3, method="plain", n=2**16, block_size=256, rng=0, **on)
+    assert float(re.search(r"at (\d\.\d+)", str(caught[0].message))[1]) == pytest.approx(2.5, abs=2.01e-4)

@@ -87,6 +87,8 @@ def test_a_sampler_gets_the_backends_own_generator(on):
     def draw(rng, n):
         if on["backend"] == "jax":
             return pytest.importorskip("jax").random.normal(rng, (n, 2))
+        if on["backend"] == "torch":
+            return pytest.importorskip("torch").randn(n, 2, generator=rng, device=rng.device)
         return rng.standard_normal((n, 2))
 
     est = xpmc.expect(lambda x: x * x, xpmc.Sampler(draw), n=2**19, rng=0, **on)

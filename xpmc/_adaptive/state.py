@@ -161,7 +161,7 @@ class AdaptedState(Record):
 
         branch = functools.partial(through, None)
         for i, stage in transforms:
-            branch = functools.partial(be.unless_in_block, ~in_use[i], functools.partial(through, stage), branch)
+            branch = functools.partial(be.unless_in_loop, ~in_use[i], functools.partial(through, stage), branch)
         return branch()
 
     def _transforms(self) -> list[tuple[int, Transform]]:
@@ -171,4 +171,4 @@ class AdaptedState(Record):
         return value if self.in_use is None else be.xp.where(self.in_use[index], value, otherwise)
 
     def _if_used(self, be: Backend, index: int, compute: Callable[[], Array]) -> Array:
-        return compute() if self.in_use is None else be.zeros_unless(self.in_use[index], compute, in_block=True)
+        return compute() if self.in_use is None else be.zeros_unless(self.in_use[index], compute, in_loop=True)

@@ -218,7 +218,7 @@ def _tempered(be: Backend, importance: Array, jacobian: Array) -> Array:
         best = be.at_largest(be.clip(totals * totals / be.dot(weights, weights), 0.0, wanted), weights)
         return best / xp.sum(best)
 
-    return be.unless(be.dot(whole, whole) * wanted <= 1, temper, lambda: whole)
+    return be.unless_in_loop(be.dot(whole, whole) * wanted <= 1, temper, lambda: whole)
 
 
 @functools.cache

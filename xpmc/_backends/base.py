@@ -311,15 +311,15 @@ class Backend:
         """`compute()`, or the cheaper `default()` where the scalar `skip` says that they are equal."""
         return default() if self.surely(skip) else compute()
 
-    def unless_in_block(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
-        """`unless` for use in every block, where an accelerator had better compute both than stop to decide."""
+    def unless_in_loop(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
+        """`unless` for use at each turn of a loop, where an accelerator had better compute both than stop to decide."""
         return self.unless(skip, compute, default)
 
     def select(self, condition: Array, tree: T, other: T) -> T:
         """`tree` if the scalar `condition` holds, and otherwise `other`, whose arrays have the same shapes."""
         return map_pairs(lambda left, right: self.xp.where(condition, left, right), tree, other)
 
-    def zeros_unless(self, wanted: Array, compute: Callable[[], T], in_block: bool = False) -> T:
+    def zeros_unless(self, wanted: Array, compute: Callable[[], T], in_loop: bool = False) -> T:
         """`compute()` if the scalar `wanted` is true, and otherwise arrays like its own that are all 0."""
         return map_leaves(lambda leaf: self.xp.where(wanted, leaf, self.xp.zeros_like(leaf)), compute())
 

@@ -194,7 +194,7 @@ class JaxBackend(Backend):
             return default() if skip else compute()
         return jax.lax.cond(skip, default, compute)
 
-    def unless_in_block(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
+    def unless_in_loop(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
         if not self.is_traced(skip):
             return self.unless(skip, compute, default)
         compute, default = jax.jit(compute), jax.jit(default)  # so that each is traced once
@@ -203,8 +203,8 @@ class JaxBackend(Backend):
             default=lambda: jax.tree.map(functools.partial(jnp.where, skip), default(), compute()),
         )
 
-    def zeros_unless(self, wanted: Array, compute: Callable[[], T], in_block: bool = False) -> T:
-        shapes, unless = jax.eval_shape(compute), self.unless_in_block if in_block else self.unless
+    def zeros_unless(self, wanted: Array, compute: Callable[[], T], in_loop: bool = False) -> T:
+        shapes, unless = jax.eval_shape(compute), self.unless_in_loop if in_loop else self.unless
         return unless(~wanted, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
     def blocks_in_call(self, count: int) -> tuple[int, Any]:

@@ -1,5 +1,6 @@
 """Choose a backend from what the caller passed and what the machine has."""
 
+import contextlib
 import copyreg
 import functools
 import importlib
@@ -216,6 +217,22 @@ def devices_of(name: str) -> list[Any]:
         gpus = [f"cuda:{i}" for i in range(torch.cuda.device_count())] + ["mps"] * torch.backends.mps.is_available()
         return gpus or ["cpu"]
     return list(sys.modules["jax"].devices()) if name == "jax" else ["cpu"]
+
+
+def description_of(name: str, device: Any) -> str:
+    """One of `devices_of`, in words; "cpu" unless it is an accelerator."""
+    if name == "cupy":
+        runtime = sys.modules["cupy"].cuda.runtime
+        model = runtime.getDeviceProperties(device)["name"].decode()
+        return f"GPU {device} ({model}, driver {runtime.driverGetVersion()})"
+    if name == "jax":
+        return "cpu" if device.platform == "cpu" else f"{device} ({device.device_kind})"
+    return str(device)
+
+
+def float_type_enabled(name: str, dtype: str) -> contextlib.AbstractContextManager[Any]:
+    """For the report alone. A run never changes the user's setting."""
+    return sys.modules["jax"].enable_x64(dtype == "float64") if name == "jax" else contextlib.nullcontext()
 
 
 def is_under_jit() -> bool:

@@ -122,7 +122,7 @@ class Box(Distribution):
         if self.kind == "infinite" or self.batch:
             return unfold()
         finite = xp.all(xp.isfinite(self.a) & xp.isfinite(self.b))
-        return be.unless_in_block(finite, unfold, lambda: (stretch(), be.full((rows,), 0.0)))
+        return be.unless_in_loop(finite, unfold, lambda: (stretch(), be.full((rows,), 0.0)))
 
     def _unfold(self, be: Backend, u: Array, v: Array) -> tuple[Array, Array]:
         """Rational maps for infinite axes, with v = 1 − u. Their tails suit any f that decays like 1/x²."""

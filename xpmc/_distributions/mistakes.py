@@ -10,16 +10,20 @@ FIRST_ROWS = 16
 """Only in a call this small, as the first ones are, is the function tried again in other ways."""
 _ONE_AT_A_TIME = (
     "length-1 arrays",
+    "size-1 arrays",
     "0-dimensional arrays",
     "truth value of an array",
     "scalar arrays can be converted",
     "boolean conversion of traced",
     "Abstract tracer value",
     "only allowed on arrays with 0 dimensions",
+    "only one element tensors",
+    "Boolean value of Tensor",
 )
 _FLOAT_AS_INDEX = (
     "used as indices must be of integer",
     "indices must be integers",
+    "indices must be long",
     "Indexer must have integer",
     "Index array with type",
     "only integers, slices",
@@ -36,6 +40,10 @@ def explained_call(name: str, function: Callable[[Array], Any], x: Array, one_by
     """`function(x)`. `one_by_one` tells how to be given single points, and is None if that is what it gets."""
     try:
         return function(x)
+    except RuntimeError as error:  # PyTorch's type for most things
+        if one_by_one and (advice := _advice(name, error, tuple(x.shape), one_by_one)):
+            raise TypeError(advice) from error
+        raise
     except (TypeError, ValueError, IndexError) as error:
         text, shape = str(error), tuple(x.shape)
         given = f"{name} was given a block of points of shape {shape}"

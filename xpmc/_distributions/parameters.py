@@ -20,6 +20,8 @@ def as_parameter(name: str, value: Any, kinds: str = "iuf") -> Array:
     if isinstance(value, float | int) and not isinstance(value, bool | np.generic):
         return float(value)
     if library_of(value):
+        if getattr(value, "requires_grad", False):
+            raise TypeError(f"{name} requires a gradient, which xpmc gives only under JAX; pass it with .detach()")
         return value
     if isinstance(value, list | tuple) and any(library_of(leaf) for leaf in leaves(value)):
         be = backend_of(value)
