@@ -59,7 +59,8 @@ def minimum(session: nox.Session) -> None:
     project = nox.project.load_toml("pyproject.toml")["project"]
     extras = (project["optional-dependencies"][name] for name in ("jax", "dask", "plot", "test"))
     declared = [*project["dependencies"], *(requirement for extra in extras for requirement in extra)]
-    session.install(".[test]", *(requirement.replace(">=", "==") for requirement in declared if ">=" in requirement))
+    oldest = [requirement.replace(">=", "==") for requirement in declared if ">=" in requirement]
+    session.install(".[test]", *oldest, "pyparsing<3.3")  # later ones warn of how that Matplotlib calls them
     pytest(session)
 
 

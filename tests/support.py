@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import xpmc
 from xpmc._backends.select import select
@@ -16,6 +17,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [*PAGES, *sorted((ROOT / "docs" / "examples").glob("*.py"))]
 EXTRAS = {"import jax": "jax", "from dask": "distributed", "xpmc.plot": "matplotlib"}
 xp = xpmc.namespace
+
+
+class _Cauchy(type(stats.cauchy)):
+    """Before 1.15, SciPy's own quantiles lose their digits in the tails."""
+
+    def _ppf(self, q):
+        return np.where(q == 0.5, 0, np.sign(q - 0.5) / np.tan(np.pi * np.minimum(q, 1 - q)))
+
+    def _isf(self, q):
+        return -self._ppf(q)
+
+
+cauchy = _Cauchy(name="cauchy")
 
 
 def put(values, on):

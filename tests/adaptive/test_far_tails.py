@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import xpmc
 from tests.adaptive.test_toy_learner import Shift
-from tests.support import assert_covers, host
+from tests.support import cauchy, assert_covers, host
 from xpmc._adaptive.state import AdaptedState
 from xpmc._backends.select import select
 
@@ -17,7 +17,7 @@ FAMILIES = {
     "lognormal": (xpmc.LogNormal(0, 0.5), stats.lognorm(0.5)),
     "exponential": (xpmc.Exponential(2), stats.expon(scale=0.5)),
     "gamma": (xpmc.Gamma(3), stats.gamma(3)),
-    "cauchy": (xpmc.Cauchy(), stats.cauchy()),
+    "cauchy": (xpmc.Cauchy(), cauchy()),
     "student": (xpmc.StudentT(5), stats.t(5)),
     "beta": (xpmc.Beta(20, 30), stats.beta(20, 30)),
     "uniform": (xpmc.Uniform(-1, 0), stats.uniform(-1, 1)),

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import xpmc
-from tests.support import assert_covers, host, put, unreliable, xp
+from tests.support import cauchy, assert_covers, host, put, unreliable, xp
 
 CONTINUOUS = [
     (xpmc.Uniform(-1, 3), stats.uniform(-1, 4)),
     (xpmc.Normal(1, 2), stats.norm(1, 2)),
     (xpmc.LogNormal(0.5, 0.7), stats.lognorm(0.7, scale=math.exp(0.5))),
     (xpmc.Exponential(3), stats.expon(scale=1 / 3)),
-    (xpmc.Cauchy(1, 2), stats.cauchy(1, 2)),
+    (xpmc.Cauchy(1, 2), cauchy(1, 2)),
     (xpmc.StudentT(3.5, 1, 2), stats.t(3.5, 1, 2)),
     (xpmc.Gamma(0.4, 2), stats.gamma(0.4, scale=0.5)),
     (xpmc.Gamma(30, 2), stats.gamma(30, scale=0.5)),

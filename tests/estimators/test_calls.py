@@ -161,9 +161,10 @@ def test_bad_problems(call, message):
         call()
 
 
-@pytest.mark.parametrize(
-    "dist", [stats.gamma(3), stats.poisson(3), stats.Normal(mu=3, sigma=1), stats.Mixture([stats.Normal(mu=3)])]
-)
+NEW_STYLE = [stats.Normal(mu=3, sigma=1), stats.Mixture([stats.Normal(mu=3)])] if hasattr(stats, "Mixture") else []
+
+
+@pytest.mark.parametrize("dist", [stats.gamma(3), stats.poisson(3), *NEW_STYLE])
 def test_scipy_distributions(dist):
     assert_covers(xpmc.expect(lambda x: x, dist, rng=0), 3)
 
