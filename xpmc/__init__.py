@@ -6,12 +6,28 @@ from ._backends.select import namespace
 from ._backends.streams import Portable
 from ._designs.sobol import Sobol
 from ._designs.stratified import Stratified
+from ._distributions.brownian import BrownianMotion
 from ._distributions.combinators import Joint, Mixture
-from ._distributions.continuous import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
+from ._distributions.continuous import (
+    Beta,
+    Cauchy,
+    Exponential,
+    Gamma,
+    Gumbel,
+    LogNormal,
+    Normal,
+    StudentT,
+    Triangular,
+    Uniform,
+    Weibull,
+)
+from ._distributions.counts import Binomial, Poisson
 from ._distributions.custom import Inverse, Sampler, Unnormalized
+from ._distributions.dirichlet import Dirichlet
 from ._distributions.discrete import Discrete, Geometric
 from ._distributions.multivariate import MultivariateNormal
 from ._distributions.posterior import Posterior
+from ._distributions.regions import Ball, Region, Simplex
 from ._distributions.rejection import Rejection
 from ._distributions.truncated import Truncated
 from ._estimators.comparison import compare
@@ -29,32 +45,42 @@ _former_names.register()
 
 __version__ = "0.1.0"
 __all__ = [
+    "Ball",
     "Beta",
+    "Binomial",
+    "BrownianMotion",
     "Cauchy",
     "Controls",
+    "Dirichlet",
     "Discrete",
     "Estimate",
     "Exponential",
     "Gamma",
     "Geometric",
+    "Gumbel",
     "Inverse",
     "Joint",
     "LogNormal",
     "Mixture",
     "MultivariateNormal",
     "Normal",
+    "Poisson",
     "Portable",
     "Posterior",
+    "Region",
     "Rejection",
     "ReliabilityWarning",
     "Sampler",
+    "Simplex",
     "Sobol",
     "Stratified",
     "StudentT",
+    "Triangular",
     "Truncated",
     "Uniform",
     "Unnormalized",
     "Vegas",
+    "Weibull",
     "compare",
     "ecdf",
     "expect",

@@ -51,6 +51,10 @@ class Adapted(Distribution):
     def _has_density(self) -> bool:  # type: ignore[override]
         return self.base._has_density
 
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        return self.base._tied
+
     def _parameters(self) -> tuple[Any, ...]:
         return self.base, self._map.slopes
 

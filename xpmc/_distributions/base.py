@@ -9,9 +9,13 @@ import numpy as np
 from .._backends.base import Backend
 from .._backends.select import backend_of
 from .._backends.streams import Stream
-from .._backends.trees import Array, Record, is_traced
+from .._backends.trees import Array, Record, is_traced, map_leaves
 from .parameters import as_parameter, common_shape, on_host
 from .spaces import Space, nearer_tail
+
+LIMITS_UNDER_PROPOSAL = (
+    "a and b, or a region, cannot be differentiated under a proposal, where they act as an indicator; drop it"
+)
 
 
 class Distribution(Record):
@@ -29,6 +33,8 @@ class Distribution(Record):
     """Whether the density is positive on all of space, so that as a proposal it can miss nothing."""
     _has_density: bool = True
     _has_weighted_draws: ClassVar[bool] = False
+    _support_parameters: ClassVar[tuple[str, ...]] = ()
+    """Those that move the set on which the density is positive."""
 
     def icdf(self, u: Any) -> Array:
         """The quantile map, which turns uniform numbers into draws, coordinate by coordinate."""
@@ -74,6 +80,16 @@ class Distribution(Record):
     @property
     def _prefers_normal(self) -> bool:
         return False
+
+    @property
+    def _is_product(self) -> bool:
+        """Whether its coordinates are known to be independent, and any `icdf` and `cdf` treat them one by one."""
+        return math.prod(self.shape) == 1
+
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        """The coordinates that the others determine, and that its density therefore leaves out."""
+        return ()
 
     def _bind(self, be: Backend) -> Self:
         """This distribution with its parameters on the backend's device and in its float type."""
@@ -170,6 +186,34 @@ class Family(Distribution):
 
     def __init__(self, **parameters: Array) -> None:
         super().__init__(**parameters, shape=common_shape(**parameters))
+
+    @property
+    def _is_product(self) -> bool:
+        return True
+
+
+class Measure(Distribution):
+    """Lebesgue measure on the domain of an integral. A constant factor is kept apart as mantissa · 2**exponent."""
+
+    kind: str
+    """"unit" if that factor is 1; else "finite", "infinite", or "traced" when the limits cannot be seen."""
+    mantissa: Array
+    exponent: Array
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return ()
+
+    def _with_fixed_limits(self, be: Backend) -> Self:
+        return map_leaves(lambda leaf: be.refuse_gradient(leaf, LIMITS_UNDER_PROPOSAL), self)
+
+    def _draw(self, be: Backend, u: Array) -> Array:
+        return self._place(be, u, "cube")[0]
+
+    def _propose(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
+        x, log_slope = self._place(be, points, space)
+        log_volume = be.xp.log(be.xp.abs(self.mantissa)) + self.exponent * math.log(2)
+        return x, -log_volume - (be.full(points.shape[:1], 0.0) if log_slope is None else log_slope)
 
 
 def on_support(be: Backend, inside: Array, x: Array, safe: Any, formula: Callable[[Array], Array]) -> Array:

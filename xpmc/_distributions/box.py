@@ -8,25 +8,21 @@ import numpy as np
 from .._backends.base import Backend
 from .._backends.select import backend_of
 from .._backends.trees import Array, is_traced, leaves, map_leaves
-from .base import Distribution, coarsening_at, strictly_between
+from .base import Measure, coarsening_at, strictly_between
 from .open_axes import OpenAxes, OpenLimits
 from .parameters import NOT_NAN, as_parameter, checked, common_shape, on_host, shape_of
 from .quantiles import from_both_ends, uniform_of_scores, uniform_quantile
 from .spaces import Space
 
 
-class Box(Distribution):
-    """Lebesgue measure on a box. Its total mass is kept apart as mantissa · 2**exponent."""
+class Box(Measure):
+    """The factor that is kept apart is the volume of its finite sides."""
 
     _static = ("shape", "kind", "open_limits")
     a: Array
     b: Array
-    kind: str
-    """"unit", "finite", "infinite", or "traced" when the limits cannot be seen."""
     open_limits: OpenLimits | None = None
     """`a` and `b` as plain numbers, for one box with limits that are known and not all finite."""
-    mantissa: Array
-    exponent: Array
     _axes: OpenAxes | None = None
 
     def __init__(self, a: Any, b: Any) -> None:
@@ -58,7 +54,7 @@ class Box(Distribution):
         limits = None
         if is_traced(self.a) or is_traced(self.b):
             a, b = (be.xp.broadcast_to(be.asarray(end), self.shape) for end in (self.a, self.b))
-            kind, (mantissa, exponent) = "traced", _volume(be, a, b)
+            kind, (mantissa, exponent) = "traced", volume_of(be, a, b)
         else:
             a, b = (on_host(end).astype(float) for end in (self.a, self.b))
             if not a.any() and (b == 1).all():
@@ -67,7 +63,7 @@ class Box(Distribution):
                 a, b = np.broadcast_arrays(a, b)
                 _check_resolution(be, a, b)
                 kind = "finite" if np.isfinite(b - a).all() else "infinite"
-                mantissa, exponent = _volume(backend_of(), a, b)
+                mantissa, exponent = volume_of(backend_of(), a, b)
                 if kind == "infinite" and not self.batch:
                     limits = tuple(a.ravel().tolist()), tuple(b.ravel().tolist())
         fields = {"a": a, "b": b, "mantissa": mantissa, "exponent": exponent}
@@ -96,9 +92,6 @@ class Box(Distribution):
         each = coarsening_at(be, xp.maximum(xp.abs(self.a), xp.abs(self.b)), self.b - self.a)
         return xp.max(each, axis=-1) if self.shape else each
 
-    def _draw(self, be: Backend, u: Array) -> Array:
-        return self._place(be, u, "cube")[0]
-
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
         """Points in the box, and the log Jacobian of any infinite axes with shape (rows, *batch)."""
         xp, rows = be.xp, points.shape[0]
@@ -125,18 +118,7 @@ class Box(Distribution):
         return be.unless_in_loop(finite, unfold, lambda: (stretch(), be.full((rows,), 0.0)))
 
     def _unfold(self, be: Backend, u: Array, v: Array) -> tuple[Array, Array]:
-        """Rational maps for infinite axes, with v = 1 − u. Their tails suit any f that decays like 1/x²."""
-        xp = be.xp
-        open_a, open_b = xp.isinf(self.a), xp.isinf(self.b)
-        a, b = xp.where(open_a, 0.0, self.a), xp.where(open_b, 0.0, self.b)
-        # Each open end adds a term that runs off to its infinity as u nears that end.
-        toward_a, toward_b = xp.where(open_a, xp.sign(self.a), 0.0), xp.where(open_b, xp.sign(self.b), 0.0)
-        scale = xp.where(open_a & open_b, be.asarray(0.5), 1.0)
-        start = xp.where(open_a, b, a)
-        width = xp.where(open_a | open_b, 0.0, b - a)
-        x = start + width * u + (scale * toward_a) * (v / u) + (scale * toward_b) * (u / v)
-        slope = (scale * xp.abs(toward_a)) / (u * u) + (scale * xp.abs(toward_b)) / (v * v)
-        log_slope = xp.log(slope + be.asarray(~(open_a | open_b)))
+        xp, (x, log_slope) = be.xp, unfolded(be, self.a, self.b, u, v)
         if self._axes is not None:
             fitted = self._axes.place(be, self.a, self.b, *(xp.reshape(part, (u.shape[0], -1)) for part in (u, v)))
             x, log_slope = (
@@ -145,11 +127,6 @@ class Box(Distribution):
             )
         inside = strictly_between(be, x, xp.minimum(self.a, self.b), xp.maximum(self.a, self.b))
         return inside, xp.sum(log_slope, axis=-1) if self.shape else log_slope
-
-    def _propose(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
-        x, log_slope = self._place(be, points, space)
-        log_volume = be.xp.log(be.xp.abs(self.mantissa)) + self.exponent * math.log(2)
-        return x, -log_volume - (be.full(points.shape[:1], 0.0) if log_slope is None else log_slope)
 
     def _cdf(self, be: Backend, x: Array) -> Array:
         """The inverse of `_place`."""
@@ -175,15 +152,32 @@ class Box(Distribution):
         return xp.where(xp.all(inside, axis=-1) if self.shape else inside, be.asarray(0.0), -math.inf)
 
 
+def unfolded(be: Backend, start: Array, stop: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    """The points at `u`, with v = 1 − u; and the log slope, which is 0 between finite limits.
+
+    Infinite axes get rational maps, whose tails suit any f that decays like 1/x².
+    """
+    xp = be.xp
+    open_a, open_b = xp.isinf(start), xp.isinf(stop)
+    a, b = xp.where(open_a, 0.0, start), xp.where(open_b, 0.0, stop)
+    # Each open end adds a term that runs off to its infinity as u nears that end.
+    toward_a, toward_b = xp.where(open_a, xp.sign(start), 0.0), xp.where(open_b, xp.sign(stop), 0.0)
+    scale = xp.where(open_a & open_b, be.asarray(0.5), 1.0)
+    width = xp.where(open_a | open_b, 0.0, b - a)
+    x = xp.where(open_a, b, a) + width * u + (scale * toward_a) * (v / u) + (scale * toward_b) * (u / v)
+    slope = (scale * xp.abs(toward_a)) / (u * u) + (scale * xp.abs(toward_b)) / (v * v)
+    return x, xp.log(slope + be.asarray(~(open_a | open_b)))
+
+
 def _refuse_functions(limits: Any) -> None:
     if any(callable(end) for end in leaves(limits)):
         raise TypeError(
-            "a and b must be numbers, not functions of other coordinates; integrate over a box that holds the "
-            "region, and multiply f by its indicator, as in (x[:, 1] < x[:, 0])"
+            "a and b must be numbers, not functions of other coordinates; for those, integrate over a region, "
+            "as in integrate(f, xpmc.Region((0, 1), (0, lambda x: 1 - x[:, 0])))"
         )
 
 
-def _volume(be: Backend, a: Array, b: Array) -> tuple[Array, Array]:
+def volume_of(be: Backend, a: Array, b: Array) -> tuple[Array, Array]:
     """The signed product of the finite sides, which as one float could overflow."""
     xp = be.xp
     infinite = xp.isinf(a) | xp.isinf(b)

@@ -1,6 +1,7 @@
 """Distributions built from several others."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -9,6 +10,7 @@ from .._backends.base import Backend
 from .._backends.streams import Stream
 from .._backends.trees import Array
 from .base import Distribution
+from .copula import Copula, read_correlation
 from .discrete import NO_GRADIENT, position
 from .foreign import as_distribution
 from .parameters import probabilities
@@ -44,26 +46,71 @@ class _Compound(Distribution):
 
 
 class Joint(_Compound):
-    """Independent distributions side by side, as the coordinates of one vector.
+    """Distributions side by side, as the coordinates of one vector. They are independent unless given a copula.
+
+    Parameters
+    ----------
+    *dists : distributions
+    correlation : array of shape (d, d), optional
+        The matrix of a Gaussian copula, which ties the coordinates together and leaves each its own distribution.
+        It holds the correlations of their normal scores, not of the coordinates themselves. For two, a number will do.
+    df : float, optional
+        Use Student's copula with these degrees of freedom, under which extremes tend to come together.
 
     Examples
     --------
     >>> xpmc.Joint(xpmc.Normal([0, 0]), xpmc.Exponential(2)).shape
     (3,)
+    >>> losses = xpmc.Joint(xpmc.Gamma(2), xpmc.LogNormal(), correlation=0.5)
+    >>> print(f"{xpmc.probability(lambda x: (x[:, 0] > 1.678) & (x[:, 1] > 1), losses, rng=0).value:.3f}")
+    0.333
     """
 
-    def __init__(self, *dists: Any) -> None:
+    correlation: Array | None = None
+    df: Array | None = None
+    _copula: Copula | None = None
+
+    def __init__(self, *dists: Any, correlation: Any = None, df: Any = None) -> None:
         if not dists:
             raise ValueError("dists must hold at least one distribution, as in Joint(Normal(), Uniform())")
         parts = tuple(as_distribution("each of dists", dist) for dist in dists)
         super().__init__(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        if correlation is None and df is not None:
+            raise TypeError("df belongs to a copula, so it needs correlation too; that may be the identity matrix")
+        if correlation is None:
+            return
+        for part in parts:
+            if not part._is_product or part._dimension is None:
+                raise TypeError(
+                    "with correlation, each of dists needs a quantile map and independent coordinates, "
+                    f"which this {type(part).__name__} lacks; list the coordinates' own distributions"
+                )
+        copula = Copula.of(matrix := read_correlation(correlation, self.shape[0]), df)
+        self.__dict__.update(correlation=matrix, df=copula.df, _copula=copula)
 
     def _bind(self, be: Backend) -> Self:
         parts = tuple(dist._bind(be) for dist in self.dists)
-        return self._replace(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        bound = self._replace(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        return bound if self._copula is None else bound._replace(_copula=self._copula.bound(be))
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        is_smooth = self._copula is None or (self._copula.normal._has_density and self._discrete is False)
+        return is_smooth and super()._has_density
+
+    @property
+    def _is_product(self) -> bool:
+        return self._copula is None and all(dist._is_product for dist in self.dists)
+
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        starts = itertools.accumulate((math.prod(dist.shape) for dist in self.dists), initial=0)
+        return tuple(start + i for dist, start in zip(self.dists, starts, strict=False) for i in dist._tied)
 
     @property
     def _dimension(self) -> int | None:
+        if self._copula is not None:
+            return self._copula.dimension
         dimensions = [dist._dimension for dist in self.dists]
         return None if None in dimensions else sum(d or 0 for d in dimensions)
 
@@ -98,9 +145,11 @@ class Joint(_Compound):
 
     @property
     def _prefers_normal(self) -> bool:
-        return all(dist._prefers_normal for dist in self.dists)
+        return self._copula is not None or all(dist._prefers_normal for dist in self.dists)
 
     def _draw_in(self, be: Backend, points: Array, space: Space) -> Array:
+        if self._copula is not None:
+            return self._of_scores(be, self._copula.scores(be, convert(be, points, space, "normal")))
         draws, start = [], 0
         for dist in self.dists:
             stop = start + (dist._dimension or 0)
@@ -108,27 +157,58 @@ class Joint(_Compound):
             start = stop
         return self._side_by_side(be, draws)
 
+    def _of_scores(self, be: Backend, z: Array) -> Array:
+        """With one normal score for each coordinate, even of a mixture, whose own draws take more."""
+
+        def draw(dist: Distribution, own: Array) -> Array:
+            has_one_each = dist._dimension == math.prod(dist.shape)
+            return (type(dist) if has_one_each else Distribution)._draw_normal(dist, be, own)
+
+        return self._side_by_side(
+            be, [draw(dist, be.xp.reshape(own, (z.shape[0], -1))) for dist, own in self._parts(be, z)]
+        )
+
     def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, Array | None]:
+        if self._copula is not None:
+            return Distribution._sample(self, be, stream, rows)
         draws, faults = self._sample_each(be, stream, rows)
         return self._side_by_side(be, draws), faults
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return self._each(be, "_icdf", u)
+        if self._copula is None:
+            return self._each(be, "_icdf", u)
+        if self._dimension != self.shape[0] or u.shape[-1:] != self.shape:
+            raise self._lacks(
+                f"icdf for shape {u.shape}, as a draw takes {self._dimension} uniform numbers; use sample"
+            )
+        return be.xp.reshape(self._draw(be, be.xp.reshape(u, (-1, *self.shape))), u.shape)
+
+    def _separately(self, be: Backend, method: str, x: Array) -> Array:
+        if self._copula is not None:
+            raise self._lacks("cdf, as its coordinates are not independent; use those of its dists, or given=")
+        return self._each(be, method, x)
 
     def _isf(self, be: Backend, q: Array) -> Array:
-        return self._each(be, "_isf", q)
+        return self._separately(be, "_isf", q)
 
     def _cdf(self, be: Backend, x: Array) -> Array:
-        return self._each(be, "_cdf", x)
+        return self._separately(be, "_cdf", x)
 
     def _sf(self, be: Backend, x: Array) -> Array:
-        return self._each(be, "_sf", x)
+        return self._separately(be, "_sf", x)
 
     def _log_terms(self, be: Backend, x: Array) -> Array:
-        return self._each(be, "_log_terms", x)
+        return self._separately(be, "_log_terms", x)
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
-        return sum(dist._logpdf(be, part) for dist, part in self._parts(be, x))
+        margins = sum(dist._logpdf(be, part) for dist, part in self._parts(be, x))
+        if self._copula is None:
+            return margins
+        if not self._has_density:
+            raise self._lacks("logpdf, as a copula has one only with continuous dists and a correlation of full rank")
+        is_outside = be.xp.expand_dims(margins == -math.inf, axis=-1)
+        tails = (be.xp.where(is_outside, 0.5, self._each(be, method, x)) for method in ("_cdf", "_sf"))
+        return margins + self._copula.log_density(be, *tails)
 
 
 class Mixture(_Compound):
@@ -162,7 +242,11 @@ class Mixture(_Compound):
 
     @property
     def _has_density(self) -> bool:  # type: ignore[override]
-        return super()._has_density and len({dist._discrete for dist in self.dists}) == 1
+        return super()._has_density and len({(dist._discrete, dist._tied) for dist in self.dists}) == 1
+
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        return self.dists[0]._tied
 
     def _choose(self, be: Backend, u: Array, draws: Sequence[Array]) -> Array:
         xp = be.xp

@@ -22,6 +22,7 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 class Uniform(Family):
     """Uniform on the open interval from `a` to `b`."""
 
+    _support_parameters = ("a", "b")
     a: Array
     b: Array
 
@@ -305,3 +306,129 @@ class Beta(Family):
             return powers - be.special("betaln", self.a, self.b)
 
         return on_support(be, (x > 0) & (x < 1), x, 0.5, formula)
+
+
+class Weibull(Family):
+    """Weibull, with P(X > x) = exp(−(x/`scale`)^`shape`). The first parameter is kept as `.concentration`."""
+
+    concentration: Array
+    scale: Array
+
+    def __init__(self, shape: Any = 1.0, scale: Any = 1.0) -> None:
+        super().__init__(concentration=checked("shape", shape, POSITIVE), scale=checked("scale", scale, POSITIVE))
+
+    def _hazard(self, be: Backend, x: Array) -> Array:
+        return be.xp.where(x <= 0, 0.0, (be.xp.where(x <= 0, 1.0, x) / self.scale) ** self.concentration)
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return self.scale * (-be.xp.log1p(-u)) ** (1 / self.concentration)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self.scale * (-be.xp.log(q)) ** (1 / self.concentration)
+
+    def _inside(self, be: Backend, x: Array) -> Array:
+        return be.clip(x, be.tiny, math.inf)
+
+    def _crowded(self, be: Backend) -> float:
+        return _share_within(be, be.tiny, self.concentration)
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, self.concentration, be.asarray(2.0)))
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return -be.xp.expm1(-self._hazard(be, x))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return be.xp.exp(-self._hazard(be, x))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        def formula(x: Array) -> Array:
+            k, log = self.concentration, be.xp.log
+            return log(k / self.scale) + (k - 1) * log(x / self.scale) - self._hazard(be, x)
+
+        return on_support(be, (x > 0) & (x < math.inf), x, 1.0, formula)
+
+
+class Gumbel(Family):
+    """The law of a maximum, with mode `loc` and P(X ≤ x) = exp(−exp(−(x − `loc`)/`scale`))."""
+
+    _everywhere = True
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(loc=checked("loc", loc, FINITE), scale=checked("scale", scale, POSITIVE))
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, self.loc, 2 * self.scale))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return self.loc - self.scale * be.xp.log(-be.xp.log(u))
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self.loc - self.scale * be.xp.log(-be.xp.log1p(-q))
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return be.xp.exp(-be.xp.exp((self.loc - x) / self.scale))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return -be.xp.expm1(-be.xp.exp((self.loc - x) / self.scale))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        def formula(z: Array) -> Array:
+            return -z - be.xp.exp(-z) - be.xp.log(self.scale)
+
+        return on_support(be, x > -math.inf, (x - self.loc) / self.scale, 0.0, formula)
+
+
+class Triangular(Family):
+    """A density that rises in a straight line from `a` to `mode`, and falls in another to `b`."""
+
+    _support_parameters = ("a", "b")
+    a: Array
+    mode: Array
+    b: Array
+
+    def __init__(self, a: Any = 0.0, mode: Any = 0.5, b: Any = 1.0) -> None:
+        super().__init__(a=checked("a", a, FINITE), mode=checked("mode", mode, FINITE), b=checked("b", b, FINITE))
+        message = "a, mode and b must be in that order, with a less than b"
+        self.__dict__["a"] = require(self.a, lambda a, c, b: (a <= c) & (c <= b) & (a < b), message, self.mode, self.b)
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return _triangular_quantile(be, u, self.a, self.mode, self.b)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return -_triangular_quantile(be, q, -self.b, -self.mode, -self.a)
+
+    def _inside(self, be: Backend, x: Array) -> Array:
+        return strictly_between(be, x, self.a, self.b)
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, be.xp.maximum(abs(self.a), abs(self.b)), (self.b - self.a) / 2))
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return _triangular_cdf(be, x, self.a, self.mode, self.b)
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return _triangular_cdf(be, -x, -self.b, -self.mode, -self.a)
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        def formula(x: Array) -> Array:
+            end = be.xp.where(x < self.mode, self.a, self.b)
+            return be.xp.log(2 * (x - end) / (self.mode - end) / (self.b - self.a))
+
+        return on_support(be, (x > self.a) & (x < self.b), x, (self.a + self.b) / 2, formula)
+
+
+def _triangular_quantile(be: Backend, u: Array, a: Array, mode: Array, b: Array) -> Array:
+    xp, rising = be.xp, (mode - a) / (b - a)
+    is_early = u < rising
+    root = xp.sqrt(xp.where(is_early, u * rising, (1 - u) * (1 - rising)))
+    # Past the mode this is 1 − root, in a form that keeps its digits when the mode is near a.
+    return a + (b - a) * xp.where(is_early, root, (u + rising - u * rising) / (1 + root))
+
+
+def _triangular_cdf(be: Backend, x: Array, a: Array, mode: Array, b: Array) -> Array:
+    early, late = be.clip(x, a, mode) - a, be.clip(x, mode, b) - mode
+    rise, fall = (be.xp.where(width > 0, width, 1.0) for width in (mode - a, b - mode))
+    return (early * early / rise + late * (2 - late / fall)) / (b - a)

@@ -15,9 +15,11 @@ from .spaces import convert
 _ONE_BY_ONE = "wrap it as lambda x: np.array([g(point) for point in x])"
 
 
-def log_density_of(be: Backend, function: Callable[..., Any], name: str, x: Array, ndim: int) -> Array:
-    """Call a user's log density on points with `ndim` axes each, and check what it returns."""
-    result = be.asarray(explained_call(name, lambda x: be.call_user(function, x), be.copy(x), _ONE_BY_ONE))
+def one_number_each(be: Backend, function: Callable[..., Any], name: str, x: Array, ndim: int) -> Array:
+    """Call a user's log density or limit on points with `ndim` axes each, and check what it returns."""
+    result = explained_call(name, lambda x: be.call_user(function, x), be.copy(x), _ONE_BY_ONE)
+    be.is_ready(result)  # which asks for JAX if the function closes over a tracer
+    result = be.asarray(result)
     wanted = x.shape[: x.ndim - ndim]
     if result.shape == wanted:
         return result
@@ -44,7 +46,7 @@ class _WithDensity(Distribution):
     def _logpdf(self, be: Backend, x: Array) -> Array:
         if self._density is None:
             raise self._lacks("logpdf; pass logpdf= when you build it")
-        return log_density_of(be, self._density, "logpdf", x, len(self.shape))
+        return one_number_each(be, self._density, "logpdf", x, len(self.shape))
 
 
 def _optional_density(logpdf: Any) -> Any:
@@ -168,7 +170,7 @@ class Unnormalized(Distribution):
         return None
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
-        return log_density_of(be, self.log_density, "log_density", x, len(self.shape))
+        return one_number_each(be, self.log_density, "log_density", x, len(self.shape))
 
     def _apply(self, method: str, name: str, value: Any) -> Array:
         raise self._lacks(f"{method[1:]}, as its normalising constant is unknown")

@@ -9,8 +9,8 @@ from .base import Distribution, Family, on_support
 from .parameters import FINITE, checked, probabilities, shape_of
 
 NO_GRADIENT = (
-    "probs and p cannot be differentiated through draws, which jump as they change; "
-    "hold a proposal fixed, so that they act through the weights"
+    "probs, p and rate cannot be differentiated through discrete draws, which jump as they change; "
+    "pass gradient='score', or hold a proposal fixed, so that they act through the weights"
 )
 
 
@@ -62,6 +62,7 @@ class Discrete(Distribution):
     """
 
     _discrete = True
+    _support_parameters = ("values",)
     values: Array
     probs: Array
 

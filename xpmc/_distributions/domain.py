@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from .._backends.base import Backend
 from .._backends.streams import Stream
 from .._backends.trees import Array
 from .base import Distribution
+from .posterior import Posterior
 from .spaces import Space
 
 
@@ -69,3 +70,54 @@ class ImportanceDomain:
         inside = be.at_largest(~outside, x) if self.target._dimension is None else self.target._median(be)
         outside = be.xp.reshape(outside, (*outside.shape, *[1] * (x.ndim - outside.ndim)))
         return be.xp.where(outside, be.stop_gradient(inside), x)
+
+
+@dataclass(frozen=True)
+class ScoreDomain:
+    """Draws that hold still as the parameters of `target` change, with weights of 1 that carry its score."""
+
+    target: Distribution
+
+    @property
+    def _dimension(self) -> int | None:
+        return self.target._dimension
+
+    @property
+    def _prefers_normal(self) -> bool:
+        return self.target._prefers_normal
+
+    @property
+    def _drawn(self) -> Distribution:
+        return self.target.prior if isinstance(self.target, Posterior) else self.target
+
+    def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
+        return self._weighted(be, be.stop_gradient(self._drawn)._place(be, points, space)[0])
+
+    def _place_random(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, Array | None, Array | None]:
+        x, faults = be.stop_gradient(self._drawn)._sample(be, stream, rows)
+        return *self._weighted(be, x), faults
+
+    def _weighted(self, be: Backend, x: Array) -> tuple[Array, Array | None]:
+        x = be.stop_gradient(x)
+        weights = self.target._log_likelihood(be, x) if isinstance(self.target, Posterior) else None
+        if not be.is_traced(x):
+            return x, weights
+        logs = self._drawn._logpdf(be, be.asarray(x))
+        score = be.xp.where(be.xp.isfinite(logs), logs - be.stop_gradient(logs), 0.0)
+        return x, score if weights is None else weights + score
+
+
+def with_fixed_support(be: Backend, dist: Any) -> Any:
+    """`dist`, which refuses by name to be differentiated in a parameter that moves its support."""
+    if isinstance(dist, tuple):
+        return tuple(with_fixed_support(be, part) for part in dist)
+    if not isinstance(dist, Distribution):
+        return dist
+    fields = {name: with_fixed_support(be, value) for name, value in vars(dist).items() if name not in dist._static}
+    for name in dist._support_parameters:
+        fields[name] = be.refuse_gradient(
+            fields[name],
+            f"gradient='score' cannot differentiate {name} of {type(dist).__name__}, as the support moves with it; "
+            "use gradient='pathwise' with an f that does not jump",
+        )
+    return dist._replace(**fields)

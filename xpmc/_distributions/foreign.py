@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._backends.trees import Array
-from .base import Distribution
+from .base import Distribution, Measure
 from .custom import Sampler
 
 _FROZEN = {"icdf": "ppf", "isf": "isf", "cdf": "cdf", "sf": "sf"}
@@ -38,6 +38,10 @@ class ScipyUnivariate(Distribution):
         lineage = {cls.__name__ for cls in type(getattr(dist, "dist", dist)).__mro__}
         discrete = bool(lineage & {"rv_discrete", "DiscreteDistribution"})
         super().__init__(source=_OnNumpy(dist), shape=median.shape, _discrete=discrete)
+
+    @property
+    def _is_product(self) -> bool:
+        return True
 
     def _call(self, be: Backend, method: str, x: Array) -> Array:
         dist = self.source.scipy_object
@@ -78,10 +82,15 @@ class _Multivariate:
 
 def as_distribution(name: str, dist: Any, *, is_target: bool = False) -> Distribution:
     """The argument `name` as one of xpmc's distributions. Only an estimator's target may have weighted draws."""
+    if isinstance(dist, Measure):
+        raise TypeError(
+            f"{name} must be a distribution, and a {type(dist).__name__} is a domain for integrate; "
+            "for a mean over it, divide by the integral of 1"
+        )
     if isinstance(dist, Distribution):
         if dist._has_weighted_draws and not is_target:
             raise TypeError(
-                f"{name} must not be a {type(dist).__name__}, which only expect, probability and sample take"
+                f"{name} must not be a {type(dist).__name__}, which can only be what is estimated or sampled"
             )
         return dist
     if isinstance(dist, list | tuple) and dist:

@@ -49,7 +49,7 @@ class MultivariateNormal(Distribution):
         else:
             # Factoring on the host gives every backend the same signs, and so the same points.
             matrix = on_host(cov)
-            definite = _check_covariance(matrix, factor)
+            definite = check_covariance("cov", matrix, factor)
             root = _square_root(backend_of(), matrix.astype(float), factor, 0.0)
             root = root.astype(matrix.dtype) if matrix.dtype == np.float32 else root
         super().__init__(mean=mean, cov=cov, factor=factor, shape=shape, _root=root, _has_density=definite)
@@ -73,24 +73,27 @@ class MultivariateNormal(Distribution):
     def _logpdf(self, be: Backend, x: Array) -> Array:
         if not self._has_density:
             raise self._lacks("logpdf, as its cov is singular")
-        xp = be.xp
-        lower = xp.linalg.cholesky(self.cov)
+        square, log_root = self._distance(be, x)
+        return -0.5 * square - (log_root + self.shape[0] * LOG_ROOT_TWO_PI)
+
+    def _distance(self, be: Backend, x: Array) -> tuple[Array, Array]:
+        """Mahalanobis's distance, squared; and half the log determinant."""
+        xp, lower = be.xp, be.xp.linalg.cholesky(self.cov)
         z = be.matmul(x - self.mean, be.inverse(lower).T)
-        constant = xp.sum(xp.log(xp.linalg.diagonal(lower))) + self.shape[0] * LOG_ROOT_TWO_PI
-        return -0.5 * xp.sum(z * z, axis=-1) - constant
+        return xp.sum(z * z, axis=-1), xp.sum(xp.log(xp.linalg.diagonal(lower)))
 
 
-def _check_covariance(cov: Any, factor: str) -> bool:
+def check_covariance(name: str, cov: Any, factor: str) -> bool:
     """Whether `cov` is positive definite; an error if it is no covariance at all."""
     slack = 16 * len(cov) * np.finfo(np.result_type(cov, np.float32)).eps
     # Judge the correlations, so that the units of one coordinate cannot hide a fault in another.
     scale = np.sqrt(np.where(np.diag(cov) == 0, 1, abs(np.diag(cov)))).astype(float)
     correlation = cov / np.outer(scale, scale)
     if np.max(abs(correlation - correlation.T)) > max(slack, 1e-8):
-        raise ValueError("cov must be symmetric; if it differs only by round-off, pass (cov + cov.T) / 2")
+        raise ValueError(f"{name} must be symmetric; if it differs only by round-off, pass ({name} + {name}.T) / 2")
     least = np.linalg.eigvalsh(correlation)[0]
     if least < -slack:
-        raise ValueError(f"cov must be positive semi-definite, but its correlations have eigenvalue {least:.3g}")
+        raise ValueError(f"{name} must be positive semi-definite, but its correlations have eigenvalue {least:.3g}")
     definite = bool(least > slack / 16)
     if factor == "cholesky" and not definite:
         raise ValueError("cov is singular, so it has no Cholesky factor; use factor='pca'")

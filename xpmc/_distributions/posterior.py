@@ -8,7 +8,7 @@ from .._backends.base import Backend
 from .._backends.streams import Stream
 from .._backends.trees import Array
 from .base import Distribution
-from .custom import Unnormalized, log_density_of
+from .custom import Unnormalized, one_number_each
 from .foreign import as_distribution
 from .spaces import Space
 
@@ -16,8 +16,8 @@ from .spaces import Space
 class Posterior(Distribution):
     """The distribution proportional to a prior times a likelihood. It needs no proposal.
 
-    `expect` gives posterior means, with the log evidence as `Estimate.log_normalizer`. `probability` and `sample`
-    take it too. `n` counts evaluations of the likelihood.
+    `expect` gives posterior means, with the log evidence as `Estimate.log_normalizer`. `probability`, `quantile`,
+    `shortfall` and `sample` take it too. `n` counts evaluations of the likelihood.
 
     Parameters
     ----------
@@ -65,6 +65,10 @@ class Posterior(Distribution):
     def _has_density(self) -> bool:  # type: ignore[override]
         return self.prior._has_density
 
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        return self.prior._tied
+
     def _bind(self, be: Backend) -> Self:
         prior = self.prior._bind(be)
         return self._replace(prior=prior, shape=prior.shape)
@@ -73,7 +77,7 @@ class Posterior(Distribution):
         return self.prior._coarsening(be)
 
     def _log_likelihood(self, be: Backend, x: Array) -> Array:
-        return log_density_of(be, self.log_likelihood, "log_likelihood", x, len(self.shape))
+        return one_number_each(be, self.log_likelihood, "log_likelihood", x, len(self.shape))
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
         x = self.prior._place(be, points, space)[0]

@@ -9,7 +9,7 @@ from .._backends.base import Backend
 from .._backends.streams import Stream
 from .._backends.trees import Array
 from .base import Distribution
-from .custom import log_density_of
+from .custom import one_number_each
 from .foreign import as_distribution
 from .parameters import FINITE, checked, shape_of
 
@@ -75,7 +75,7 @@ class Rejection(Distribution):
         def another_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
             rounds, filled, x, excess = state
             candidates = be.asarray(self.proposal._sample(be, stream.child(0, rounds), size)[0])
-            log_target = log_density_of(be, self.log_density, "log_density", candidates, len(self.shape))
+            log_target = one_number_each(be, self.log_density, "log_density", candidates, len(self.shape))
             log_ratio = log_target - self.proposal._logpdf(be, candidates) - self.log_bound
             accepted = xp.log(stream.child(1, rounds).uniform((size,))) < log_ratio
             running = xp.cumulative_sum(xp.astype(accepted, xp.int32), dtype=xp.int32)

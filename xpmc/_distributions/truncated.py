@@ -20,6 +20,7 @@ class Truncated(Distribution):
     """
 
     _static = ("shape", "_discrete")
+    _support_parameters = ("a", "b")
     dist: Distribution
     a: Array
     b: Array
@@ -34,6 +35,10 @@ class Truncated(Distribution):
         if not any(is_traced(leaf) for leaf in leaves(self)):
             with (be := backend_of(self)).scope():
                 self._bind(be)
+
+    @property
+    def _is_product(self) -> bool:
+        return self.dist._is_product
 
     def _bind(self, be: Backend) -> Self:
         # Checked for each run, whose float type may be narrower than the parameters'.

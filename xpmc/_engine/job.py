@@ -10,7 +10,7 @@ from .._backends.select import host_of
 from .._backends.streams import Stream
 from .._backends.trees import Array, Record, map_leaves
 from .._designs.base import PointSet
-from .._distributions.box import Box
+from .._distributions.base import Measure
 from .._statistics.accumulator import Accumulator
 from .._statistics.conclusion import PilotBound, conclude, read_trace
 from .._statistics.estimate import Estimate
@@ -130,7 +130,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
     be, problem, point_set, adapted = job.backend, job.problem, job.point_set, job.adapted
     shape, split, box = accumulator.shape, accumulator.complex, problem.target
     mantissa = exponent = None
-    if isinstance(box, Box) and box.kind != "unit":
+    if isinstance(box, Measure) and box.kind != "unit":
         mantissa, exponent = (per_output(be, part, shape, "the limits", split) for part in (box.mantissa, box.exponent))
         if problem.proposal is not None:
             mantissa, exponent = be.xp.sign(mantissa), 0 * exponent
@@ -167,7 +167,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
         and not problem.controls,
         normalized=problem.normalized,
         log=problem.log,
-        is_open=not isinstance(box, Box) or box.kind in ("infinite", "traced"),
+        is_open=not isinstance(box, Measure) or box.kind in ("infinite", "traced"),
         unbounded_because=next((reason for reason, holds in obstacles.items() if holds), None),
         identical=point_set.identical,
         units_per_row=point_set.units_per_row(be),

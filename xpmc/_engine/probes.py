@@ -4,7 +4,7 @@ import math
 
 from .._backends.base import Backend, is_complex
 from .._backends.trees import Array
-from .._distributions.box import Box
+from .._distributions.base import Measure
 from .._statistics.verdict import Check
 from .job import PROBES, Job
 from .terms import arrange, by_output
@@ -68,6 +68,6 @@ def probe_domain(job: Job) -> Check:
     if values.given is not None:
         matters = xp.broadcast_to(by_output(be, values.given, shape, "given", split), matters.shape)
     lost = matters & by_output(be, missed, shape, "the limits", split)
-    if isinstance(target, Box):
+    if isinstance(target, Measure):
         lost = lost & xp.any(target.mantissa != 0)
     return Check(xp.any(lost, axis=1), be.at_largest(xp.any(lost, axis=0), x))

@@ -10,13 +10,13 @@ from .._backends.trees import Array, Record
 from .._distributions.base import Distribution
 from .._distributions.box import Box
 from .._distributions.custom import Unnormalized
-from .._distributions.domain import Domain, ImportanceDomain
+from .._distributions.domain import Domain, ImportanceDomain, ScoreDomain
 from .._distributions.open_axes import OpenAxes, OpenLimits
 from .._distributions.posterior import Posterior
 from .._distributions.spaces import Space
 from .._statistics.layout import Layout, width_of
 from .integrand import Integrand
-from .threshold import Threshold
+from .threshold import MOVING_EVENT, Threshold
 
 
 class Values(NamedTuple):
@@ -32,11 +32,13 @@ class Values(NamedTuple):
 
 
 class Problem(Record):
-    _static = ("backend", "probability", "log")
+    _static = ("backend", "probability", "log", "by_score")
     backend: Backend
     probability: bool
     log: bool
     """Whether f returns logarithms, and the result is one."""
+    by_score: bool = False
+    """Whether gradients come from the density, and not from the path."""
     target: Distribution
     proposal: Distribution | None
     f: Integrand
@@ -53,7 +55,10 @@ class Problem(Record):
 
     @property
     def domain(self) -> Domain:
-        return self.target if self.proposal is None else ImportanceDomain(self.target, self.proposal, self.batch)
+        if self.proposal is None:
+            return ScoreDomain(self.target) if self.by_score else self.target
+        proposal = self.backend.stop_gradient(self.proposal) if self.by_score else self.proposal
+        return ImportanceDomain(self.target, proposal, self.batch)
 
     @property
     def normalized(self) -> bool:
@@ -119,7 +124,7 @@ class Problem(Record):
         if self.given is not None and given is not None and given.dtype != be.xp.bool:
             raise TypeError(f"given must return booleans, as from a comparison, not {given.dtype}")
         if self.threshold is not None:
-            f, margin = self.threshold.event(be, f)
+            f, margin = self.threshold.event(be, be.refuse_gradient(f, MOVING_EVENT) if self.by_score else f)
         elif self.probability and f.dtype != be.xp.bool:
             raise TypeError(
                 f"event must return booleans, as from a comparison, not {f.dtype}; or give below= or above="

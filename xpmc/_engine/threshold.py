@@ -9,6 +9,11 @@ from .._backends.base import Backend
 from .._backends.trees import Array, Record
 from .._distributions.parameters import NOT_NAN, checked, common_shape, require
 
+MOVING_EVENT = (
+    "gradient='score' sees a parameter only through dist, and this one moves the event itself or its threshold; "
+    "write it as a parameter of dist, such as a shift of its loc"
+)
+
 
 class Threshold(Record):
     """The event above < g < below."""

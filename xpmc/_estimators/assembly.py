@@ -10,12 +10,13 @@ from .._backends.base import Backend
 from .._backends.fallback import run_with_fallback
 from .._backends.select import host_of, is_optional, library_of, select
 from .._backends.streams import Portable, record_seed
-from .._backends.trees import Array
+from .._backends.trees import Array, map_leaves
 from .._designs.base import Method
-from .._distributions.base import Distribution
+from .._distributions.base import Distribution, Measure
 from .._distributions.box import Box
 from .._distributions.custom import Unnormalized, point_size
 from .._distributions.discrete import Counting
+from .._distributions.domain import with_fixed_support
 from .._distributions.foreign import as_distribution
 from .._distributions.parameters import was_refused
 from .._engine.checkpoint import Checkpoint
@@ -24,7 +25,7 @@ from .._engine.planning import Settings
 from .._engine.problem import Problem
 from .._engine.slices import call_everything
 from .._engine.solve import Execution, solve
-from .._engine.threshold import Threshold
+from .._engine.threshold import MOVING_EVENT, Threshold
 from .._engine.workers import check_workers
 from .._statistics.estimate import Estimate
 from .._statistics.layout import Layout, flattened, layout_of
@@ -63,6 +64,7 @@ def run(
     problem = Problem(
         probability=probability,
         log=log,
+        by_score=_arguments.choice("gradient", options.get("gradient", "pathwise"), ("pathwise", "score")) == "score",
         target=target,
         proposal=None if proposal is None else as_distribution("proposal", proposal),
         f=Integrand(name=name, function=_arguments.function(name, f), takes_args=True, vectorized=vectorized),
@@ -199,12 +201,16 @@ def _bound(be: Backend, problem: Problem) -> Problem:
         raise ValueError("with a > b the integral is negative, so log=True cannot be used; swap the limits")
     if proposal is not None:
         _check_proposal(target, proposal)
-        if isinstance(target, Box):
-            message = "a and b cannot be differentiated under a proposal, where they act as an indicator; drop it"
-            target = target._replace(a=be.refuse_gradient(target.a, message), b=be.refuse_gradient(target.b, message))
+        if isinstance(target, Measure):
+            target = target._with_fixed_limits(be)
     args = be.adopt_all(problem.args) if problem.f.vectorized else problem.args
     known = tuple(flat_known(be, value, problem.f.layout, problem.batch) for value in problem.known)
     threshold = problem.threshold and problem.threshold.bound(be)
+    if problem.by_score:
+        if not target._has_density:
+            raise TypeError(f"gradient='score' needs the logpdf of dist, and this {type(target).__name__} has none")
+        target = with_fixed_support(be, target)
+        threshold = map_leaves(lambda end: be.refuse_gradient(end, MOVING_EVENT), threshold)
     return problem._replace(backend=be, target=target, proposal=proposal, args=args, known=known, threshold=threshold)
 
 
@@ -245,6 +251,8 @@ def _check_proposal(target: Distribution, proposal: Distribution) -> None:
     if not isinstance(target, Unnormalized) and target._discrete != proposal._discrete:
         wanted = "discrete" if target._discrete is True else "discrete in the same coordinates as dist"
         raise ValueError(f"proposal must be {wanted if target._discrete else 'continuous'} here")
+    if not isinstance(target, Unnormalized) and target._tied != proposal._tied:
+        raise ValueError("proposal must be a Dirichlet in just those coordinates where dist is one")
 
 
 def require_quantile_map(source: Distribution, method: Method) -> None:

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._distributions.base import Distribution
+from .._distributions.base import Distribution, Measure
 from .._distributions.box import Box
 from .._distributions.discrete import Counting
 from .._distributions.foreign import as_distribution
+from .._distributions.regions import Region
 from .._engine.threshold import Threshold
 from .._statistics.estimate import Estimate
 from .assembly import run
@@ -40,7 +41,7 @@ def integrate(
     checkpoint: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The integral of `f` over the box from `a` to `b`.
+    """The integral of `f` over the box from `a` to `b`, or over a region.
 
     Parameters
     ----------
@@ -50,7 +51,8 @@ def integrate(
         also return a list of such arrays, or a dict of them.
     a, b : float, or array of shape (d,) or (*batch, d)
         Any limit may be infinite. Where ``a > b`` the sign flips. `a` holds every lower limit, and `b` every upper
-        one; or leave `b` out, and give as `a` a list with a ``(low, high)`` pair for each axis.
+        one; or leave `b` out, and give as `a` a list with a ``(low, high)`` pair for each axis, or a `Region`,
+        `Simplex` or `Ball`.
     n : int, default 2**16
         The budget of evaluations, any pilot included. With a tolerance it is the cap, 2**30 by default.
     rtol, atol, level : float
@@ -67,7 +69,7 @@ def integrate(
     rng : int, SeedSequence, Generator, JAX key or Portable
         By default fresh entropy, which is recorded in `Estimate.seed`.
     backend, device, dtype
-        "auto", "numpy", "cupy", "jax" or an Array API namespace; its device; float32 or float64.
+        "auto", "numpy", "cupy", "jax", "torch" or an Array API namespace; its device; float32 or float64.
     log : bool
         `f` returns the log of the integrand, and −∞ for 0. The result is then the log of the integral, with its error.
     vectorized : bool, default True
@@ -90,7 +92,15 @@ def integrate(
     0.79660 True
     """
     options = dict(locals())
-    return run("f", f, Box.of_ranges(a) if b is None else Box(a, b), options).delivered()
+    return run("f", f, _measure(a, b), options).delivered()
+
+
+def _measure(a: Any, b: Any) -> Measure:
+    if not isinstance(a, Measure):
+        return Box.of_ranges(a) if b is None else Box(a, b)
+    if b is not None:
+        raise TypeError(f"a {type(a).__name__} holds all the limits, so leave b out, and give options by keyword")
+    return a._simplest() if isinstance(a, Region) else a
 
 
 @with_hints
@@ -99,6 +109,7 @@ def expect(
     dist: Any,
     *,
     given: Callable[..., Any] | None = None,
+    gradient: str = "pathwise",
     n: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -125,6 +136,9 @@ def expect(
     A list of distributions stands for their `Joint`. With `given`, a function that returns booleans, it is the
     expectation where that condition holds.
 
+    Under ``jax.grad``, ``gradient="score"`` differentiates the density of `dist` in place of its draws. That is right
+    for an `f` that jumps, which the default, "pathwise", is not.
+
     Examples
     --------
     >>> est = xpmc.expect(lambda z: z, xpmc.Normal(), given=lambda z: z > 0, rng=0)
@@ -143,6 +157,7 @@ def probability(
     below: Any = None,
     above: Any = None,
     given: Callable[..., Any] | None = None,
+    gradient: str = "pathwise",
     n: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
