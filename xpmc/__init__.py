@@ -35,6 +35,7 @@ from ._estimators.draws import mean
 from ._estimators.empirical import ecdf
 from ._estimators.integrals import expect, integrate, probability, series
 from ._estimators.merging import merge
+from ._estimators.quantiles import quantile, shortfall
 from ._estimators.sampling import sample
 from ._estimators.tuning import sample_size, tune_proposal
 from ._statistics.controls import Controls
@@ -90,8 +91,10 @@ __all__ = [
     "namespace",
     "plot",
     "probability",
+    "quantile",
     "sample",
     "sample_size",
     "series",
+    "shortfall",
     "tune_proposal",
 ]

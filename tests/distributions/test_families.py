@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import xpmc
-from tests.support import cauchy, assert_covers, host, put, unreliable, xp
+from tests.support import assert_covers, cauchy, host, put, unreliable, xp
 
 CONTINUOUS = [
     (xpmc.Uniform(-1, 3), stats.uniform(-1, 4)),

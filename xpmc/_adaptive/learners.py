@@ -10,3 +10,7 @@ from .vegas_map import MapLearner
 LEARNERS: list[Learner] = [TensorLearner(), MapLearner(), RotationLearner(), RidgeLearner(), MixtureLearner()]
 BRIEF_LEARNERS: list[Learner] = [TensorLearner(), MixtureLearner()]
 """For a run that is too short for the others to pay."""
+
+
+def without_controls(learners: tuple[Learner, ...]) -> tuple[Learner, ...]:
+    return tuple(learner for learner in learners if not isinstance(learner, TensorLearner | RidgeLearner))

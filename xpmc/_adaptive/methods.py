@@ -10,7 +10,7 @@ from .._designs.plain import Plain
 from .._designs.sobol import FEWEST_REPLICATES, Sobol, SobolPoints, net_layout
 from .._designs.stratified import StratifiedPoints
 from .audit import audit_size
-from .learners import BRIEF_LEARNERS, LEARNERS
+from .learners import BRIEF_LEARNERS, LEARNERS, without_controls
 from .learning import Auditing, Learning, StageLearning
 from .mixture_learner import MixtureLearner
 from .neyman import NeymanLearning
@@ -64,7 +64,7 @@ def _round_size(request: Request, rounds: int, share: float) -> int:
 def _learning(request: Request, learners: tuple[Learner, ...], required: bool, rounds: int, size: int) -> StageLearning:
     most = int(request.budget * _MOST_PILOT_SHARE)
     return StageLearning(
-        learners=learners,
+        learners=learners if request.takes_controls else without_controls(learners),
         required=required,
         rounds=rounds,
         round_size=size,

@@ -19,7 +19,7 @@ MOST_SEARCHED_DIMENSIONS = 256
 VERY_SPARSE = 1 / 48
 """A share of the points that carry the sum."""
 _SHORT_ROUND = 2048
-_BLIND_POINTS = 2.5
+_BLIND_POINTS, _FEW_HITS = 2.5, 5
 
 
 class Learner(Protocol):
@@ -139,6 +139,8 @@ class Pilot:
         if self.required or self.previous is not None or self.dimension > MOST_SEARCHED_DIMENSIONS:
             return False
         share = self.baseline.share()
+        if self.be.holds(self.baseline.fewest_hits() < _FEW_HITS):
+            return True
         if not self.be.holds(share < VERY_SPARSE):
             return False
         return self.be.holds((share * self.size < _BLIND_POINTS) | self.baseline.is_mostly_zero())

@@ -185,6 +185,14 @@ class Round(Record):
         return self.backend.xp.mean(self.backend.asarray(self.observation.log_sizes() == -math.inf)) > 0.5
 
     @_compiled
+    def fewest_hits(self) -> Array:
+        """Of any of several events with a margin. The common ones would otherwise hide a rare one."""
+        be, margin = self.backend, self.observation.margin
+        if margin is None or margin.shape[0] == 1:
+            return be.asarray(math.inf)
+        return be.xp.min(be.xp.sum(be.asarray(margin < 0), axis=1))
+
+    @_compiled
     def net_error(self) -> Array:
         """For each output, the error of the smaller nets that make up this one."""
         be, xp, parts = self.backend, self.backend.xp, self.parts

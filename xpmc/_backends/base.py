@@ -9,15 +9,16 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from .allocator import raised_thresholds
+from .segments import Segments
 from .student import t_series
 from .threefry import low_half, threefry
+from .transfers import packed
 from .trees import Array, is_traced, leaves, map_leaves, map_pairs, replace_leaves
 
 T = TypeVar("T")
 P = ParamSpec("P")
 UNLIMITED = 2**62
 _POINTWISE_SLICES = _POINTWISE_SLICE_ROWS = 256
-_PACKED_NUMBERS = 2**16  # a larger array is worth a transfer of its own
 _FROM_USERS_CODE = "_xpmc_from_users_code"
 
 
@@ -46,6 +47,7 @@ class Backend:
     """Whether streams use NumPy's generator, in place of the portable one."""
     kernels: ClassVar[Mapping[str, Callable[..., Any]]] = {}
     """Replacements for functions that are marked `fusable`."""
+    segments: ClassVar[type[Segments]] = Segments
 
     def __init__(self, name: str, xp: Any, device: Any, bits: int) -> None:
         self.name, self.xp, self.device, self.bits = name, xp, device, bits
@@ -100,11 +102,11 @@ class Backend:
 
     def from_host_all(self, tree: T) -> T:
         """`tree`, with its NumPy arrays and scalars on this device, in few transfers."""
-        return replace_leaves(is_on_host, lambda found: _packed(np, self.xp, self.adopt, found), tree)
+        return replace_leaves(is_on_host, lambda found: packed(np, self.xp, self.adopt, found), tree)
 
     def to_host_all(self, tree: T) -> T:
         """`tree`, with its arrays on the host, in few transfers."""
-        return replace_leaves(is_on_device, lambda found: _packed(self.xp, np, self.to_host, found), tree)
+        return replace_leaves(is_on_device, lambda found: packed(self.xp, np, self.to_host, found), tree)
 
     def is_ready(self, result: Any) -> bool:
         """Whether what a user's function returned can be used as it is. One that belongs to a JAX trace never can."""
@@ -420,23 +422,6 @@ def is_on_device(value: Any) -> bool:
 
 def came_from_users_code(error: BaseException | None) -> bool:
     return error is not None and (_FROM_USERS_CODE in vars(error) or came_from_users_code(error.__cause__))
-
-
-def _packed(source: Any, target: Any, move: Callable[[Array], Array], arrays: list[Array]) -> list[Array]:
-    """`arrays`, moved between two namespaces. The small ones of each type travel together."""
-    groups: dict[Any, list[int]] = {}
-    for i, array in enumerate(arrays):
-        groups.setdefault(str(array.dtype) if 0 < math.prod(array.shape) <= _PACKED_NUMBERS else i, []).append(i)
-    moved = list(arrays)
-    for members in groups.values():
-        if len(members) == 1:
-            moved[members[0]] = move(arrays[members[0]])
-            continue
-        whole, start = move(source.concat([source.reshape(arrays[i], (-1,)) for i in members])), 0
-        for i in members:
-            shape = tuple(arrays[i].shape)
-            moved[i] = target.reshape(whole[start : (start := start + math.prod(shape))], shape)
-    return moved
 
 
 def is_numpy_numbers(value: Any) -> bool:

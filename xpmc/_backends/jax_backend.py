@@ -14,6 +14,7 @@ import numpy as np
 from .base import UNLIMITED, Backend, Compiler, call_on_host, is_on_device, is_on_host
 from .jax_compiler import JaxCompiler, is_staging, run_compiled
 from .jax_special import MISSING, solve_by_elimination
+from .segments import Segments
 from .threefry import PARITY, ROTATIONS, group_of_rounds, threefry
 from .trees import Array, register_with_jax, replace_leaves
 
@@ -28,7 +29,22 @@ NEEDS_VALUES = (
 )
 
 
+class _Segments(Segments):
+    def sums(self, values: Array) -> Array:
+        # A scatter adds in turn, which loses too many of float32's digits, and on an accelerator in any order.
+        if self.be.bits == 32:
+            return super().sums(values)
+        return jax.lax.platform_dependent(
+            cpu=lambda: jnp.zeros((values.shape[0], self.count), values.dtype).at[:, self.index].add(values),
+            default=lambda: Segments(self.be, self.index, self.count).sums(values),
+        )
+
+    def maxima(self, values: Array) -> Array:
+        return jnp.full((values.shape[0], self.count), -jnp.inf, values.dtype).at[:, self.index].max(values)
+
+
 class JaxBackend(Backend):
+    segments = _Segments
     compiles_each_shape = True
 
     def __init__(self, devices: tuple[Any, ...], bits: int) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .allocator import raise_thresholds
 from .base import Backend, T, is_numpy_numbers
+from .segments import Segments
 from .trees import Array
 
 # BLAS starts threads for longer dot products; they would compete with workers and change the bits.
@@ -69,7 +70,19 @@ class _Namespace:
         return x.astype(dtype, copy=copy)
 
 
+class _Segments(Segments):
+    def sums(self, values: Array) -> Array:
+        return np.array([np.bincount(self.index, row, self.count) for row in values], values.dtype)
+
+    def maxima(self, values: Array) -> Array:
+        found = np.full((len(values), self.count), -np.inf, values.dtype)
+        for largest, row in zip(found, values, strict=True):
+            np.maximum.at(largest, self.index, row)
+        return found
+
+
 class NumpyBackend(Backend):
+    segments = _Segments
     block_numbers = 2**19
     draw_numbers = 2**18
     blocks_before_waiting = 1

@@ -38,3 +38,7 @@ class _Pairs(Grouping):
         half = deviations.shape[-1] // 2
         partners = self.be.xp.flip(deviations[..., half:], axis=-1)
         return self.split((deviations[..., :half] + partners) * 0.5, -1), None
+
+    def labels(self, rows: int) -> Array:
+        half = super().labels(rows // 2)
+        return self.be.xp.concat([half, self.be.xp.flip(half)])

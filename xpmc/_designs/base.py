@@ -21,7 +21,7 @@ class Request:
     rows: int
     """The most rows that a block should have."""
     groups: int = 1
-    """2 if independent units must be dealt into folds, for cross-fitting."""
+    """The folds that independent units must be dealt into: 2 for cross-fitting, and more for bins."""
     controls: int = 0
     ratio: bool = False
     sequential: bool = False
@@ -35,6 +35,8 @@ class Request:
     is_wide: bool = False
     """Whether outputs are so many that each group costs much memory."""
     open_limits: OpenLimits | None = None
+    takes_controls: bool = True
+    """Whether a learned control variate could serve what is estimated."""
 
 
 class Block(NamedTuple):

@@ -37,7 +37,7 @@ class _Count(Family):
         guess = be.clip(xp.round(mean + xp.sqrt(variance) * z + skew * (be.clip(z * z, 0.0, 25.0) - 1) / 6), 0.0, last)
 
         def is_open(low: Array, high: Array) -> Array:
-            return (high - low > 1 + 2 * be.eps * low) & (low < 1 / be.eps**2) & xp.isfinite(score)
+            return (high - low > 1 + 2 * be.eps * xp.abs(low)) & (low < 1 / be.eps**2) & xp.isfinite(score)
 
         def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
             low, high, at, step = state

@@ -12,6 +12,7 @@ from .._backends.trees import Array, is_traced, leaves
 Rule = tuple[str, Callable[[Array], Array]]
 FINITE: Rule = ("finite", lambda v: abs(v) < np.inf)
 POSITIVE: Rule = ("finite and above 0", lambda v: (v > 0) & (v < np.inf))
+LEVEL: Rule = ("strictly between 0 and 1", lambda p: (p > 0) & (p < 1))
 NOT_NAN: Rule = ("a number or an infinity, never NaN", lambda v: abs(v) <= np.inf)
 
 

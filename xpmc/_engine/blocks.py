@@ -15,7 +15,7 @@ from .._statistics.estimate import Estimate
 from .._statistics.selection import MAX_COV_COLUMNS
 from .._statistics.summary import Grouping, Summary, safe_range, summarize
 from .job import BLOCKS, Job, finish, for_reading
-from .problem import Values
+from .problem import Rows, Values
 from .slices import PointQueue, Slice, evaluate_slice, join_values
 from .terms import Terms, accumulator_of, arrange, less_correction, with_log_weight, without_remote_faults
 
@@ -127,9 +127,14 @@ class BlockEvaluation:
         terms, bare = arrange(
             be, values, ratio=problem.ratio, known=problem.known, pivot=job.pivot, jacobian=jacobian, log=problem.log
         )
+        binned = None
+        if problem.report is not None:
+            binned = problem.report.summarize(
+                be, Rows(values, terms.columns, terms.shift, terms.complex, jacobian, block)
+            )
         if correction is not None:
             terms = less_correction(be, terms, correction, job.adapted and job.adapted.exponent)
-        if job.cov:
+        if job.cov and binned is None:
             check_cov(terms)
         unweighted = None if block.weights is None else (terms.columns, block.weights)
         summary = summarize(
@@ -141,12 +146,12 @@ class BlockEvaluation:
             shift=terms.shift,
             unweighted=unweighted if bare is None else (bare, jacobian),
             counts=None if job.marks is None else self._steps_before(job.marks),
-            cross=job.cov,
+            cross=job.cov and binned is None,
             means_only=job.is_wide and job.point_set.replicated,
         )
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
         place = (self.steps, LAST_BLOCK if self.index is None else self.index)
-        accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)
+        accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)._replace(binned=binned)
         mix = (
             None
             if job.adapted is None or bare is None or not problem.ratio or problem.log

@@ -55,7 +55,8 @@ class Checkpoint:
 
     def _check(self, contents: checkpoint_file.Contents, problem: Problem) -> None:
         stored = contents.header["identity"]
-        if differing := [name for name, value in self._as_stored.items() if stored.get(name) != value]:
+        expected = {"bins or p": self.identity["bins or p"]} | self._as_stored
+        if differing := [name for name, value in expected.items() if stored.get(name) != value]:
             if differing == ["names of the outputs"]:
                 fingerprint_of(problem)  # f has not been called yet, and a dict from it starts the run again
             raise self._refusal(f"was made with other settings: {', '.join(differing)} differ")

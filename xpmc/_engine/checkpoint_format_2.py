@@ -25,6 +25,7 @@ from .._statistics.accumulator import Accumulator
 from .._statistics.conclusion import PilotBound
 from .._statistics.moments import Moments
 from .._statistics.summary import Summary
+from .._statistics.tally import Tally
 from .._statistics.unseen import Audit
 from .._statistics.verdict import Check
 from .cache import CachedSlice, EvaluationCache
@@ -33,6 +34,7 @@ from .job import Job, after_pilot
 from .merge_tree import Look, MergeTree
 from .planning import Settings
 from .problem import Problem, Values
+from .quantiles import Bracket, with_bracket
 
 
 def _fields(names: str, **renamed: str) -> dict[str, str]:
@@ -49,7 +51,12 @@ _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "sobol": (SobolPoints, _fields(f"{_POINT_SET} each_step")),
     "pilot_bound": (PilotBound, _fields("least rows")),
     "audit": (Audit, _fields("terms masses is_remainder")),
-    "accumulator": (Accumulator, _fields("shape complex coarse terms weights residuals nonfinite example faults")),
+    "accumulator": (
+        Accumulator,
+        _fields("shape complex coarse terms weights residuals binned nonfinite example faults"),
+    ),
+    "tally": (Tally, _fields("exponent masses excesses squares highs lows")),
+    "bracket": (Bracket, _fields("out aims edges")),
     "summary": (Summary, _fields("exponent units points plain history highs lows jump")),
     "moments": (Moments, _fields("count center offset spread paired fourth cross")),
     "check": (Check, _fields("failed figures")),
@@ -59,7 +66,7 @@ _JOB = _fields(
     "point_set marks buckets draw_rows slice_rows least_slices overhead pilot_bound audit coefficients pivot checks "
     "is_wide"
 )
-_VALUES = _fields("f controls given log_weights faults margin")
+_VALUES = _fields("f controls given log_weights faults margin observed denominator")
 _PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
 
@@ -80,6 +87,7 @@ def identity(problem: Problem, settings: Settings, seed: Any) -> dict[str, Any]:
         "below or above": problem.threshold and _digest(be, (problem.threshold.below, problem.threshold.above)),
         "estimator": "probability" if problem.probability else "log mean" if problem.log else "mean",
         "names of the outputs": problem.f.layout and [name for name, _ in problem.f.layout],
+        "bins or p": problem.report and _digest(be, problem.report.identity()),
         "cov": settings.cov,
         "trace": settings.trace,
         "block_size": settings.block_size,
@@ -131,6 +139,7 @@ def describe(
 
     state = read(job, _JOB) | {"entries": tree.entries, "looks": tree.looks, "ending": tree.ending}
     state["adapted"] = job.adapted and job.adapted.store()
+    state["bracket"] = getattr(job.problem.report, "bracket", None)
     state["slices"] = {key: {"seconds": seconds} | read(values, _VALUES) for key, (values, seconds) in slices.items()}
     header = {"format": FORMAT, "version": VERSION, **header, "seed": _seed_data(seed), "state": encode(state)}
     return Contents(header, arrays)
@@ -146,7 +155,7 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
     """`job` with the stored plan and the results of its pilot, and what the run had gathered."""
 
     def named(stored: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
-        return {attribute: stored[name] for name, attribute in names.items()}
+        return {attribute: stored.get(name) for name, attribute in names.items()}
 
     def decode(value: Any) -> Any:
         if isinstance(value, list):
@@ -167,7 +176,10 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
         for key, part in state["slices"].items()
     }
     adapted = state["adapted"] and AdaptedState.restore(state["adapted"], state["point_set"].dimension)
-    job = after_pilot(job._replace(**named(state, _JOB), adapted=adapted, problem=job.problem.under(adapted)))
+    problem = job.problem.under(adapted)
+    if state.get("bracket") is not None:
+        problem = with_bracket(problem, job.backend.from_host_all(state["bracket"]))
+    job = after_pilot(job._replace(**named(state, _JOB), adapted=adapted, problem=problem))
     return job, MergeTree(state["entries"], state["looks"], state["ending"]), EvaluationCache(slices)
 
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,13 +27,15 @@ class NamedOutputs(Exception):
 class Integrand(Record):
     """A user's function: f, a control or a condition."""
 
-    _static = ("name", "function", "takes_args", "vectorized", "layout")
+    _static: ClassVar[tuple[str, ...]] = ("name", "function", "takes_args", "vectorized", "layout")
     name: str
     function: Callable[..., Any]
     takes_args: bool
     vectorized: bool
     layout: Layout | None = None
     """That of any dict which it returns."""
+    has_denominator: ClassVar[bool] = False
+    """Whether its values are pairs, along axis 1, and the ratio of their means is wanted."""
 
     def __call__(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...] = ()) -> Array:
         """The values at `x`, with shape (rows, *out). The function may keep or change `x`."""

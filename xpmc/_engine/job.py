@@ -15,16 +15,17 @@ from .._statistics.accumulator import Accumulator
 from .._statistics.conclusion import PilotBound, conclude, read_trace
 from .._statistics.estimate import Estimate
 from .._statistics.intervals import ADAPTED_IN_SHORT_RUN
-from .._statistics.logarithms import logarithm, without_scale
+from .._statistics.logarithms import in_logs_if_asked
 from .._statistics.readout import Estimand
 from .._statistics.summary import ALL_ZERO, Summary, exponent_of
 from .._statistics.unseen import Audit
 from .._statistics.verdict import Check
 from .block_plan import largest_block
+from .bracketing import Sizes
 from .problem import Problem
 from .terms import given_coefficients, known_values, per_output
 
-BLOCKS, SHARED, METHOD_PILOT, CONTROL_PILOT, PROBES, RESAMPLING = range(6)
+BLOCKS, SHARED, METHOD_PILOT, CONTROL_PILOT, PROBES, RESAMPLING, BRACKET, PART = range(8)
 """The labels of a run's independent streams."""
 
 
@@ -40,7 +41,7 @@ class Job(Record):
     """A problem, with the point set and the random stream that will estimate it."""
 
     _static = (
-        *("fit", "cov", "marks", "buckets", "overhead", "probes", "crowded"),
+        *("fit", "cov", "marks", "buckets", "overhead", "probes", "crowded", "bracketing"),
         *("draw_rows", "slice_rows", "least_slices", "max_width", "is_wide"),
     )
     problem: Problem
@@ -71,6 +72,7 @@ class Job(Record):
     control_points: PointSet | None
     """On which to fit β."""
     probes: Probes
+    bracketing: Sizes | None
     crowded: float
     """The share of draws that are rounded onto the ends of the support, if those are to be probed."""
 
@@ -94,7 +96,7 @@ class Job(Record):
 
 
 def after_pilot(job: Job) -> Job:
-    return job._replace(learning=None, control_points=None, probes=Probes(), crowded=0.0)
+    return job._replace(learning=None, control_points=None, probes=Probes(), bracketing=None, crowded=0.0)
 
 
 def reckoner_of(job: Job, traced: bool) -> Backend:
@@ -193,11 +195,12 @@ def finish(job: Job, accumulator: Accumulator, steps: Any) -> Estimate:
     # From a file it is laid out otherwise, which changes the order of sums.
     accumulator = map_leaves(be.contiguous, accumulator)
     rows = be.asarray(steps) * job.point_set.step_rows
-    bound, offset = job.pilot_bound, None
-    if job.problem.log:
-        accumulator, estimand, bound, offset = without_scale(be, accumulator, estimand, bound)
-    estimate = conclude(be, accumulator, estimand, rows, rows + job.overhead, bound, job.checks)
-    if job.marks is not None:
-        trace = read_trace(be, accumulator, estimand, job.point_set.step_rows, job.overhead)
-        estimate = estimate._replace(trace=trace)
-    return estimate if offset is None else logarithm(be, estimate, offset)
+
+    def concluded(accumulator: Accumulator, estimand: Estimand, bound: PilotBound | None) -> Estimate:
+        estimate = conclude(be, accumulator, estimand, rows, rows + job.overhead, bound, job.checks)
+        if job.marks is None:
+            return estimate
+        return estimate._replace(trace=read_trace(be, accumulator, estimand, job.point_set.step_rows, job.overhead))
+
+    estimate, report = in_logs_if_asked(be, concluded, accumulator, estimand, job.pilot_bound), job.problem.report
+    return estimate if report is None else report.conclude(be, estimate, accumulator, estimand, rows, job.cov)

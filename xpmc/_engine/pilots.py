@@ -5,6 +5,7 @@ from typing import Any
 
 from .._adaptive.rounds import Observation
 from .._adaptive.stages import Points
+from .._adaptive.state import AdaptedState
 from .._backends.base import Backend, Compiler, T
 from .._backends.streams import Stream
 from .._backends.trees import Array
@@ -14,22 +15,35 @@ from .._statistics.accumulator import Accumulator
 from .._statistics.readout import read
 from .block_plan import trace_marks
 from .blocks import BlockEvaluation
-from .job import CONTROL_PILOT, METHOD_PILOT, PROBES, Job, after_pilot, estimand_of, for_reading, prepared, reckoner_of
+from .bracketing import Sample, aims_of, deep_samples, edges_of, plain_samples
+from .job import (
+    BRACKET,
+    CONTROL_PILOT,
+    METHOD_PILOT,
+    PROBES,
+    Job,
+    after_pilot,
+    estimand_of,
+    for_reading,
+    prepared,
+    reckoner_of,
+)
 from .probes import probe_domain, probe_ends, typical_value
 from .problem import Problem, Values
+from .quantiles import Bracket, Quantiles, with_bracket
 from .slices import MapSlices, PointQueue, in_turn, join_values
 from .terms import arrange, by_output, with_log_weight
 
-_LEAST_SLICES = 2
+_LEAST_SLICES, _SHAPE_ROWS = 2, 7
 
 
 def has_pilot(job: Job) -> bool:
-    return bool(job.learning or any(job.probes) or job.control_points)
+    return bool(job.learning or any(job.probes) or job.control_points or job.bracketing)
 
 
 def has_sliced_pilot(job: Job) -> bool:
     """Whether the pilot will see the outputs' shape before the probes of the domain are made."""
-    return bool(job.learning or job.probes.pivot or job.control_points)
+    return bool(job.learning or job.probes.pivot or job.control_points or job.bracketing)
 
 
 def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> Job:
@@ -38,13 +52,16 @@ def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> 
     job = job._replace(problem=be.stop_gradient(problem))
     if job.probes.pivot:
         job = job._replace(pivot=be.stop_gradient(compiler(_find_pivot, job, map_slices)), max_width=None)
+    first: list[list[Sample]] = []
+    if job.bracketing is not None:
+        job, first = _aimed(job, compiler, map_slices)
     if job.learning is not None:
         evaluator = _Evaluator(job, compiler, map_slices)
         stream = job.stream.on(evaluator.be).child(METHOD_PILOT)
         outcome = job.learning.run(evaluator, stream, job.point_set, evaluator.received(job.adapted))
         problem = problem.under(outcome.adapted)
         job = job._replace(
-            problem=be.stop_gradient(problem),
+            problem=job.problem.under(outcome.adapted),
             point_set=outcome.point_set,
             marks=job.marks and trace_marks(outcome.point_set),
             overhead=job.overhead - job.learning.pilot_size + outcome.evaluations,
@@ -55,11 +72,48 @@ def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> 
             learning=None,
             max_width=evaluator.max_width,
         )
+    if job.bracketing is not None:
+        job = _bracketed(job, compiler, map_slices, first)
+        problem = with_bracket(problem, _report_of(job).bracket)
     if job.control_points is not None:
         job = job._replace(coefficients=be.stop_gradient(_fit_coefficients(job, compiler, map_slices)), max_width=None)
     wanted = {"missed_domain": (job.probes.missed_domain, probe_domain), "crowded": (job.probes.ends, probe_ends)}
     checks = {name: be.stop_gradient(compiler(probe, job)) for name, (count, probe) in wanted.items() if count}
     return after_pilot(job._replace(problem=problem, checks=job.checks | checks))
+
+
+def _report_of(job: Job) -> Quantiles:
+    assert isinstance(job.problem.report, Quantiles)
+    return job.problem.report
+
+
+def _aimed(job: Job, compiler: Compiler, map_slices: MapSlices) -> tuple[Job, list[list[Sample]]]:
+    """The job with its guide, before the learners see it; and the samples that showed where to aim."""
+    report, sizes, evaluator = _report_of(job), job.bracketing, _Evaluator(job, compiler, map_slices)
+    assert sizes is not None
+    be, stream = evaluator.be, job.stream.child(BRACKET, 0)
+    # Under a likelihood or a condition these points may all miss, so a few serve, to show f's shape.
+    z, seen = evaluator.at_random(stream.child(0), _SHAPE_ROWS if report.normalizes else sizes.rows, None)
+    bracket, pairs, spent = Bracket(out=evaluator.shape), [], 0
+    if not report.normalizes:
+        samples, spent = deep_samples(be, evaluator, stream.on(be).child(1), z, seen, report, sizes)
+        aims = aims_of(be, samples, *evaluator.received((report.shares, report.is_upper)))
+        bracket, pairs = bracket._replace(aims=evaluator.sent(aims)), [samples]
+    overhead = job.overhead - sizes.levels * sizes.level_rows + spent
+    return job._replace(problem=with_bracket(job.problem, bracket), overhead=overhead, max_width=None), pairs
+
+
+def _bracketed(job: Job, compiler: Compiler, map_slices: MapSlices, pairs: list[list[Sample]]) -> Job:
+    """The job with its bins, from the earlier `pairs` of samples and another under the learned stages."""
+    report, sizes = _report_of(job), job.bracketing
+    assert sizes is not None
+    assert report.bracket is not None
+    evaluator = _Evaluator(job._replace(problem=with_bracket(job.problem, None)), compiler, map_slices)
+    rows = 2 * sizes.rows - _SHAPE_ROWS if report.normalizes else sizes.rows
+    be, seen = evaluator.be, evaluator.at_random(job.stream.child(BRACKET, 1), rows, job.adapted)[1]
+    pairs = [*pairs, plain_samples(be, seen, report.normalizes)]
+    edges = edges_of(be, pairs, *evaluator.received((report.shares, report.is_upper)))
+    return job._replace(problem=with_bracket(job.problem, report.bracket._replace(edges=evaluator.sent(edges))))
 
 
 class _Evaluator:
@@ -74,13 +128,35 @@ class _Evaluator:
     def received(self, tree: T) -> T:
         return tree if self.traced else self.job.backend.to_host_all(tree)
 
-    def __call__(self, points: Points) -> Observation:
+    def sent(self, tree: T) -> T:
+        return tree if self.traced else self.job.backend.from_host_all(tree)
+
+    def __call__(self, points: Points, stream: Stream | None = None) -> Observation:
+        """With a `stream`, the distribution draws from that, and `points` only count the rows."""
         job, rows = self.job, points.values.shape[1]
-        sent = points.values if self.traced else job.backend.from_host_all(points.values)
-        arguments = (job.problem, sent, rows, points.space, job.slice_rows, self.max_width)
-        values = self.compiler(_values_by_column, *arguments, self.map_slices)
+        arguments = (
+            job.problem,
+            stream or self.sent(points.values),
+            rows,
+            points.space,
+            job.slice_rows,
+            self.max_width,
+        )
+        values = Values._make(self.received(self.compiler(_values_by_column, *arguments, self.map_slices)))
         self.max_width = None  # not before, as a learner may go on after f has failed
-        return _observation(self.be, job.problem, self.known, self.pivot, points, Values._make(self.received(values)))
+        self.shape = tuple(values.f.shape[1:])
+        return _observation(self.be, job.problem, self.known, self.pivot, points, values)
+
+    def at_random(self, stream: Stream, rows: int, adapted: AdaptedState | None) -> tuple[Array, Observation]:
+        """Independent normal scores, and the integrand where any stages take them."""
+        be, dimension = self.be, self.job.point_set.dimension
+        if dimension is None:
+            return None, self(Points(be.full((1, rows), 0.5)), stream)
+        u = stream.on(be).uniform((dimension, rows))
+        z, points = be.special("ndtri", u), Points(u)
+        if (adapted := self.received(adapted)) is not None:
+            points = adapted.transform(be, points, self.prefers_normal)
+        return z, self(points)
 
     def use(self, axes: OpenAxes | None) -> None:
         self.job = self.job._replace(problem=self.job.problem.with_axes(axes))
@@ -102,9 +178,9 @@ def _values_at(
     return join_values(problem, [*first, *map_slices(problem, queue.slices(most))])
 
 
-def _values_by_column(problem: Problem, points: Array, *others: Any) -> tuple[Any, ...]:
+def _values_by_column(problem: Problem, points: Array | Stream, *others: Any) -> tuple[Any, ...]:
     """The fields of `_values_at`, for `points` (dimension, rows)."""
-    return tuple(_values_at(problem, points.T, *others))
+    return tuple(_values_at(problem, points if isinstance(points, Stream) else points.T, *others))
 
 
 def _observation(

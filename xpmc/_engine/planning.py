@@ -13,9 +13,11 @@ from .._designs.base import BudgetTooSmall, Method, PointSet, Request, floor_pow
 from .._distributions.custom import point_size
 from .._distributions.discrete import Counting
 from .block_plan import MAX_BLOCKS, largest_block, trace_marks
+from .bracketing import sizes_of
 from .job import Job, Probes
 from .probes import CROWDING, END_PROBES
 from .problem import Problem
+from .quantiles import Quantiles
 
 PORTABLE_BLOCK = 2**16
 _LEAST_ROWS = 256
@@ -24,6 +26,7 @@ _DRAWS_PER_BLOCK, _MOST_SLICED_ROWS = 8, 2**18
 _ROOM = 16  # blocks' worth of numbers that outputs may fill before the block shrinks
 _WIDE, _WIDE_ROOM = 2**16, 3
 _DOMAIN_PROBES, _PIVOT_PROBES = 48, 16
+_BINNED_FOLDS = 4, 16  # in a short run, and otherwise. Their spread is all that a bin's error bar has
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,15 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     fitted = len(problem.controls) if settings.coefficients is None else 0
     crowded = problem.source._crowded(be) if problem.source._dimension is not None else 0.0
     probes = _probes(problem, settings.budget, crowded)
+    bracketing = (
+        sizes_of(problem, settings.budget, settings.sequential) if isinstance(problem.report, Quantiles) else None
+    )
+    spent += 0 if bracketing is None else bracketing.total
     request = Request(
         budget=settings.budget - spent - sum(probes),
         dimension=problem.source._dimension,
         rows=rows,
-        groups=folds(fitted, settings.fit),
+        groups=folds(fitted, settings.fit) if problem.report is None else _BINNED_FOLDS[settings.budget >= 2048],
         controls=fitted if settings.fit != "pilot" else 0,
         ratio=problem.ratio,
         sequential=settings.sequential,
@@ -71,6 +78,7 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         sliced_rows=0 if is_wide else min(_DRAWS_PER_BLOCK * draw_rows, _MOST_SLICED_ROWS, 2 * _ROOM * numbers // size),
         width=size,
         open_limits=problem.open_limits,
+        takes_controls=problem.report is None,
     )
     control_points = _control_points(settings.method, request, fitted) if fitted and settings.fit == "pilot" else None
     for_controls = 0 if control_points is None else control_points.total * control_points.step_rows
@@ -98,6 +106,7 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         is_wide=is_wide,
         overhead=spent + sum(probes) + for_controls + for_method,
         probes=probes,
+        bracketing=bracketing,
         crowded=crowded if probes.ends else 0.0,
         control_points=control_points,
         learning=learning,
@@ -135,7 +144,8 @@ def _probes(problem: Problem, budget: int, crowded: float) -> Probes:
     can_miss = proposal is not None and not proposal._everywhere
     can_check = not problem.normalized and not isinstance(problem.target, Counting)
     for_domain = min(_DOMAIN_PROBES, budget // 32) if can_miss and can_check else 0
-    for_pivot = _PIVOT_PROBES if problem.ratio and not (problem.probability or problem.log) and budget >= 512 else 0
+    is_of_f = not (problem.probability or problem.log or problem.report or problem.f.has_denominator)
+    for_pivot = _PIVOT_PROBES if problem.ratio and is_of_f and budget >= 512 else 0
     return Probes(for_domain, for_pivot, END_PROBES if crowded > CROWDING and budget >= 512 else 0)
 
 

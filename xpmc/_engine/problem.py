@@ -1,12 +1,13 @@
 """What is to be estimated, and its evaluation at given points."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from .._adaptive.state import AdaptedState
 from .._backends.base import Backend
 from .._backends.streams import Stream
 from .._backends.trees import Array, Record
+from .._designs.base import Block
 from .._distributions.base import Distribution
 from .._distributions.box import Box
 from .._distributions.custom import Unnormalized
@@ -14,7 +15,12 @@ from .._distributions.domain import Domain, ImportanceDomain, ScoreDomain
 from .._distributions.open_axes import OpenAxes, OpenLimits
 from .._distributions.posterior import Posterior
 from .._distributions.spaces import Space
+from .._statistics.accumulator import Accumulator
+from .._statistics.estimate import Estimate
 from .._statistics.layout import Layout, width_of
+from .._statistics.readout import Estimand
+from .._statistics.summary import Summary
+from .._statistics.tally import Tally
 from .integrand import Integrand
 from .threshold import MOVING_EVENT, Threshold
 
@@ -29,6 +35,54 @@ class Values(NamedTuple):
     faults: Array | None
     margin: Array | None = None
     """With a `Threshold`, how far each point is from the event: negative inside it."""
+    observed: Array = None
+    """What a `Report` sorts the points by."""
+    denominator: Array | None = None
+    """For a ratio of two means of the integrand's own."""
+
+
+class Rows(NamedTuple):
+    """A block's terms before any learned control, and what a `Report` needs to know about their rows."""
+
+    values: Values
+    columns: Array
+    shift: Array | None
+    is_complex: bool
+    jacobian: Array | None
+    block: Block
+
+
+class Report(Protocol):
+    """Something other than the mean of f, which is read from points that are sorted into bins.
+
+    The pipeline runs as ever, on a *guide*: an integrand whose mean is hard to estimate for the same reasons. The
+    learners adapt to that, and the checks judge it.
+    """
+
+    @property
+    def name(self) -> str:
+        """As the user knows it."""
+
+    @property
+    def normalizes(self) -> bool:
+        """Whether it divides by the total weight itself, so that the guide is no ratio."""
+
+    @property
+    def width(self) -> int:
+        """How many outputs the guide may have for each of f's."""
+
+    def identity(self) -> tuple[Any, ...]:
+        """For a checkpoint."""
+
+    def bound(self, be: Backend) -> Self: ...
+
+    def guide(self, problem: "Problem", values: Values) -> Values: ...
+
+    def summarize(self, be: Backend, rows: Rows) -> Summary | Tally: ...
+
+    def conclude(
+        self, be: Backend, guide: Estimate, accumulator: Accumulator, estimand: Estimand, rows: Array, cov: bool
+    ) -> Estimate: ...
 
 
 class Problem(Record):
@@ -47,6 +101,9 @@ class Problem(Record):
     controls: tuple[Integrand, ...]
     known: tuple[Array, ...]
     args: tuple[Any, ...]
+    report: Report | None = None
+    observable: Integrand | None = None
+    """For a histogram."""
 
     @property
     def source(self) -> Distribution:
@@ -66,7 +123,8 @@ class Problem(Record):
 
     @property
     def ratio(self) -> bool:
-        return self.given is not None or self.normalized
+        is_conditional = self.given is not None or self.normalized
+        return self.f.has_denominator or (is_conditional and not (self.report and self.report.normalizes))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -101,8 +159,8 @@ class Problem(Record):
             function = functools.partial(_with_args, part.function, self.args)
             return part._replace(function=function, takes_args=False) if part.takes_args else part
 
-        given = None if self.given is None else closed(self.given)
-        return self._replace(f=closed(self.f), given=given, controls=tuple(map(closed, self.controls)), args=())
+        optional = {name: closed(part) for name in ("given", "observable") if (part := getattr(self, name))}
+        return self._replace(f=closed(self.f), controls=tuple(map(closed, self.controls)), args=(), **optional)
 
     def locate(
         self, points: Array | Stream, rows: int, space: Space = "cube"
@@ -118,8 +176,11 @@ class Problem(Record):
         be = self.backend
         controls = tuple(control(be, be.copy(x), self.args, self.batch) for control in self.controls)
         given = None if self.given is None else self.given(be, be.copy(x), self.args, self.batch)
+        observed = None if self.observable is None else self.observable(be, be.copy(x), self.args)
         shape = tuple(x.shape)
         f = self.f(be, x, self.args, self.batch)
+        if self.f.has_denominator:
+            return Values(be.settle(f[:, 0, ...]), (), None, log_weights, faults, denominator=f[:, 1, ...])
         margin = None
         if self.given is not None and given is not None and given.dtype != be.xp.bool:
             raise TypeError(f"given must return booleans, as from a comparison, not {given.dtype}")
@@ -143,7 +204,8 @@ class Problem(Record):
                     f"it must begin with {(shape[0], *self.batch)}. Reduce over the last axis only"
                 )
             f = be.xp.broadcast_to(be.xp.reshape(f, (-1, *[1] * len(self.batch))), (shape[0], *self.batch))
-        return Values(be.settle(f), controls, given, log_weights, faults, margin)
+        values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed)
+        return values if self.report is None else self.report.guide(self, values)
 
 
 def _with_args(function: Any, args: tuple[Any, ...], x: Array) -> Any:

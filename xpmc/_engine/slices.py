@@ -127,13 +127,14 @@ def join_values(problem: Problem, slices: Sequence[Values]) -> Values:
         return slices[0]
     _same_shapes(problem, slices)
     join = functools.partial(joined, problem.backend)
-    f, controls, given, logs, faults, margin = zip(*slices, strict=True)
+    f, controls, given, logs, faults, *others = zip(*slices, strict=True)
     controls = tuple(map(join, zip(*controls, strict=True)))
-    return Values(join(f), controls, join(given), join(logs), faults[0], join(margin))
+    return Values(join(f), controls, join(given), join(logs), faults[0], *map(join, others))
 
 
 def check_width(problem: Problem, values: Values, max_width: int | None, spent: int) -> None:
     width = math.prod(values.f.shape[1:]) * (1 + len(problem.controls) + problem.ratio)
+    width *= problem.report.width if problem.report else 1
     if max_width is not None and width > max_width:
         raise TooWide(width, spent)
 

@@ -11,7 +11,7 @@ from .._backends.trees import Record
 from .._statistics.estimate import Estimate, Stopwatch
 from .._statistics.figures import Trace
 from .checkpoint import Checkpoint
-from .job import Job
+from .job import PART, Job
 from .pilots import has_sliced_pilot
 from .planning import Settings, plan
 from .problem import Problem
@@ -31,6 +31,8 @@ class Execution:
     workers: Any
     checkpoint: Checkpoint | None
     progress: bool | None
+    part: tuple[int, ...] = ()
+    """Which of the seed's independent streams to use."""
     under_way: bool = False
     """Set once a block has succeeded, after which a failure is no reason to change backend."""
 
@@ -49,6 +51,8 @@ class _Subject(Record):
 def solve(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
     be, started = problem.backend, time.perf_counter()
     stream = open_stream(execution.seed, be)
+    for index in execution.part:
+        stream = stream.child(PART, index)
     job = plan(problem, settings, stream)
     compiler, subject = be.compiler(
         lambda s: call_everything(s.problem),

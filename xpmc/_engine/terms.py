@@ -161,7 +161,8 @@ def arrange(
         counted = logs != -math.inf
         weights = (weights if jacobian is None else weights * jacobian)[:, None, :]
     if ratio:
-        columns.append(be.full((1, f.shape[0]), 1.0))
+        own = values.denominator
+        columns.append(be.full((1, f.shape[0]), 1.0) if own is None else by_output(be, own, shape, "f"))
     stacked = columns[0][:, None, :] if len(columns) == 1 else xp.stack(xp.broadcast_arrays(*columns), axis=1)
     if counted is not None and not be.surely(counted):
         # What f does where it does not count is ignored, even if that is NaN.

@@ -56,7 +56,7 @@ def look(job: Job, tolerance: Tolerance, accumulator: Accumulator, steps: Any, b
         unsettled = (short | (before.half_width * shrink > allowed)) & ~at_round_off
         if not tolerance.atol:
             unsettled = unsettled & ~_is_as_good_as_zero(job, tolerance, be.stop_gradient(estimate), half, rows)
-        heavy = checks["uneven_hits" if basis.probability else "heavy_tail"].any_failed()
+        heavy = checks["uneven_hits" if "uneven_hits" in checks else "heavy_tail"].any_failed()
         incurable = (rows >= PATIENCE) | (doubted & heavy & (rows >= TAIL_PATIENCE))
         stop = stop | (~xp.any(unsettled) & (incurable | ~(doubts | doubted)))
 

@@ -22,7 +22,7 @@ from .._distributions.parameters import was_refused
 from .._engine.checkpoint import Checkpoint
 from .._engine.integrand import Integrand, NamedOutputs, needs_args
 from .._engine.planning import Settings
-from .._engine.problem import Problem
+from .._engine.problem import Problem, Report
 from .._engine.slices import call_everything
 from .._engine.solve import Execution, solve
 from .._engine.threshold import MOVING_EVENT, Threshold
@@ -30,6 +30,7 @@ from .._engine.workers import check_workers
 from .._statistics.estimate import Estimate
 from .._statistics.layout import Layout, flattened, layout_of
 from .._statistics.verdict import Check, announce
+from .bins import read_bins
 from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
 from .result import Result
 
@@ -46,8 +47,13 @@ def run(
     *,
     probability: bool = False,
     threshold: Threshold | None = None,
+    report: Report | None = None,
+    part: tuple[int, ...] = (),
 ) -> Result:
-    """Estimate the mean of `f`, which the caller knows as `name`."""
+    """Estimate the mean of `f`, which the caller knows as `name`; or a `report` on it.
+
+    Runs of one seed are independent if each is another `part` of it.
+    """
     tolerance, controls = read_tolerance(options), read_controls(options.get("controls"))
     vectorized = _arguments.flag("vectorized", options.get("vectorized", True))
     log = _arguments.flag("log", options.get("log", False))
@@ -57,17 +63,26 @@ def run(
         raise ValueError("controls cannot be used with log=True, as what they leave may be negative; drop one of them")
     proposal, args, rng = options.get("proposal"), options.get("args", ()), options.get("rng")
 
+    if not isinstance(f, Integrand):
+        f = Integrand(name=name, function=_arguments.function(name, f), takes_args=True, vectorized=vectorized)
+
     def companion(label: str, function: Any) -> Integrand:
-        takes_args = needs_args(_arguments.function(label, function), f)
+        takes_args = needs_args(_arguments.function(label, function), f.function)
         return Integrand(name=label, function=function, takes_args=takes_args, vectorized=vectorized)
 
+    observable = None
+    if options.get("bins") is not None:
+        function, report = read_bins(options["bins"], bool(options.get("cov")))
+        observable = companion("the observable of bins", function)
     problem = Problem(
+        report=report,
+        observable=observable,
         probability=probability,
         log=log,
         by_score=_arguments.choice("gradient", options.get("gradient", "pathwise"), ("pathwise", "score")) == "score",
         target=target,
         proposal=None if proposal is None else as_distribution("proposal", proposal),
-        f=Integrand(name=name, function=_arguments.function(name, f), takes_args=True, vectorized=vectorized),
+        f=f,
         threshold=threshold,
         given=None if given is None else companion("given", given),
         controls=tuple(companion("a control", h) for h, _ in controls.pairs),
@@ -75,16 +90,18 @@ def run(
         args=args if isinstance(args, tuple) else (args,),
     )
     settings = read_settings(options, controls, tolerance is not None)
+    if report is not None:
+        _check_report(report.name, problem, settings)
     # Learned stages follow the run to any backend, unless they belong to a trace.
     learned = settings.adapted and settings.adapted.traced_arrays()
     parameters = (target, problem.proposal)
-    others = (rng, problem.args, problem.known, controls.coefficients, threshold, learned)
+    others = (rng, problem.args, problem.known, controls.coefficients, threshold, learned, report)
 
     def choose(backend: Any, device: Any = None) -> tuple[Backend, bool]:
         return select(backend, device, options.get("dtype"), parameters=parameters, others=others)
 
     be, guessed = choose(options.get("backend"), options.get("device"))
-    execution = _execution(options, tolerance)
+    execution = _execution(options, tolerance, part)
     settings = replace(settings, portable=isinstance(execution.seed, Portable))
     is_free = guessed and options.get("device") is None
     spent = 0
@@ -140,14 +157,14 @@ def _can_run(be: Backend, problem: Problem) -> bool:
     return True
 
 
-def _execution(options: Mapping[str, Any], tolerance: Any) -> Execution:
+def _execution(options: Mapping[str, Any], tolerance: Any, part: tuple[int, ...]) -> Execution:
     rng, path, progress = options.get("rng"), options.get("checkpoint"), options.get("progress")
     progress = None if progress is None else _arguments.flag("progress", progress)
     workers = check_workers(options.get("workers", 1))
     checkpoint = None if path is None else Checkpoint(path)
     stored = checkpoint.stored_seed() if checkpoint is not None and rng is None else None
     seed = record_seed(rng if stored is None else stored)
-    return Execution(seed, rng is not None, tolerance, workers, checkpoint, progress)
+    return Execution(seed, rng is not None, tolerance, workers, checkpoint, progress, part)
 
 
 def _solve_on(be: Backend, problem: Problem, settings: Settings, execution: Execution) -> Estimate:
@@ -174,7 +191,9 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         if isinstance(problem.target, Box) and (slip := problem.target.ranges_as_corners(be)) is not None:
             slip = slip if home is be else be.to_host_all(slip)
             estimate = estimate._replace(_checks={**estimate._checks, "ranges_as_corners": Check(*slip)})
-        return _voided(home, estimate, was_refused(home, (problem.target, problem.proposal, problem.threshold)))
+        return _voided(
+            home, estimate, was_refused(home, (problem.target, problem.proposal, problem.threshold, problem.report))
+        )
 
 
 def _voided(be: Backend, estimate: Estimate, refused: Array) -> Estimate:
@@ -211,7 +230,8 @@ def _bound(be: Backend, problem: Problem) -> Problem:
             raise TypeError(f"gradient='score' needs the logpdf of dist, and this {type(target).__name__} has none")
         target = with_fixed_support(be, target)
         threshold = map_leaves(lambda end: be.refuse_gradient(end, MOVING_EVENT), threshold)
-    return problem._replace(backend=be, target=target, proposal=proposal, args=args, known=known, threshold=threshold)
+    changes = {"threshold": threshold, "report": problem.report and problem.report.bound(be)}
+    return problem._replace(backend=be, target=target, proposal=proposal, args=args, known=known, **changes)
 
 
 def flat_known(be: Backend, known: Any, layout: Layout | None, batch: tuple[int, ...] = ()) -> Array:
@@ -224,6 +244,17 @@ def flat_known(be: Backend, known: Any, layout: Layout | None, batch: tuple[int,
     if parts.keys() != dict(layout).keys():
         raise ValueError(f"a control's known value must have f's keys, {list(dict(layout))}, not {list(parts)}")
     return flattened(be, layout, parts, batch)
+
+
+def _check_report(name: str, problem: Problem, settings: Settings) -> None:
+    obstacles = {
+        "controls, whose known values are not those of each bin": problem.controls,
+        "method='tensor', whose interpolant is a control for the whole mean": settings.method._name == "tensor",
+        "trace=True, as no running estimate of it is kept": settings.trace,
+        "a batch of limits; make a call for each box": problem.batch,
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise ValueError(f"{name} cannot be used with {obstacle}")
 
 
 def _check_learned(adapted: AdaptedState, source: Distribution) -> None:

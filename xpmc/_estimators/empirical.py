@@ -8,16 +8,14 @@ from .._backends.base import Backend
 from .._backends.select import backend_of
 from .._backends.trees import Array, Record
 from .._distributions.discrete import position
-from .._distributions.parameters import NOT_NAN, checked, require
+from .._distributions.parameters import LEVEL, NOT_NAN, checked, require
 from .._statistics.chains import are_dependent, are_sorted
 from .._statistics.estimate import Estimate
 from .._statistics.figures import Diagnostics
 from .._statistics.intervals import Basis, normal_quantile
-from .._statistics.messages import LEAST_POINTS
+from .._statistics.messages import LEAST_BEYOND, LEAST_POINTS
 from .._statistics.verdict import Check, announce, explain
 from .draws import as_draws
-
-_LEAST_BEYOND = 10
 
 
 class ECDF(Record):
@@ -40,7 +38,7 @@ class ECDF(Record):
 
     def quantile(self, p: Any) -> Estimate:
         """The least draw at which the function reaches `p`. The spacing of nearby draws gives the error."""
-        p = checked("p", p, ("strictly between 0 and 1", lambda p: (p > 0) & (p < 1)))
+        p = checked("p", p, LEVEL)
         be, count = backend_of(self.samples, p), self.samples.shape[0]
         with be.scope():
             xp, p = be.xp, be.asarray(p)
@@ -49,7 +47,7 @@ class ECDF(Record):
             low, middle, high = (be.clip(middle + step, 0.0, count - 1.0) for step in (-reach, 0.0, reach))
             below, value, above = (be.lookup(be.asarray(self.samples), be.integers(i)) for i in (low, middle, high))
             beyond = count * xp.minimum(p, 1 - p)
-            checks = {"far_quantile": Check.of_outputs(beyond < _LEAST_BEYOND * (1 - 1e-6), beyond)}
+            checks = {"far_quantile": Check.of_outputs(beyond < LEAST_BEYOND * (1 - 1e-6), beyond)}
             stderr = (above - below) / (high - low) * ranks
             return self._estimate(be, value + 0 * p, stderr, checks, binomial=False, dof=high - low)
 

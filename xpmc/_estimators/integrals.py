@@ -20,6 +20,7 @@ def integrate(
     a: Any,
     b: Any = None,
     *,
+    bins: Any = None,
     n: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -53,6 +54,9 @@ def integrate(
         Any limit may be infinite. Where ``a > b`` the sign flips. `a` holds every lower limit, and `b` every upper
         one; or leave `b` out, and give as `a` a list with a ``(low, high)`` pair for each axis, or a `Region`,
         `Simplex` or `Ball`.
+    bins : (observable, edges)
+        Split the result by the bin that ``observable(x)`` falls in, along a new first axis. As in NumPy, a bin holds
+        its lower edge, and the last one both. With a list of edges for each of k observables, there are k new axes.
     n : int, default 2**16
         The budget of evaluations, any pilot included. With a tolerance it is the cap, 2**30 by default.
     rtol, atol, level : float
@@ -109,6 +113,7 @@ def expect(
     dist: Any,
     *,
     given: Callable[..., Any] | None = None,
+    bins: Any = None,
     gradient: str = "pathwise",
     n: float | None = None,
     rtol: float | None = None,
@@ -146,7 +151,7 @@ def expect(
     0.80
     """
     options = dict(locals())
-    return run("f", f, _target("f", f, dist), options, given).delivered()
+    return run("f", f, read_target("f", f, dist), options, given).delivered()
 
 
 @with_hints
@@ -194,7 +199,7 @@ def probability(
     [0.5   0.841]
     """
     options = dict(locals())
-    dist, threshold = _target("event", event, dist), None if below is above is None else Threshold(below, above)
+    dist, threshold = read_target("event", event, dist), None if below is above is None else Threshold(below, above)
     return run("event", event, dist, options, given, probability=True, threshold=threshold).delivered()
 
 
@@ -236,7 +241,7 @@ def series(
     return run("term", term, Counting(()), options).delivered()
 
 
-def _target(name: str, f: Any, dist: Any) -> Distribution:
+def read_target(name: str, f: Any, dist: Any) -> Distribution:
     if callable(dist) and not callable(f):
         raise TypeError(f"{name} comes first and dist second, and these two are swapped")
     return as_distribution("dist", dist, is_target=True)

@@ -6,6 +6,7 @@ from .._backends.base import Backend
 from .._backends.fusion import fusable
 from .._backends.trees import Array, Record
 from .summary import Summary, merge_summaries
+from .tally import Tally, merge_tallies
 
 
 class Accumulator(Record):
@@ -20,6 +21,8 @@ class Accumulator(Record):
     weights: Summary | None
     residuals: Summary | None
     """For a ratio under a map, the sizes of its residuals. The map's bumps hide a tail in the terms, but not here."""
+    binned: Summary | Tally | None = None
+    """For a histogram or for quantiles. The `terms` then only guide the learners and the checks."""
     nonfinite: Array
     """How many points gave a term that was not finite."""
     example: Array
@@ -42,13 +45,14 @@ def nonfinite_rows(be: Backend, columns: Array, means: Array, steps: int, index:
 def merge_accumulators(be: Backend, a: Accumulator, b: Accumulator) -> Accumulator:
     xp = be.xp
 
-    def both(left: Summary | None, right: Summary | None) -> Summary | None:
+    def both(left: Summary | None, right: Any) -> Summary | None:
         return None if left is None or right is None else merge_summaries(be, left, right)
 
     return a._replace(
         terms=merge_summaries(be, a.terms, b.terms),
         weights=both(a.weights, b.weights),
         residuals=both(a.residuals, b.residuals),
+        binned=merge_tallies(be, a.binned, b.binned) if isinstance(a.binned, Tally) else both(a.binned, b.binned),
         nonfinite=a.nonfinite + b.nonfinite,
         example=xp.where(a.nonfinite > 0, a.example, b.example),
         faults=None if a.faults is None else xp.maximum(a.faults, b.faults),

@@ -7,7 +7,7 @@ from .summary import Summary
 
 # If no replicate of n evenly spread points sees a jump J fall differently, the error is still
 # about J/n. This factor makes the interval cover whenever such a tie is at all likely.
-_FACTOR = 1.25
+JUMP_FACTOR = 1.25
 
 
 def jump_variance(
@@ -16,8 +16,8 @@ def jump_variance(
     """What to add to `variance`. `floor` is the round-off, and `loads` weighs the columns if there are several."""
     if summary.jump is not None:
         height = summary.jump[:, 0] if loads is None else be.xp.sum(summary.jump * loads, axis=-1)
-        return (_FACTOR * height / rows) ** 2
-    allowance = (_FACTOR * _step_height(be, summary, variance <= (floor / 8) ** 2, loads is None) / rows) ** 2
+        return (JUMP_FACTOR * height / rows) ** 2
+    allowance = (JUMP_FACTOR * _step_height(be, summary, variance <= (floor / 8) ** 2, loads is None) / rows) ** 2
     if replicated and summary.plain is not None and loads is None:
         allowance = allowance + _mapped_step_variance(be, summary, rows, variance + allowance)
     return allowance
@@ -38,7 +38,7 @@ def _mapped_step_variance(be: Backend, summary: Summary, rows: Array, variance: 
     mean, spread = pool_groups(be, summary.points or summary.units)
     has_zeros = _repeats(be, (summary.lows[:, 0, :] == 0) | (summary.highs[:, 0, :] == 0))
     mapped = summary.plain.spread[:, 0, 0, 0] > 1.01 * spread[:, 0, 0]
-    allowance = (_FACTOR * mean[:, 0] / rows) ** 2
+    allowance = (JUMP_FACTOR * mean[:, 0] / rows) ** 2
     return be.xp.where(mapped & has_zeros & (variance < 9 * allowance), allowance, 0.0)
 
 

@@ -1,6 +1,7 @@
 """The logarithm of an estimate whose value no float could hold, with its error by the delta method."""
 
 import math
+from collections.abc import Callable
 
 from .._backends.base import Backend
 from .._backends.trees import Array, map_leaves
@@ -11,7 +12,20 @@ from .readout import Estimand
 from .summary import exponent_of
 
 
-def without_scale(
+def in_logs_if_asked(
+    be: Backend,
+    conclude: Callable[[Accumulator, Estimand, PilotBound | None], Estimate],
+    accumulator: Accumulator,
+    estimand: Estimand,
+    bound: PilotBound | None = None,
+) -> Estimate:
+    if not estimand.log:
+        return conclude(accumulator, estimand, bound)
+    accumulator, estimand, bound, offset = _without_scale(be, accumulator, estimand, bound)
+    return _logarithm(be, conclude(accumulator, estimand, bound), offset)
+
+
+def _without_scale(
     be: Backend, accumulator: Accumulator, estimand: Estimand, bound: PilotBound | None
 ) -> tuple[Accumulator, Estimand, PilotBound | None, Array]:
     """The same run with its powers of two taken out; and their log, shaped like the value."""
@@ -26,7 +40,7 @@ def without_scale(
     )
 
 
-def logarithm(be: Backend, estimate: Estimate, offset: Array) -> Estimate:
+def _logarithm(be: Backend, estimate: Estimate, offset: Array) -> Estimate:
     """log(`estimate`) + `offset`. The log of 0 is −∞, with an infinite error."""
     xp = be.xp
 

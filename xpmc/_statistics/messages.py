@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 LEAST_POINTS = 30
+LEAST_BEYOND = 10
 WEIGHT_CV_LIMIT = 5.0
 LEAST_CHAIN_ESS = 100
 _FAR = 20.0  # exp(x²) overflows from about there, and exp(x) not long after
@@ -147,7 +148,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
         "Run it for longer, and leave out its warm-up."
     ),
     "far_quantile": lambda count: (
-        f"Only about {count:.0f} draws lie beyond this quantile, too few for an error bar. Draw more."
+        f"Only about {count:.0f} draws lie beyond this quantile, too few for an error bar. Draw more, as by raising n."
     ),
     "control_mismatch": lambda score: (
         f"A control's mean is {score:.3g} standard errors from its known value, which would bias the estimate. "
@@ -167,6 +168,14 @@ MESSAGES: dict[str, Callable[..., str]] = {
     ),
     "runs_disagree": lambda score: (
         f"The merged runs differ by up to {score:.3g} standard errors. Check that they estimate the same quantity."
+    ),
+    "levels_diverge": lambda level: (
+        f"The levels do not converge: by level {level:.0f} their means are not shrinking, so the bias is unknown. "
+        "Check that difference returns fine minus coarse on the same x, and that each level is finer than the last."
+    ),
+    "levels_exhausted": lambda level, bias: (
+        f"The tolerance was not reached: the bias is still about {bias:.3g} at level {level:.0f}, the last that is "
+        "allowed. Raise max_level, or loosen the tolerance."
     ),
     "tolerance": _tolerance,
     "nonlinear": lambda: (

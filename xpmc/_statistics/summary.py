@@ -48,6 +48,10 @@ class Grouping:
         """From deviations (P, K, rows), the units (P, K, L, m) and any contrasts to take the spread from."""
         return self.split(deviations, -1), None
 
+    def labels(self, rows: int) -> Array:
+        """The group of each row."""
+        return self.be.integers(self.be.arange(rows, self.be.xp.int32) // (rows // self.groups))
+
     def leading(self, rows: int) -> tuple["Grouping", int] | None:
         """The grouping and rows of the whole units in a block's first `rows`; None if they estimate nothing."""
         return (self, rows - rows % self.groups) if self.rows_are_units and rows >= 16 else None
@@ -128,10 +132,10 @@ def centered_columns(be: Backend, columns: Array, buckets: int, turn: Any) -> tu
     """
     xp, rows = be.xp, columns.shape[-1]
     highs, lows = _extremes(be, be.stop_gradient(columns), buckets, turn)
-    exponent = _exponent(be, xp.maximum(xp.max(highs, axis=-1), -xp.min(lows, axis=-1)))
+    exponent = scaling_exponent(be, xp.maximum(xp.max(highs, axis=-1), -xp.min(lows, axis=-1)))
     factor = None
     if exponent is not None:
-        factor = be.power_of_two(xp.where(exponent == ALL_ZERO, 0.0, -exponent))[..., None]
+        factor = scaling_factor(be, exponent)[..., None]
         columns, highs, lows = columns * factor, highs * factor, lows * factor
     # Any value near the mean serves as the center, and a few rows give one without a full pass.
     few = be.every(be.stop_gradient(columns), max(rows // 64, 1))
@@ -160,13 +164,18 @@ def safe_range(be: Backend) -> int:
     return be.max_exponent // 5
 
 
-def _exponent(be: Backend, magnitude: Array) -> Array | None:
+def scaling_exponent(be: Backend, magnitude: Array) -> Array | None:
+    """The power of two to divide terms of each `magnitude` by; None if none needs it."""
     xp, limit = be.xp, be.max_exponent - 3
     moderate = (magnitude < 2.0 ** safe_range(be)) & (magnitude > 2.0 ** -safe_range(be))
     if be.surely(moderate):
         return None
     exponent = be.clip(xp.floor(xp.log2(magnitude)), -limit, limit)
     return xp.where(magnitude == 0, ALL_ZERO, xp.where(moderate | xp.isnan(magnitude), 0.0, exponent))
+
+
+def scaling_factor(be: Backend, exponent: Array) -> Array:
+    return be.power_of_two(be.xp.where(exponent == ALL_ZERO, 0.0, -exponent))
 
 
 def exponent_of(be: Backend, summary: Summary) -> Array:

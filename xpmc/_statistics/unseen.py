@@ -20,17 +20,20 @@ class Audit(Record):
 
 
 def unseen_mass(be: Backend, audit: Audit, summary: Summary, loads: Array | None) -> Array:
-    """For each output, in the units of the summary: the mass at terms over twice as large as any that it holds."""
+    """For each output. `loads` weighs the columns, if there are several."""
+    masses = unseen_masses(be, audit, summary)
+    return masses[:, 0] if loads is None else be.xp.sum(masses * loads, axis=-1)
+
+
+def unseen_masses(be: Backend, audit: Audit, summary: Summary) -> Array:
+    """For each column, in the units of the summary: the mass at terms over twice as large as any that it holds."""
     xp, powers = be.xp, exponent_of(be, summary)[..., None]
     largest = xp.max(xp.maximum(summary.highs, -summary.lows), axis=-1, keepdims=True)
     if audit.is_remainder:
         largest = (xp.max(summary.highs, axis=-1, keepdims=True) - xp.min(summary.lows, axis=-1, keepdims=True)) / 2
         largest = largest + be.tiny
     is_unseen = (audit.terms - powers > xp.log2(largest) + 1) & (largest > 0)
-    masses = xp.max(
-        xp.where(is_unseen, 2 ** be.clip(audit.masses - powers, -be.huge, be.max_exponent / 4), 0.0), axis=-1
-    )
-    return masses[:, 0] if loads is None else xp.sum(masses * loads, axis=-1)
+    return xp.max(xp.where(is_unseen, 2 ** be.clip(audit.masses - powers, -be.huge, be.max_exponent / 4), 0.0), axis=-1)
 
 
 def steep_remainder(be: Backend, summary: Summary, spread: Array) -> Array:

@@ -78,7 +78,7 @@ def sampler_checks(faults: Array) -> Checks:
     return {"bound_exceeded": Check(faults[0] > 0, faults[0]), "starved": Check(faults[1] > 0)}
 
 
-SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "uneven_hits", "few_points")
+SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "uneven_hits", "few_points", "far_quantile")
 """Faults of the sample, which more points may cure. Each hides those after it."""
 _HOPELESS = ("bad_parameter", "coupled", "same_seed", "needs_cov", "starved", "not_finite", "bad_draws", "unbounded")
 _CONSEQUENCES = (*SAMPLING, "control_mismatch", "pilot_mismatch", "unsearched", "peaked_fit", "nonlinear")

@@ -1,0 +1,178 @@
+"""Quantiles of f, and its means beyond them.
+
+A pilot brackets each quantile with fine bins. The guide is the event that f lies beyond a level just short of it, so a
+far quantile gets the search for rare events. Under a condition or a likelihood, the guide is the weight itself.
+"""
+
+import math
+from typing import Any, Self
+
+from .._backends.base import Backend, is_complex
+from .._backends.trees import Array, Record
+from .._statistics.accumulator import Accumulator
+from .._statistics.estimate import Estimate
+from .._statistics.inversion import Inverted, Tails, quantiles_of, shortfalls_of
+from .._statistics.messages import LEAST_BEYOND
+from .._statistics.moments import pool_groups
+from .._statistics.readout import Estimand
+from .._statistics.tally import Tally, tally
+from .._statistics.unseen import unseen_masses
+from .._statistics.verdict import Check
+from .problem import Problem, Rows, Values
+from .terms import arrange
+
+MOST_QUANTILES = 1024
+"""Levels times outputs."""
+_NO_GRADIENT = "a quantile cannot be differentiated; shortfall can"
+
+
+class Bracket(Record):
+    _static = ("out",)
+    out: tuple[int, ...]
+    """The shape of f's output, which has P entries."""
+    aims: Array | None = None
+    """(levels, P). Where the guide's events begin."""
+    edges: Array | None = None
+    """(P, bins − 1)."""
+
+
+class Quantiles(Record):
+    _static = ("name", "normalizes", "shape", "least_shares")
+    name: str
+    """"quantile" or "shortfall"."""
+    normalizes: bool
+    shape: tuple[int, ...]
+    """That of p."""
+    shares: Array
+    """(levels,). The probability of each tail."""
+    is_upper: Array
+    least_shares: tuple[float, float]
+    """Of a lower tail and of an upper one; 1 if there is none, or if p is traced."""
+    bracket: Bracket | None = None
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape) if self.bracket is None else 1
+
+    def identity(self) -> tuple[Any, ...]:
+        return self.name, self.shape, self.shares, self.is_upper
+
+    def bound(self, be: Backend) -> Self:
+        shares = be.refuse_gradient(be.asarray(self.shares), "p cannot be differentiated")
+        return self._replace(shares=shares, is_upper=be.adopt(self.is_upper))
+
+    def guide(self, problem: Problem, values: Values) -> Values:
+        """Until there is a bracket, f itself."""
+        be, xp = problem.backend, problem.backend.xp
+        if is_complex(be, values.f):
+            raise TypeError(f"f must return real numbers for {self.name}, not {values.f.dtype}")
+        if (count := math.prod(self.shape) * math.prod(values.f.shape[1:])) > MOST_QUANTILES:
+            raise ValueError(f"{self.name} is limited to {MOST_QUANTILES:,} entries of p times outputs, not {count:,}")
+        if values.given is not None and math.prod(values.given.shape[1:]) > 1:
+            raise ValueError(f"for {self.name}, given must return one boolean for each point")
+        g = be.asarray(values.f)
+        if self.bracket is None:
+            return values._replace(f=g)
+        g, margin = xp.reshape(g, (g.shape[0], -1)), None
+        fixed = be.stop_gradient(g)
+        if self.bracket.aims is None:
+            f = xp.where(xp.any(xp.isnan(fixed), axis=1)[:, None], math.nan, be.asarray(1.0))
+            f = xp.concat([f, fixed], axis=1) if self.name == "shortfall" else f
+        else:
+            margin = xp.where(self.is_upper[:, None], be.asarray(1.0), -1.0) * (self.bracket.aims - fixed[:, None, :])
+            margin = xp.reshape(margin, (g.shape[0], -1))
+            f = be.clip(-margin, 0.0, math.inf) if self.name == "shortfall" else be.asarray(margin < 0)
+            f = xp.where(xp.isnan(margin), math.nan, f)
+        # A copy, as f may hand back the same buffer each time.
+        return values._replace(f=f, margin=margin, observed=be.copy(g))
+
+    def summarize(self, be: Backend, rows: Rows) -> Tally:
+        assert self.bracket is not None
+        g, block = rows.values.observed, rows.block
+        terms = arrange(be, rows.values._replace(f=be.full(g.shape[:1], 1.0)), ratio=False, jacobian=rows.jacobian)[0]
+        weights = terms.columns[0, 0, :] if block.weights is None else terms.columns[0, 0, :] * block.weights
+        if self.name == "quantile":
+            g, weights = (be.refuse_gradient(part, _NO_GRADIENT) for part in (g, weights))
+        return tally(be, g.T, weights, terms.shift, self.bracket.edges, block.grouping, self.name == "shortfall")
+
+    def conclude(
+        self, be: Backend, guide: Estimate, accumulator: Accumulator, estimand: Estimand, rows: Array, cov: bool
+    ) -> Estimate:
+        counted, bracket = accumulator.binned, self.bracket
+        assert isinstance(counted, Tally)
+        assert bracket is not None
+        xp, shape = be.xp, (*self.shape, *bracket.out)
+        unseen = _unseen_share(be, accumulator, estimand)
+        unseen = (
+            xp.reshape(xp.max(unseen), (1, 1)) if self.normalizes else xp.reshape(unseen, (self.shares.shape[0], -1))
+        )
+        tails = Tails(be, counted, self.shares, self.is_upper, None if self.normalizes else rows, unseen)
+        found = quantiles_of(be, tails) if self.name == "quantile" else shortfalls_of(be, tails, counted, bracket.edges)
+
+        def shaped(of_guide: Array, worst: Any = xp.max) -> Array:
+            is_shared = self.normalizes or not of_guide.ndim
+            return xp.broadcast_to(worst(of_guide), shape) if is_shared else xp.reshape(of_guide, shape)
+
+        value, carriers = xp.reshape(found.value, shape), xp.reshape(found.carriers, shape)
+        is_empty = xp.broadcast_to(~xp.any(counted.masses != 0), shape)
+        is_spoiled = (accumulator.nonfinite > 0) | (~xp.isfinite(value) & ~is_empty)
+        value = xp.where(is_spoiled | is_empty, math.nan, value)
+        round_off = 2 * be.eps * xp.abs(be.stop_gradient(value))
+        stderr = xp.reshape(found.stderr, shape) + round_off
+        checks = {
+            name: check._replace(
+                failed=shaped(check.failed, xp.any), own_figures=tuple(map(shaped, check.own_figures)), axes=len(shape)
+            )
+            if check.axes
+            else check
+            for name, check in guide._checks.items()
+            if name != "underflow"
+        }
+        checks["not_finite"] = Check.of_outputs(is_spoiled, shared=checks["not_finite"].figures)
+        checks["no_hits"] = Check.of_outputs(is_empty, shared=checks["no_hits"].figures)
+        checks["far_quantile"] = Check.of_outputs(~(carriers >= LEAST_BEYOND) & ~is_spoiled, carriers)
+        if self.name == "quantile":
+            del checks["few_points"]  # at an atom, the guide's event may be far rarer than the tail
+            checks["uneven_hits"] = Check.of_outputs(checks.pop("heavy_tail").failed)
+        dof = be.clip(shaped(guide._basis.dof, xp.min), 0.0, counted.masses.shape[1] - 1.0)
+        diagnostics = guide.diagnostics
+        return guide._replace(
+            value=value,
+            stderr=stderr,
+            cov=_covariance(be, found, stderr) if cov else None,
+            diagnostics=diagnostics._replace(
+                tail_index=shaped(diagnostics.tail_index), variance_ratio=shaped(diagnostics.variance_ratio)
+            ),
+            _checks=checks,
+            _basis=guide._basis._replace(
+                dof=dof,
+                round_off=round_off,
+                lowest=be.stop_gradient(value),
+                highest=be.stop_gradient(value),
+                unbounded_because=f"this estimate is a {self.name}",
+            ),
+        )
+
+
+def _unseen_share(be: Backend, accumulator: Accumulator, estimand: Estimand) -> Array:
+    """For each output of the guide, the mass that its audit found out of the run's reach, over its mean."""
+    terms = be.stop_gradient(accumulator.terms)
+    mean = be.xp.abs(pool_groups(be, terms.points or terms.units)[0][:, 0])
+    if estimand.audit is None or estimand.audit.is_remainder:
+        return be.xp.zeros_like(mean)
+    return be.xp.where(mean > 0, be.clip(unseen_masses(be, estimand.audit, terms)[:, 0] / mean, 0.0, 1.0), 0.0)
+
+
+def _covariance(be: Backend, found: Inverted, stderr: Array) -> Array:
+    xp, errors = be.xp, be.xp.reshape(stderr, (-1, 1))
+    residuals = xp.reshape(be.stop_gradient(found.residuals), (errors.shape[0], -1))
+    residuals = residuals / (xp.max(xp.abs(residuals), axis=1, keepdims=True) + be.tiny)
+    residuals = residuals / (xp.sqrt(xp.sum(residuals**2, axis=1, keepdims=True)) + be.tiny)
+    places = be.arange(errors.shape[0])
+    correlation = xp.where(places[:, None] == places, 1.0, be.matmul(residuals, residuals.T))
+    return xp.reshape(correlation * errors * errors.T, stderr.shape * 2)
+
+
+def with_bracket(problem: Problem, bracket: Bracket | None) -> Problem:
+    assert isinstance(problem.report, Quantiles)
+    return problem._replace(report=problem.report._replace(bracket=bracket))

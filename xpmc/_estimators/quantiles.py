@@ -1,0 +1,116 @@
+"""Quantiles and expected shortfalls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._backends.select import backend_of
+from .._backends.trees import is_traced
+from .._distributions.custom import Unnormalized
+from .._distributions.parameters import LEVEL, checked, on_host, shape_of
+from .._distributions.posterior import Posterior
+from .._engine.quantiles import Quantiles
+from .._statistics.estimate import Estimate
+from .assembly import run
+from .integrals import read_target
+from .options import with_hints
+
+
+@with_hints
+def quantile(
+    f: Callable[..., Any],
+    dist: Any,
+    p: Any,
+    *,
+    given: Callable[..., Any] | None = None,
+    n: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    level: float = 0.95,
+    method: Any = "auto",
+    proposal: Any = None,
+    args: Any = (),
+    rng: Any = None,
+    backend: Any = "auto",
+    device: Any = None,
+    dtype: Any = None,
+    vectorized: bool = True,
+    cov: bool = False,
+    block_size: int | None = None,
+    workers: Any = 1,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The `p`-quantile of ``f(X)``: the least t with P(f(X) ≤ t) ≥ p. For a loss, it is the value at risk.
+
+    `p` is a number or a sequence, strictly between 0 and 1. The result has its shape, followed by that of f's output.
+    A far quantile uses the search for rare events. The other arguments are those of `expect`.
+
+    Examples
+    --------
+    >>> est = xpmc.quantile(lambda z: z.sum(axis=1), xpmc.Normal(np.zeros(4)), 0.999, rng=0)
+    >>> print(f"{est.value:.2f}")
+    6.18
+    """
+    return _estimate("quantile", dict(locals()))
+
+
+@with_hints
+def shortfall(
+    f: Callable[..., Any],
+    dist: Any,
+    p: Any,
+    *,
+    given: Callable[..., Any] | None = None,
+    gradient: str = "pathwise",
+    n: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    level: float = 0.95,
+    method: Any = "auto",
+    proposal: Any = None,
+    args: Any = (),
+    rng: Any = None,
+    backend: Any = "auto",
+    device: Any = None,
+    dtype: Any = None,
+    vectorized: bool = True,
+    cov: bool = False,
+    block_size: int | None = None,
+    workers: Any = 1,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The expected shortfall: the mean of ``f(X)`` above its `p`-quantile, with that quantile's own error counted.
+
+    It is the mean of the worst share 1 − `p` of outcomes, so an atom at the quantile counts with just enough of its
+    probability to fill that share. The arguments are those of `quantile`.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.shortfall(lambda z: z, xpmc.Normal(), 0.975, rng=0).value:.3f}")
+    2.338
+    """
+    return _estimate("shortfall", dict(locals()))
+
+
+def _estimate(name: str, options: dict[str, Any]) -> Estimate:
+    f, given, p = options["f"], options["given"], checked("p", options["p"], LEVEL)
+    dist, shape = read_target("f", f, options["dist"]), shape_of(p)
+    if 0 in shape:
+        raise ValueError("p must hold at least one probability")
+    # In float64 on the host, since float32 could not tell a far upper tail from none.
+    xp, p = (backend_of(p).xp, p.reshape(-1)) if is_traced(p) else (np, on_host(p).astype(float).reshape(-1))
+    is_upper = (p > 0.5) | (name == "shortfall")
+    shares = xp.where(is_upper, 1 - p, p)
+    least = (1.0 if is_traced(p) else float(shares[is_upper == side].min(initial=1)) for side in (False, True))
+    report = Quantiles(
+        name=name,
+        normalizes=given is not None or isinstance(dist, Posterior | Unnormalized),
+        shape=shape,
+        shares=shares,
+        is_upper=is_upper,
+        least_shares=tuple(least),
+    )
+    return run("f", f, dist, options, given, report=report).delivered()

@@ -1,0 +1,95 @@
+"""The summary of every bin of a histogram, as if each were an output, in a few passes over the rows."""
+
+from typing import NamedTuple
+
+from .._backends.base import Backend
+from .._backends.trees import Array
+from .moments import Moments
+from .summary import Summary, scaling_exponent, scaling_factor
+
+
+class _Column:
+    """The `terms` (P, rows) by bin and group. Those of index `bins` lie in none."""
+
+    def __init__(self, be: Backend, terms: Array, index: Array, bins: int, labels: Array, groups: int) -> None:
+        xp, self.be, self.shape = be.xp, be, (terms.shape[0], bins + 1, groups)
+        self.cells, fixed = be.segments(be, index * groups + labels, (bins + 1) * groups), be.stop_gradient(terms)
+        highs, lows = (
+            be.clip(xp.reshape(self.cells.maxima(side), self.shape), 0.0, be.huge) for side in (fixed, -fixed)
+        )
+        sizes = xp.max(xp.maximum(highs, lows), axis=-1)
+        exponent = scaling_exponent(be, sizes)
+        factor = be.full(sizes.shape, 1.0) if exponent is None else scaling_factor(be, exponent)
+        self.scaled = terms if be.surely(factor == 1) else terms * xp.take(factor, index, axis=1)
+        self.exponent = (0 * sizes if exponent is None else exponent)[:, :-1]
+        self.highs, self.lows = (highs * factor[..., None])[:, :-1, :], (-lows * factor[..., None])[:, :-1, :]
+
+    def group_means(self, values: Array) -> Array:
+        """(P, bins, groups)."""
+        sums = self.be.xp.reshape(self.cells.sums(values), self.shape)
+        # A term that is not finite spoils every bin, as it may not be known which one it belongs to.
+        spoiled = 0 * self.be.xp.sum(self.be.stop_gradient(sums), axis=(1, 2), keepdims=True)
+        return sums[:, :-1, :] * (self.shape[2] / values.shape[1]) + spoiled
+
+
+class BinnedRows(NamedTuple):
+    index: Array
+    """The bin of each row, which is `bins` if it lies in none."""
+    bins: int
+    labels: Array
+    """The group of each row. Groups are independent, and share one distribution."""
+    groups: int
+
+
+def summarize_bins(be: Backend, columns: Array, shift: Array | None, rows: BinnedRows, parts: int) -> Summary:
+    """For the terms `columns · 2**shift` (P, K, rows), of which a second column is a denominator for all bins.
+
+    The P outputs come in so many `parts`: 2 for real and imaginary ones.
+    """
+    xp, (outputs, width, count) = be.xp, columns.shape
+    found = [_Column(be, columns[:, 0, :], *rows)]
+    if width == 2:
+        found.append(_Column(be, columns[:, 1, :], 0 * rows.index, 1, rows.labels, rows.groups))
+
+    def stacked(each: list[Array]) -> Array:
+        return xp.stack(xp.broadcast_arrays(*each), axis=2)
+
+    def by_output(array: Array) -> Array:
+        rest = array.shape[2:]
+        split = xp.reshape(array, (parts, outputs // parts, rows.bins, *rest))
+        return xp.reshape(xp.permute_dims(split, (0, 2, 1, *range(3, split.ndim))), (-1, *rest))
+
+    def product(i: int, j: int) -> Array:
+        return xp.mean(found[min(i, j)].group_means(be.stop_gradient(found[i].scaled * found[j].scaled)), axis=-1)
+
+    means = xp.matrix_transpose(by_output(stacked([column.group_means(column.scaled) for column in found])))
+    squares = by_output(
+        stacked([xp.stack(xp.broadcast_arrays(*(product(i, j) for j in range(width))), axis=-1) for i in range(width)])
+    )
+    mean = be.stop_gradient(xp.mean(means, axis=1, keepdims=True))
+    highs, lows = (by_output(stacked([getattr(column, side) for column in found])) for side in ("highs", "lows"))
+    exponent = stacked([column.exponent for column in found])
+    return Summary(
+        exponent=by_output(exponent if shift is None else exponent + shift[:, None, :]),
+        units=_moments(be, count // rows.groups, means, be.full((*means.shape, width), 0.0)),
+        points=_moments(be, count, mean, squares[:, None, ...] - mean[..., :, None] * mean[..., None, :]),
+        plain=None,
+        history=None,
+        highs=highs,
+        lows=lows,
+        # The edges of a bin are jumps.
+        jump=xp.max(xp.maximum(highs, -lows), axis=-1) * be.asarray(be.arange(width) == 0),
+    )
+
+
+def _moments(be: Backend, count: int, mean: Array, spread: Array) -> Moments:
+    nothing = be.xp.zeros_like(mean)
+    return Moments(
+        count=be.constant(float(count)),
+        center=mean,
+        offset=nothing,
+        spread=spread,
+        paired=False,
+        fourth=None,
+        cross=None,
+    )

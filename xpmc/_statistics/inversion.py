@@ -1,0 +1,169 @@
+"""Quantiles and shortfalls from a tally.
+
+The groups' distribution functions are pooled and inverted once, as the mean of each group's own quantile would keep
+its bias (Kaplan, Li, Nakayama and Tuffin, 2019). The interval holds the values at which the pooled function is within
+its own error of p (Woodruff, 1952). That needs no density, so it holds at an atom too.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._backends.base import Backend
+from .._backends.trees import Array
+from .jumps import JUMP_FACTOR
+from .readout import safe_sqrt
+from .tally import Tally, anchors_of
+
+_LEVEL = 0.95
+
+
+class Inverted(NamedTuple):
+    """Each field begins with the shape (levels, P)."""
+
+    value: Array
+    stderr: Array
+    residuals: Array
+    """A last axis of groups, in proportion to each one's own error."""
+    carriers: Array
+    """The effective number of points at the quantile or beyond it."""
+
+
+class Tails:
+    """The probability beyond each edge, for each of several levels, counted inward from the end that it is nearer.
+
+    Arrays have the axes (levels, P, groups, bins), of which any may have length 1. Values are negated for a lower
+    tail, so they always fall along the bins.
+    """
+
+    def __init__(
+        self, be: Backend, tally: Tally, shares: Array, is_upper: Array, rows: Array | None, unseen: Array
+    ) -> None:
+        """`rows` is None if the weights are to be normalised. `unseen` is the relative error that no group shows."""
+        xp, self.be, self.groups = be.xp, be, tally.masses.shape[1]
+        self.share, self.is_upper = (xp.reshape(part, (-1, 1, 1, 1)) for part in (shares, is_upper))
+        self.unseen = xp.reshape(unseen, (*unseen.shape, 1, 1)) * self.share
+        totals = xp.sum(tally.masses, axis=-1, keepdims=True)[None, ...]
+        self.unit = self.groups * (
+            1 / xp.sum(totals, axis=2, keepdims=True) if rows is None else be.ldexp(1 / rows, tally.exponent)
+        )
+        self.totals = totals * self.unit if rows is None else None
+        self.masses = self.inward(tally.masses) * self.unit
+        self.beyond = xp.cumulative_sum(self.masses, axis=-1, include_initial=True)
+        highs, lows = (part[:, None, :] for part in (tally.highs, tally.lows))
+        self.outer, self.inner = self.inward(highs, -lows), self.inward(lows, -highs)
+        self.squares = self.inward(tally.squares[:, None, :]) * (self.unit / self.groups) ** 2
+        self.places = be.arange(self.masses.shape[-1])
+        self.pooled = xp.mean(be.stop_gradient(self.beyond), axis=2, keepdims=True)
+        # The least value at which the function reaches p: at a tie, the lower one.
+        is_past = xp.where(
+            self.is_upper, self.pooled > self.share * (1 + 8 * be.eps), self.pooled >= self.share * (1 - 8 * be.eps)
+        )
+        self.place = xp.minimum(self._first(is_past[..., 1:]), self._last(self.outer > -math.inf))
+
+    def inward(self, upper: Array, lower: Array | None = None) -> Array:
+        return self.be.xp.where(self.is_upper, self.be.xp.flip(upper, axis=-1), upper if lower is None else lower)
+
+    def _first(self, flags: Array) -> Array:
+        return self.be.xp.min(self.be.xp.where(flags, self.places, math.inf), axis=-1, keepdims=True)
+
+    def _last(self, flags: Array) -> Array:
+        return self.be.xp.max(self.be.xp.where(flags, self.places, -1.0), axis=-1, keepdims=True)
+
+    def at(self, array: Array, place: Array) -> Array:
+        """0 for a place that is no bin's."""
+        return self.be.xp.sum(self.be.xp.where(self.places == place, array, 0.0), axis=-1, keepdims=True)
+
+    def crossing(self, curve: Array, place: Array) -> tuple[Array, Array]:
+        """The value in that bin at which `curve` meets the level, and the share of the bin that lies beyond it."""
+        xp, before, after = self.be.xp, self.at(curve[..., :-1], place), self.at(curve[..., 1:], place)
+        part = self.be.clip((self.share - before) / xp.where(after > before, after - before, 1.0), 0.0, 1.0)
+        outer, inner = self.at(self.outer, place), self.at(self.inner, place)
+        return xp.where(outer == inner, outer, outer + part * (inner - outer)), part
+
+    def residuals(self, each: Array) -> Array:
+        mean = self.be.xp.mean(each, axis=2, keepdims=True)
+        return each - (mean if self.totals is None else mean * self.totals)
+
+    def variance(self, each: Array) -> Array:
+        return self.be.xp.sum(self.residuals(each) ** 2, axis=2, keepdims=True) / (self.groups * (self.groups - 1))
+
+    def nearby(self, array: Array) -> Array:
+        """The sum over the quantile's bin and all beyond it."""
+        return self.be.xp.sum(self.be.xp.where(self.places <= self.place, array, 0.0), axis=-1, keepdims=True)
+
+    def errors(self) -> Array:
+        """Of `pooled`. Even groups that all agree may err by the weight of one point."""
+        weight = self.nearby(self.squares) / self.at(self.pooled[..., 1:], self.place)
+        return self.be.xp.sqrt(self.variance(self.beyond) + (JUMP_FACTOR * weight) ** 2 + self.unseen**2)
+
+    def reach(self, value: Array, margin: Array) -> Array:
+        """How far from `value` the level is still within `margin` of the pooled function."""
+        xp, high, low, is_held = self.be.xp, self.pooled + margin, self.pooled - margin, self.outer > -math.inf
+        outward = self._last(is_held & (high[..., :-1] <= self.share) & (self.places <= self.place))
+        inward = self._first(is_held & (low[..., 1:] >= self.share) & (self.places >= self.place))
+        outward, inward = xp.maximum(outward, self._first(is_held)), xp.minimum(inward, self._last(is_held))
+        return xp.maximum(self.crossing(high, outward)[0] - value, value - self.crossing(low, inward)[0])
+
+    def resolution(self) -> Array:
+        """The error of a straight line across the quantile's bin: none at an atom, and little if the bins are alike."""
+        xp, is_held, masses = self.be.xp, self.outer > -math.inf, self.pooled[..., 1:] - self.pooled[..., :-1]
+        width = self.at(self.outer, self.place) - self.at(self.inner, self.place)
+        before, after = (
+            self._last(is_held & (self.places < self.place)),
+            self._first(is_held & (self.places > self.place)),
+        )
+        outermost = self.at(self.inner, before) - self.at(self.inner, self.place)
+        densities = [
+            self.at(masses, before) / (self.at(self.outer, before) - self.at(self.outer, self.place)),
+            self.at(masses, after) / (self.at(self.inner, self.place) - self.at(self.inner, after)),
+        ]
+        own = self.at(masses, self.place) / outermost
+        unlike = xp.maximum(*(xp.abs(density / own - 1) for density in densities))
+        is_inside = (before >= 0) & (after < math.inf) & (unlike < 1)
+        return xp.where(width > 0, width * xp.where(is_inside, unlike, 1.0) / 2, 0.0)
+
+
+def quantiles_of(be: Backend, tails: Tails) -> Inverted:
+    xp, (value, part) = be.xp, tails.crossing(tails.pooled, tails.place)
+    errors, critical = tails.errors(), be.t_quantile(be.asarray(tails.groups - 1.0), _LEVEL)
+    # The wider interval keeps an error bar where the next atom is unlikely, but not out of the question.
+    spread = xp.maximum(*(tails.reach(value, k * critical * errors) / (k * critical) for k in (1, 2)))
+    sign, mass = xp.where(tails.is_upper, be.asarray(1.0), -1.0), tails.at(tails.pooled[..., 1:], tails.place)
+    each = tails.at(tails.beyond[..., :-1] + part * tails.masses, tails.place)
+    found = Inverted(
+        sign * value + 0.0,
+        xp.hypot(spread, tails.resolution()),
+        sign * tails.residuals(each),
+        mass * mass / tails.nearby(tails.squares),
+    )
+    return _without_bins(be, be.stop_gradient(tuple(found)))
+
+
+def shortfalls_of(be: Backend, tails: Tails, tally: Tally, edges: Array) -> Inverted:
+    """q + E[(f − q)⁺]/(1 − p), after Rockafellar and Uryasev (2002). It is least at the true quantile.
+
+    So an error in q counts only to second order, and an atom at q is split as the level demands.
+    """
+    xp, quantiles = be.xp, quantiles_of(be, tails)
+    value, error = (part[..., None, None] for part in quantiles[:2])
+    part = tails.crossing(tails.pooled, tails.place)[1]
+    excesses = tails.inward(tally.excesses) * tails.unit + tails.masses * (
+        tails.inward(anchors_of(be, edges)[:, None, :]) - value
+    )
+    each = (tails.nearby(excesses) - (1 - part) * tails.at(excesses, tails.place)) / tails.share
+    mean = xp.mean(each, axis=2, keepdims=True)
+    # Within the quantile's own bin, the values beyond it are taken to be evenly spread.
+    own = be.stop_gradient(xp.mean(tails.at(excesses, tails.place), axis=2, keepdims=True)) * part / tails.share
+    mass = tails.at(tails.pooled[..., 1:] - tails.pooled[..., :-1], tails.place) * part / tails.share
+    even = mass * (tails.at(tails.outer, tails.place) - value) / 2
+    second_order = error * tails.at(be.stop_gradient(tails.errors())[..., :-1], tails.place) / tails.share
+    slack = be.stop_gradient(second_order + mass * tails.resolution() + mean * tails.unseen / tails.share)
+    found = Inverted(
+        value + mean + (even - own), safe_sqrt(be, tails.variance(each) + slack * slack), tails.residuals(each), None
+    )
+    return _without_bins(be, (*found[:3], quantiles.carriers[..., None, None]))
+
+
+def _without_bins(be: Backend, fields: tuple[Array, ...]) -> Inverted:
+    value, stderr, residuals, carriers = (field[..., 0] for field in fields)
+    return Inverted(value[..., 0], stderr[..., 0], residuals, carriers[..., 0])
