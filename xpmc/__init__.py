@@ -35,8 +35,10 @@ from ._estimators.draws import mean
 from ._estimators.empirical import ecdf
 from ._estimators.integrals import expect, integrate, probability, series
 from ._estimators.merging import merge
+from ._estimators.multilevel import multilevel
 from ._estimators.quantiles import quantile, shortfall
 from ._estimators.sampling import sample
+from ._estimators.sensitivity import sensitivity
 from ._estimators.tuning import sample_size, tune_proposal
 from ._statistics.controls import Controls
 from ._statistics.estimate import Estimate
@@ -88,12 +90,14 @@ __all__ = [
     "integrate",
     "mean",
     "merge",
+    "multilevel",
     "namespace",
     "plot",
     "probability",
     "quantile",
     "sample",
     "sample_size",
+    "sensitivity",
     "series",
     "shortfall",
     "tune_proposal",

@@ -181,6 +181,25 @@ class Tensor(AdaptiveMethod):
 
 
 @dataclass(frozen=True)
+class Interpolation(AdaptiveMethod):
+    """For a caller that wants the interpolant itself. It spends only what that takes, and next to nothing on a mean."""
+
+    required: bool = False
+    _name = "tensor"
+
+    def _plan_learning(self, request: Request) -> Plan:
+        point_set = Sobol(2)._plan(replace(request, budget=_LEAST_BRIEF_ROUND // 4))
+        size, spare = (
+            min(_round_size(request, _BRIEF_ROUNDS, _BRIEF_SHARE), 512),
+            request.budget - _LEAST_BRIEF_ROUND // 4,
+        )
+        if size < 32 or (request.dimension or 1) > MOST_INTERPOLATED_DIMENSIONS:
+            return Plan(point_set)
+        learning = _learning(request, (TensorLearner(),), self.required, 2, size)
+        return Plan(point_set, learning._replace(pilot_budget=spare, audit_size=0, keeps_replicates=True))
+
+
+@dataclass(frozen=True)
 class Auto(AdaptiveMethod):
     """Sobol points, with the stages that did best in the pilot."""
 

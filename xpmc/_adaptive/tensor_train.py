@@ -39,11 +39,14 @@ class TensorTrain(Stage):
     """(P, K). If the terms are beyond floats, everything here is in units of this power of two."""
 
     def centered(self, be: Backend, u: Array) -> Array:
+        return be.xp.reshape(self.values(be, u), (*self.mean.shape, u.shape[1])) - self.mean[..., None]
+
+    def values(self, be: Backend, u: Array) -> Array:
+        """(columns of all outputs, rows)."""
         rows, u = u.shape[1], be.xp.take(u, be.integers(self.order), axis=0)
         step = _CHUNK_ROWS if be.draw_numbers else rows
         parts = [self._values(be, u[:, start : min(start + step, rows)]) for start in range(0, rows, step)]
-        values = parts[0] if len(parts) == 1 else be.xp.concat(parts, axis=1)
-        return be.xp.reshape(values, (*self.mean.shape, rows)) - self.mean[..., None]
+        return parts[0] if len(parts) == 1 else be.xp.concat(parts, axis=1)
 
     def _values(self, be: Backend, u: Array) -> Array:
         product = be.full((1, u.shape[1]), 1.0)

@@ -345,6 +345,9 @@ class Backend:
             state = step(state)
         return state
 
+    def stack_over(self, function: Callable[[Any], Array], count: int) -> Array:
+        return self.xp.stack([function(i) for i in range(count)])
+
     def loop(self, unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while bool(unfinished(state)):
             state = step(state)

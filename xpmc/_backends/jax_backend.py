@@ -254,6 +254,9 @@ class JaxBackend(Backend):
     def repeat(self, step: Callable[[T], T], state: T, count: int) -> T:
         return jax.lax.fori_loop(0, count, lambda _, carried: step(carried), state)
 
+    def stack_over(self, function: Callable[[Any], Array], count: int) -> Array:
+        return jax.lax.map(function, jnp.arange(count))
+
     def loop(self, unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         return jax.lax.while_loop(unfinished, step, state)
 

@@ -29,7 +29,16 @@ def fingerprint_of(problem: Problem) -> Any:
         x = problem.locate(points(), rows)[0]
     with be.scope():
         values = evaluate_whole(problem, points(), rows)
-    parts = (x, values.f, *values.controls, values.given, values.log_weights, values.margin, values.observed)
+    parts = (
+        x,
+        values.f,
+        *values.controls,
+        values.given,
+        values.log_weights,
+        values.margin,
+        values.observed,
+        values.denominator,
+    )
     flat = [be.to_host(part).reshape(rows, -1) for part in parts if part is not None]
     return np.concatenate([part[:, :: -(-part.shape[1] // _KEPT_OUTPUTS)].astype(complex) for part in flat], axis=1)
 

@@ -169,6 +169,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
         and not problem.controls,
         normalized=problem.normalized,
         log=problem.log,
+        is_share=problem.f.has_denominator,
         is_open=not isinstance(box, Measure) or box.kind in ("infinite", "traced"),
         unbounded_because=next((reason for reason, holds in obstacles.items() if holds), None),
         identical=point_set.identical,

@@ -162,9 +162,12 @@ def _execution(options: Mapping[str, Any], tolerance: Any, part: tuple[int, ...]
     progress = None if progress is None else _arguments.flag("progress", progress)
     workers = check_workers(options.get("workers", 1))
     checkpoint = None if path is None else Checkpoint(path)
+    return Execution(seed_for(rng, checkpoint), rng is not None, tolerance, workers, checkpoint, progress, part)
+
+
+def seed_for(rng: Any, checkpoint: Checkpoint | None = None) -> Any:
     stored = checkpoint.stored_seed() if checkpoint is not None and rng is None else None
-    seed = record_seed(rng if stored is None else stored)
-    return Execution(seed, rng is not None, tolerance, workers, checkpoint, progress, part)
+    return record_seed(rng if stored is None else stored)
 
 
 def _solve_on(be: Backend, problem: Problem, settings: Settings, execution: Execution) -> Estimate:

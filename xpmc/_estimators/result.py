@@ -15,7 +15,7 @@ class Result(NamedTuple):
 
     def counting(self, spent: int) -> "Result":
         """With evaluations that were `spent` before its own run."""
-        if not spent:
+        if isinstance(spent, int) and not spent:
             return self
         count = "_traced_n" if self.estimate._fixed_n is None else "_fixed_n"
         return self._replace(estimate=self.estimate._labelled(self.backend, **{count: self.estimate.n + spent}))

@@ -64,7 +64,7 @@ def derived(be: Backend, estimate: Any, value: Array, errors: Array, round_off: 
         value=be.as_result(value),
         stderr=be.as_result(stderr),
         _part_errors=errors + (1 + 1j) * (rounding / 2) if is_complex(be, value) else None,
-        **dict.fromkeys(("cov", "trace", "coefficients")),
+        **dict.fromkeys(("cov", "trace", "coefficients", "levels")),
         _basis=basis,
         _checks=joined_checks([estimate._checks]) | be.stop_gradient(checks),
     )

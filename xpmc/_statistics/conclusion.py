@@ -185,6 +185,8 @@ def _check(
         unseen = xp.concat([unseen[:half] & unseen[half:]] * 2)
     if estimand.pivot is not None:
         unseen = unseen & (estimand.pivot == 0)
+    if estimand.is_share:
+        unseen, heavy = xp.zeros_like(unseen), xp.broadcast_to(heavy[:, -1:], heavy.shape)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
     if estimand.ratio:
         unseen, spoiled = unseen | tails.all_zero[:, -1], spoiled & ~tails.all_zero[:, -1]

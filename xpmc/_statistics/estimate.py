@@ -81,6 +81,9 @@ class Estimate(Formulas, Record):
         The covariance of the value's entries, with ``cov=True``.
     trace : Trace or None
         The running estimate, with ``trace=True``.
+    levels : tuple of Estimate, or None
+    cost : float or None
+        From `multilevel`: each level's own estimate, and the work that was done.
     """
 
     _static = ("backend", "_method", "_fixed_n", "_fixed_seed", "_seconds", "_sources", "_merged_stages", "_layout")
@@ -94,6 +97,8 @@ class Estimate(Formulas, Record):
     proposal: Any = None
     cov: Array = ByName(cov_by_name)
     trace: Trace | None = figures_by_name("value", "stderr")
+    levels: "tuple[Estimate, ...] | None" = None
+    cost: float | None = None
     _layout: Layout | None = None
     _basis: Basis
     _checks: Checks
@@ -137,6 +142,8 @@ class Estimate(Formulas, Record):
         """This estimate as users get it: with its run's labels."""
         if self.log_normalizer is not None:
             labels["log_normalizer"] = self.log_normalizer._labelled(be, **labels)
+        if self.levels is not None:
+            labels["levels"] = tuple(level._labelled(be, backend=be.name) for level in self.levels)
         flat = self._flat
         return self._replace(value=be.as_result(flat.value), stderr=be.as_result(flat.stderr), **labels)
 

@@ -173,7 +173,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
         f"The levels do not converge: by level {level:.0f} their means are not shrinking, so the bias is unknown. "
         "Check that difference returns fine minus coarse on the same x, and that each level is finer than the last."
     ),
-    "levels_exhausted": lambda level, bias: (
+    "levels_exhausted": lambda bias, level: (
         f"The tolerance was not reached: the bias is still about {bias:.3g} at level {level:.0f}, the last that is "
         "allowed. Raise max_level, or loosen the tolerance."
     ),

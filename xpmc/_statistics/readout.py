@@ -20,7 +20,7 @@ class Estimand(Record):
 
     _static = (
         *("ratio", "fit", "replicated", "even", "identical"),
-        *("probability", "binomial", "normalized", "unbounded_because", "log", "is_open"),
+        *("probability", "binomial", "normalized", "unbounded_because", "log", "is_open", "is_share"),
     )
     ratio: bool
     fit: str
@@ -41,6 +41,8 @@ class Estimand(Record):
     """Whether f returns logarithms."""
     is_open: bool = False
     """Whether points may lie at any distance from 0."""
+    is_share: bool = False
+    """Whether the numerator is a part of the denominator. It may then well be 0, and its tail is no heavier."""
     units_per_row: Array | None = None
     """For strata, the effective number of independent units for each row."""
     known: Array | None

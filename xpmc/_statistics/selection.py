@@ -43,6 +43,7 @@ def picked(estimate: Any, positions: Array) -> Any:
             for name in ("value", "stderr", "coefficients", "_part_errors")
         },
         cov=cov,
+        levels=estimate.levels and tuple(picked(level._flat, positions) for level in estimate.levels),
         trace=trace and trace._replace(value=move(trace.value), stderr=move(trace.stderr)),
         diagnostics=diagnostics._replace(
             tail_index=move(diagnostics.tail_index),

@@ -1,0 +1,192 @@
+"""Sobol indices, as ratios of means over pairs of points."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import _arguments
+from .._adaptive.methods import Interpolation
+from .._adaptive.state import AdaptedState
+from .._adaptive.tensor_train import TensorTrain
+from .._adaptive.variance_parts import VarianceParts
+from .._backends.base import Backend, is_complex
+from .._backends.select import backend_of
+from .._backends.streams import TRACED_WITHOUT_SEED
+from .._backends.trees import Array, Record, is_traced
+from .._distributions.base import Distribution
+from .._distributions.combinators import Joint
+from .._distributions.continuous import Normal
+from .._distributions.multivariate import MultivariateNormal
+from .._distributions.parameters import on_host
+from .._engine.checkpoint import Checkpoint
+from .._engine.integrand import Integrand
+from .._statistics import formatting
+from .._statistics.estimate import Estimate, Stopwatch
+from .._statistics.layout import label
+from .._statistics.pick_freeze import evaluations_per_pair, pick_freeze
+from .assembly import run, seed_for
+from .integrals import read_target
+from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
+
+_LEAST_PAIRS = 4
+_INTERPOLATION_SHARE, _MOST_INTERPOLATED = 0.6, 2**18
+
+
+class Sensitivity(Record):
+    """What `sensitivity` returns. It prints as a table.
+
+    Attributes
+    ----------
+    first, total : Estimate of shape (d, *out)
+        For each input, the share of f's variance that it explains alone; and with all its interactions.
+    """
+
+    first: Estimate
+    total: Estimate
+
+    @property
+    def n(self) -> Any:
+        """Every evaluation of f."""
+        return self.first.n
+
+    @property
+    def reliable(self) -> Array:
+        return self.first.reliable & self.total.reliable
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.first.warnings, *self.total.warnings)))
+
+    def _rows(self) -> list[list[str]]:
+        both = [(on_host(part._flat.value), on_host(part._flat.stderr)) for part in (self.first, self.total)]
+        return [["input", "first order", "total"]] + [
+            [label(self.first._layout, i), *(formatting.plus_minus(value[i], float(error[i])) for value, error in both)]
+            for i in np.ndindex(both[0][0].shape)
+        ]
+
+    def _note(self) -> str:
+        return f"({self.first._method_text()}, n={self.first._count_text()}{', unreliable' if self.warnings else ''})"
+
+    def __repr__(self) -> str:
+        if not hasattr(self.first._flat.value, "dtype") or self.first._is_traced():
+            return f"Sensitivity(first={self.first!r}, total={self.total!r})"
+        return f"{formatting.text_table(self._rows())}\n{self._note()}"
+
+    def _repr_html_(self) -> str:
+        return formatting.html_table([*self._rows(), ["", self._note(), ""]], header=True)
+
+
+class _PickFreeze(Integrand):
+    """The user's f, as a function of two of its points side by side."""
+
+    _static = (*Integrand._static, "point_shape")
+    point_shape: tuple[int, ...]
+    has_denominator: ClassVar[bool] = True
+
+    def __call__(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...] = ()) -> Array:
+        def f(points: Array) -> Array:
+            values = Integrand.__call__(self, be, be.xp.reshape(points, (x.shape[0], *self.point_shape)), args)
+            if is_complex(be, values):
+                raise TypeError("f must return real numbers for sensitivity; give the two parts as two outputs")
+            return be.copy(be.asarray(values))  # f may hand back the same buffer each time
+
+        return pick_freeze(be, f, x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :])
+
+
+@with_hints
+def sensitivity(
+    f: Callable[..., Any],
+    dist: Any,
+    *,
+    n: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    level: float = 0.95,
+    method: Any = "auto",
+    args: Any = (),
+    rng: Any = None,
+    backend: Any = "auto",
+    device: Any = None,
+    dtype: Any = None,
+    vectorized: bool = True,
+    cov: bool = False,
+    trace: bool = False,
+    block_size: int | None = None,
+    workers: Any = 1,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Sensitivity:
+    """Sobol indices: how much of the variance of ``f(X)`` each of its independent inputs explains.
+
+    The result has `first` and `total`, each an `Estimate` with the inputs along its first axis. For a smooth f, an
+    interpolant gives most of the answer exactly. `n` counts every evaluation, and the other arguments are those of
+    `expect`. An index may be 0, so a tolerance should include `atol`.
+
+    Examples
+    --------
+    >>> indices = xpmc.sensitivity(lambda x: x[:, 0] + x[:, 0] * x[:, 1], xpmc.Normal([0, 0]), rng=0)
+    >>> print(indices.total.value.round(6))
+    [1.  0.5]
+    """
+    options = dict(locals())
+    dist, f = _independent(read_target("f", f, dist)), _arguments.function("f", f)
+    inputs = math.prod(dist.shape)
+    each, is_sequential = evaluations_per_pair(inputs), read_tolerance(options) is not None
+    budget = _arguments.whole_number("n", (DEFAULT_CAP if is_sequential else DEFAULT_N) if n is None else n)
+    if budget < _LEAST_PAIRS * each:
+        raise ValueError(f"n is too small: {inputs} inputs need at least {_LEAST_PAIRS * each} evaluations, not {n}")
+    if isinstance(method, AdaptedState):
+        raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
+    options["rng"], name = (
+        seed_for(rng, None if checkpoint is None else Checkpoint(checkpoint)),
+        read_method(method)._name,
+    )
+    survey = None
+    if method is not None and name in ("auto", "tensor"):
+        share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
+        survey = _interpolated(f, dist, options, share, name == "tensor")
+        options["method"] = None if survey is None else _as_control(survey, inputs)
+    spent = 0 if survey is None else survey.n
+    pairs = _PickFreeze(name="f", function=f, takes_args=True, vectorized=vectorized, point_shape=dist.shape)
+    result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - spent) // each})
+    if rng is None and result.estimate._is_traced():
+        raise ValueError(TRACED_WITHOUT_SEED)
+    result = result.counting(spent + (each - 1) * result.estimate.n)
+    estimate = result.estimate._replace(proposal=None)
+    if survey is not None:
+        estimate = estimate._replace(
+            _checks=estimate._checks | {name: check for name, check in survey._checks.items() if name == "coupled"},
+            _learned=survey._learned,
+            _seconds=Stopwatch(estimate._seconds.seconds + survey._seconds.seconds),
+        )
+    layout, both = estimate._layout, result._replace(estimate=estimate).delivered()._flat
+    return Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout))
+
+
+def _independent(dist: Distribution) -> Distribution:
+    if isinstance(dist, MultivariateNormal) and not is_traced(dist.cov):
+        variances = np.diag(cov := on_host(dist.cov))
+        if np.count_nonzero(cov) == len(cov) and variances.all():
+            return Normal(dist.mean, np.sqrt(variances))
+    if dist._has_weighted_draws or not dist._is_product or getattr(dist, "_shape_pending", False):
+        raise ValueError(
+            f"dist must have independent inputs for Sobol indices, and those of this {type(dist).__name__} are not "
+            "known to be. Pass a list with each input's own distribution, and build any dependence inside f"
+        )
+    return dist
+
+
+def _interpolated(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> Estimate | None:
+    if dist._dimension != math.prod(dist.shape) or budget < 512:
+        return None
+    own = dict.fromkeys(("rtol", "atol", "checkpoint")) | {"cov": False, "trace": False}
+    return run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
+
+
+def _as_control(survey: Estimate, inputs: int) -> AdaptedState | None:
+    if survey.learned is None or not isinstance(train := survey.learned.stages[0], TensorTrain):
+        return None
+    with (be := backend_of(train)).scope():
+        return AdaptedState(dimension=2 * inputs, stages=(VarianceParts.of(be, train),), evaluations=be.asarray(0.0))
