@@ -5,6 +5,7 @@ import concurrent.futures
 import functools
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,6 @@ from scipy import linalg, special, stats
 
 import xpmc
 
-from . import peers
 from .report import print_table
 
 N = 2**16
@@ -232,13 +232,12 @@ def misses(name: str, method: str, n: int, seeds: int) -> str:
     """Percent of intervals that miss with no warning about their own output; and of those with a warning."""
     (call, exact), silent, warned = cases()[name], [], []
     for seed in range(seeds):
-        with peers.quietly():
+        with warnings.catch_warnings(action="ignore"):
             result = call(n=n, rng=seed, method=method)
         for estimate, truth in zip(result, exact, strict=True) if isinstance(result, tuple) else [(result, exact)]:
             (low, high), slack = estimate.interval(), 1e-14 * np.abs(truth)
-            failed = functools.reduce(np.logical_or, (check.failed for check in estimate._checks.values()))
-            silent.append(~failed & ((low - slack > truth) | (high + slack < truth)))
-            warned.append(failed | np.zeros_like(silent[-1]))
+            silent.append(~estimate._failing & ((low - slack > truth) | (high + slack < truth)))
+            warned.append(estimate._failing)
     return f"{100 * np.mean(silent):.1f}" + (f" ({100 * np.mean(warned):.0f})" if np.mean(warned) >= 0.005 else "")
 
 
@@ -264,7 +263,7 @@ def main() -> None:
         if name == "coverage":
             coverage(given.seeds or 1000, 2**given.size, given.only)
             continue
-        with peers.quietly():
+        with warnings.catch_warnings(action="ignore"):
             parts[name](given.seeds or 16)
 
 

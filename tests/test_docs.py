@@ -11,9 +11,11 @@ import xpmc
 from tests.support import EXAMPLES, PAGES, ROOT, code_of, run_example
 
 PUBLIC = """
-Beta Cauchy Controls Discrete Estimate Exponential Gamma Geometric Inverse Joint LogNormal Mixture MultivariateNormal
-Normal Portable Posterior Rejection ReliabilityWarning Sampler Sobol Stratified StudentT Truncated Uniform Unnormalized
-Vegas compare ecdf expect integrate mean merge namespace plot probability sample sample_size series tune_proposal
+Ball Beta Binomial BrownianMotion Cauchy Controls Dirichlet Discrete Estimate Exponential Gamma Geometric Gumbel
+Inverse Joint LogNormal Mixture MultivariateNormal Normal Poisson Portable Posterior Region Rejection
+ReliabilityWarning Sampler Simplex Sobol Stratified StudentT Triangular Truncated Uniform Unnormalized Vegas Weibull
+compare ecdf expect integrate mean merge multilevel namespace plot probability quantile sample sample_size sensitivity
+series shortfall tune_proposal
 """.split()  # noqa: SIM905
 
 

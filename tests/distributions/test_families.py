@@ -22,11 +22,18 @@ CONTINUOUS = [
     (xpmc.Gamma(0.4, 2), stats.gamma(0.4, scale=0.5)),
     (xpmc.Gamma(30, 2), stats.gamma(30, scale=0.5)),
     (xpmc.Beta(0.6, 4), stats.beta(0.6, 4)),
+    (xpmc.Weibull(1.7, 3), stats.weibull_min(1.7, scale=3)),
+    (xpmc.Gumbel(1, 2), stats.gumbel_r(1, 2)),
+    (xpmc.Triangular(-1, 0, 3), stats.triang(0.25, -1, 4)),
+    (xpmc.Triangular(1, 1, 3), stats.triang(0, 1, 2)),
     (xpmc.Truncated(xpmc.Normal(), 8, math.inf), stats.truncnorm(8, math.inf)),
     (xpmc.Truncated(xpmc.Normal(), -1, 2), stats.truncnorm(-1, 2)),
 ]
 DISCRETE = [
     (xpmc.Geometric(0.3), stats.geom(0.3)),
+    (xpmc.Poisson(0.3), stats.poisson(0.3)),
+    (xpmc.Poisson(1234.5), stats.poisson(1234.5)),
+    (xpmc.Binomial(40, 0.93), stats.binom(40, 0.93)),
     (xpmc.Discrete([5, 1, 2], [0.45, 0.2, 0.35]), stats.rv_discrete(values=([1, 2, 5], [0.2, 0.35, 0.45]))),
 ]
 LEVELS = np.array([1e-9, 1e-3, 0.21, 0.5, 0.77, 1 - 1e-6])
@@ -45,6 +52,31 @@ def test_against_scipy(on, dist, theirs):
 @given(u=st.floats(1e-6, 1 - 1e-6))
 def test_icdf_inverts_cdf(dist, u):
     assert pickle.loads(pickle.dumps(dist)).cdf(dist.icdf(u)) == pytest.approx(u, rel=1e-6)
+
+
+@given(rate=st.floats(0, 1e6), p=st.floats(0, 1), trials=st.integers(0, 10**6), u=st.floats(1e-12, 1 - 1e-9))
+def test_a_count_is_the_least_that_reaches_its_level(rate, p, trials, u):
+    for dist in (xpmc.Poisson(rate), xpmc.Binomial(trials, p)):
+        assert dist.cdf(dist.icdf(u) - 1) < u <= dist.cdf(dist.icdf(u)) * (1 + 1e-14)
+
+
+@pytest.mark.parametrize(
+    ("dist", "theirs"),
+    [
+        (xpmc.Weibull(1.7, 3), stats.weibull_min(1.7, scale=3)),
+        (xpmc.Gumbel(1, 2), stats.gumbel_r(1, 2)),
+        (xpmc.Triangular(-1, 0, 3), stats.triang(0.25, -1, 4)),
+        (xpmc.Poisson(4), stats.poisson(4)),
+        (xpmc.Binomial(60, 0.1), stats.binom(60, 0.1)),
+    ],
+    ids=lambda d: type(d).__name__,
+)
+def test_moments_and_far_tails(dist, theirs):
+    assert_covers(xpmc.expect(lambda x: [x, x * x], dist, rng=0), [theirs.moment(1), theirs.moment(2)])
+    far = theirs.isf(1e-10)
+    est = xpmc.probability(lambda x: x, dist, above=far, rng=0)
+    assert_covers(est, theirs.sf(far))
+    assert est.stderr < 0.02 * est.value
 
 
 @pytest.mark.parametrize("factor", ["pca", "cholesky"])
@@ -108,6 +140,11 @@ def test_a_users_discrete_inverse_serves_a_series():
         (lambda: xpmc.Normal([0, 0], [1, 1, 1]), "loc and scale"),
         (lambda: xpmc.Uniform(1, 0), "less than b"),
         (lambda: xpmc.Geometric(0), "p must"),
+        (lambda: xpmc.Poisson(-1), "rate must"),
+        (lambda: xpmc.Binomial(2.5, 0.5), "trials must"),
+        (lambda: xpmc.Binomial(2, 1.5), "p must"),
+        (lambda: xpmc.Weibull(0, 1), "shape must"),
+        (lambda: xpmc.Triangular(0, 2, 1), "in that order"),
         (lambda: xpmc.Discrete([1, 2], [0.5, 0.6]), "sum to 1"),
         (lambda: xpmc.MultivariateNormal([0, 0], [[1, 2], [2, 1]]), "positive semi-definite"),
         (lambda: xpmc.MultivariateNormal([0, 0], [[1, 0.5], [0, 1]]), "symmetric"),

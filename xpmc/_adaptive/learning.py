@@ -124,6 +124,12 @@ class StageLearning(Record):
             checks=checks | {name: check for candidate in kept for name, check in (candidate.checks or {}).items()},
         )
 
+    def again(self, spent: int) -> "StageLearning | None":
+        """For another pilot after one that `spent` so much; None if there is no room for as much again."""
+        if self.keeps_replicates or self.pilot_budget < 2 * spent:
+            return None
+        return self._replace(budget=self.budget - spent, pilot_budget=self.pilot_budget - spent, pilot_size=0)
+
     def _use_all(self, pilot: Pilot) -> list[Candidate]:
         kept = []
         for learner in self.learners:

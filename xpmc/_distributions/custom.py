@@ -135,6 +135,10 @@ class Sampler(_WithDensity):
     def _dimension(self) -> None:
         return None
 
+    @property
+    def _is_product(self) -> bool:
+        return not self._shape_pending and super()._is_product
+
     def _bind(self, be: Backend) -> Self:
         with be.scope():
             shape = self._sample(be, open_stream(0, be), 7)[0].shape[1:]

@@ -40,6 +40,8 @@ class Region(Measure):
     _numbers: tuple[Array | None, ...]
     """The low and the high of each axis in turn, with None where there is a function."""
     _functions: tuple[Callable[..., Any] | None, ...]
+    _tapers: Array | None = None
+    """For each axis, the power with which the later ranges shrink toward its high end; or if negative, its low one."""
 
     def __init__(self, *ranges: Any) -> None:
         if not ranges or not all(np.iterable(pair) and len(tuple(pair)) == 2 for pair in ranges):
@@ -65,11 +67,27 @@ class Region(Measure):
         """As a box if it is one, since a box's infinite axes can be fitted to f."""
         return self if any(self._functions) else Box(list(self._numbers[::2]), list(self._numbers[1::2]))
 
+    def _coarsening(self, be: Backend) -> Array:
+        """Each axis adds the rounding of a logarithm to the weight."""
+        return 4.0 * self.shape[0]
+
     def _parameters(self) -> tuple[Any, ...]:
         return self._numbers
 
     def _bind(self, be: Backend) -> Self:
-        return super()._bind(be)._replace(kind="infinite", mantissa=be.asarray(1.0), exponent=be.asarray(0.0))
+        bound = super()._bind(be)._replace(kind="infinite", mantissa=be.asarray(1.0), exponent=be.asarray(0.0))
+        return bound._replace(_tapers=be.stop_gradient(bound._measure_tapers(be))) if self.shape[0] > 2 else bound
+
+    def _measure_tapers(self, be: Backend) -> Array:
+        """From the weight at two points near each end of each axis. A gentle taper is left alone."""
+        xp, count = be.xp, self.shape[0]
+        near = np.array([2.0**-8, 2.0**-10, 1 - 2.0**-8, 1 - 2.0**-10])[:, None, None]
+        u = be.asarray(np.where(np.eye(count, dtype=bool), near, 0.5).reshape(-1, count))
+        logs = xp.reshape(self._placed(be, u, 1 - u)[1], (2, 2, count))
+        powers = xp.round((logs[:, 0, :] - logs[:, 1, :]) / math.log(4))
+        powers = xp.where(xp.isfinite(powers) & (powers > 0), powers, 0.0)
+        tapers = be.clip(powers[1, :] - powers[0, :], -count, count)
+        return xp.where(xp.abs(tapers) > 1, tapers, 0.0)
 
     def _limits(self, be: Backend, axis: int, earlier: list[Array]) -> Iterator[Array]:
         for i in (2 * axis, 2 * axis + 1):
@@ -77,9 +95,19 @@ class Region(Measure):
             yield self._numbers[i] if function is None else one_number_each(be, function, name, _rows(be, earlier), 1)
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
+        """Points thin out where the region tapers, or its weight would look like a peak in f."""
         xp, (u, v) = be.xp, _both_ends(be, points, space)
+        if self._tapers is None or be.surely(self._tapers == 0):
+            return self._placed(be, u, v)
+        is_high, power = self._tapers > 0, xp.abs(self._tapers) + 1
+        logs = _log_of(be, xp.where(is_high, v, u), xp.where(is_high, u, v)) / power
+        near, far = xp.exp(logs), -xp.expm1(logs)
+        x, log_weights = self._placed(be, xp.where(is_high, far, near), xp.where(is_high, near, far))
+        return x, log_weights + xp.sum((1 - power) * logs - xp.log(power), axis=1)
+
+    def _placed(self, be: Backend, u: Array, v: Array) -> tuple[Array, Array]:
+        xp, log_weights = be.xp, be.full(u.shape[:1], 0.0)
         columns: list[Array] = []
-        log_weights = be.full(points.shape[:1], 0.0)
         for axis in range(self.shape[0]):
             low, high = self._limits(be, axis, columns)
             is_empty = (log_weights == -math.inf) | (high <= low)
@@ -144,7 +172,7 @@ class Simplex(Measure):
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
         """Each coordinate gives one vertex a share of what is left, by the quantile that makes the points uniform."""
         xp, (u, v), shares, left = be.xp, _both_ends(be, points, space), [], 1.0
-        logs = xp.where(u < v, xp.log(u), xp.log1p(-xp.minimum(u, v))) / (self.shape[0] - be.arange(self.shape[0]))
+        logs = _log_of(be, u, v) / (self.shape[0] - be.arange(self.shape[0]))
         for axis in range(self.shape[0]):
             shares.append(left * -xp.expm1(logs[:, axis]))
             left = left * xp.exp(logs[:, axis])
@@ -242,6 +270,10 @@ def _check_not_flat(vertices: Any) -> None:
 
 def _both_ends(be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
     return (points, 1 - points) if space == "cube" else from_both_ends(be, points)
+
+
+def _log_of(be: Backend, u: Array, complement: Array) -> Array:
+    return be.xp.where(u < complement, be.xp.log(u), be.xp.log1p(-be.xp.minimum(u, complement)))
 
 
 def _rows(be: Backend, columns: list[Array]) -> Array:

@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+from .._adaptive.learning import Learning, StageLearning
 from .._adaptive.rounds import Observation
 from .._adaptive.stages import Points
 from .._adaptive.state import AdaptedState
 from .._backends.base import Backend, Compiler, T
+from .._backends.select import host_of
 from .._backends.streams import Stream
 from .._backends.trees import Array
 from .._distributions.open_axes import OpenAxes
@@ -35,6 +37,7 @@ from .slices import MapSlices, PointQueue, in_turn, join_values
 from .terms import arrange, by_output, with_log_weight
 
 _LEAST_SLICES, _SHAPE_ROWS = 2, 7
+_FAR_SHARE = 0.02
 
 
 def has_pilot(job: Job) -> bool:
@@ -53,33 +56,39 @@ def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> 
     if job.probes.pivot:
         job = job._replace(pivot=be.stop_gradient(compiler(_find_pivot, job, map_slices)), max_width=None)
     first: list[list[Sample]] = []
+    learning = job.learning
     if job.bracketing is not None:
         job, first = _aimed(job, compiler, map_slices)
     if job.learning is not None:
-        evaluator = _Evaluator(job, compiler, map_slices)
-        stream = job.stream.on(evaluator.be).child(METHOD_PILOT)
-        outcome = job.learning.run(evaluator, stream, job.point_set, evaluator.received(job.adapted))
-        problem = problem.under(outcome.adapted)
-        job = job._replace(
-            problem=job.problem.under(outcome.adapted),
-            point_set=outcome.point_set,
-            marks=job.marks and trace_marks(outcome.point_set),
-            overhead=job.overhead - job.learning.pilot_size + outcome.evaluations,
-            adapted=outcome.adapted,
-            pilot_bound=outcome.bound,
-            audit=outcome.audit,
-            checks=outcome.checks or {},
-            learning=None,
-            max_width=evaluator.max_width,
-        )
+        job = _learned(job, compiler, map_slices, job.stream.child(METHOD_PILOT))
     if job.bracketing is not None:
-        job = _bracketed(job, compiler, map_slices, first)
+        job, samples = _bracketed(job, compiler, map_slices, first)
+        job = _learned_for_tails(job, learning, samples, compiler, map_slices)
         problem = with_bracket(problem, _report_of(job).bracket)
+    problem = problem.under(job.adapted)
     if job.control_points is not None:
         job = job._replace(coefficients=be.stop_gradient(_fit_coefficients(job, compiler, map_slices)), max_width=None)
     wanted = {"missed_domain": (job.probes.missed_domain, probe_domain), "crowded": (job.probes.ends, probe_ends)}
     checks = {name: be.stop_gradient(compiler(probe, job)) for name, (count, probe) in wanted.items() if count}
     return after_pilot(job._replace(problem=problem, checks=job.checks | checks))
+
+
+def _learned(job: Job, compiler: Compiler, map_slices: MapSlices, stream: Stream) -> Job:
+    assert job.learning is not None
+    evaluator = _Evaluator(job, compiler, map_slices)
+    outcome = job.learning.run(evaluator, stream.on(evaluator.be), job.point_set, evaluator.received(job.adapted))
+    return job._replace(
+        problem=job.problem.under(outcome.adapted),
+        point_set=outcome.point_set,
+        marks=job.marks and trace_marks(outcome.point_set),
+        overhead=job.overhead - job.learning.pilot_size + outcome.evaluations,
+        adapted=outcome.adapted,
+        pilot_bound=outcome.bound,
+        audit=outcome.audit,
+        checks=outcome.checks or {},
+        learning=None,
+        max_width=evaluator.max_width,
+    )
 
 
 def _report_of(job: Job) -> Quantiles:
@@ -103,8 +112,10 @@ def _aimed(job: Job, compiler: Compiler, map_slices: MapSlices) -> tuple[Job, li
     return job._replace(problem=with_bracket(job.problem, bracket), overhead=overhead, max_width=None), pairs
 
 
-def _bracketed(job: Job, compiler: Compiler, map_slices: MapSlices, pairs: list[list[Sample]]) -> Job:
-    """The job with its bins, from the earlier `pairs` of samples and another under the learned stages."""
+def _bracketed(
+    job: Job, compiler: Compiler, map_slices: MapSlices, pairs: list[list[Sample]]
+) -> tuple[Job, list[Sample]]:
+    """The job with its bins, from the earlier `pairs` of samples and another under the learned stages; and that one."""
     report, sizes = _report_of(job), job.bracketing
     assert sizes is not None
     assert report.bracket is not None
@@ -113,7 +124,29 @@ def _bracketed(job: Job, compiler: Compiler, map_slices: MapSlices, pairs: list[
     be, seen = evaluator.be, evaluator.at_random(job.stream.child(BRACKET, 1), rows, job.adapted)[1]
     pairs = [*pairs, plain_samples(be, seen, report.normalizes)]
     edges = edges_of(be, pairs, *evaluator.received((report.shares, report.is_upper)))
-    return job._replace(problem=with_bracket(job.problem, report.bracket._replace(edges=evaluator.sent(edges))))
+    return job._replace(problem=with_bracket(job.problem, report.bracket._replace(edges=evaluator.sent(edges)))), pairs[
+        -1
+    ]
+
+
+def _learned_for_tails(
+    job: Job, learning: Learning | None, samples: list[Sample], compiler: Compiler, map_slices: MapSlices
+) -> Job:
+    """Under a likelihood or a condition, a tail can be aimed at only once the body has been found."""
+    report, is_stages = _report_of(job), isinstance(learning, StageLearning) and not compiler.traced
+    if not (
+        is_stages and report.normalizes and min(report.least_shares) < _FAR_SHARE and job.adapted and report.bracket
+    ):
+        return job
+    if (again := learning.again(int(job.adapted.evaluations))) is None:  # type: ignore[union-attr]
+        return job
+    be = job.backend
+    aims = be.from_host_all(aims_of(host_of(be), samples, *be.to_host_all((report.shares, report.is_upper))))
+    aimed = job._replace(problem=with_bracket(job.problem, report.bracket._replace(aims=aims)), learning=again)
+    aimed = _learned(aimed, compiler, map_slices, job.stream.child(BRACKET, 2))
+    if aimed.adapted is None or aimed.adapted.is_empty or any(check.failed.any() for check in aimed.checks.values()):
+        return job._replace(point_set=aimed.point_set, overhead=aimed.overhead)
+    return aimed
 
 
 class _Evaluator:

@@ -1,7 +1,7 @@
 """Quantiles of f, and its means beyond them.
 
 A pilot brackets each quantile with fine bins. The guide is the event that f lies beyond a level just short of it, so a
-far quantile gets the search for rare events. Under a condition or a likelihood, the guide is the weight itself.
+far quantile gets the search for rare events. Under a condition or a likelihood, the weight itself comes first.
 """
 
 import math
@@ -75,14 +75,15 @@ class Quantiles(Record):
             return values._replace(f=g)
         g, margin = xp.reshape(g, (g.shape[0], -1)), None
         fixed = be.stop_gradient(g)
-        if self.bracket.aims is None:
-            f = xp.where(xp.any(xp.isnan(fixed), axis=1)[:, None], math.nan, be.asarray(1.0))
-            f = xp.concat([f, fixed], axis=1) if self.name == "shortfall" else f
-        else:
+        if self.bracket.aims is not None:
             margin = xp.where(self.is_upper[:, None], be.asarray(1.0), -1.0) * (self.bracket.aims - fixed[:, None, :])
             margin = xp.reshape(margin, (g.shape[0], -1))
             f = be.clip(-margin, 0.0, math.inf) if self.name == "shortfall" else be.asarray(margin < 0)
             f = xp.where(xp.isnan(margin), math.nan, f)
+        if self.normalizes:
+            ones = xp.where(xp.any(xp.isnan(fixed), axis=1)[:, None], math.nan, be.asarray(1.0))
+            f = xp.concat([ones, *([f] if margin is not None else [fixed] if self.name == "shortfall" else [])], axis=1)
+            margin = None if margin is None else xp.concat([-ones, margin], axis=1)
         # A copy, as f may hand back the same buffer each time.
         return values._replace(f=f, margin=margin, observed=be.copy(g))
 

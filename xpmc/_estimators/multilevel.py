@@ -16,7 +16,7 @@ from .._engine.integrand import Integrand
 from .._engine.tolerance import Tolerance
 from .._statistics import arithmetic
 from .._statistics.estimate import Estimate, Stopwatch
-from .._statistics.extrapolation import remaining_bias
+from .._statistics.extrapolation import extrapolate
 from .._statistics.seeds import seeds_of
 from .._statistics.verdict import SAMPLING, Check
 from .assembly import run, seed_for
@@ -163,25 +163,25 @@ def _judge(
     means, errors = (np.array([getattr(part, name) for part in levels], float) for name in ("value", "stderr"))
     be, last = backend_of(total.stderr), len(levels) - 1
     with be.scope():
-        bias, diverges = remaining_bias(means, errors)
+        bounds, least, is_noisy, diverges = extrapolate(means, errors)
+        bias = bounds.max(axis=0)
         critical = be.t_quantile(total._basis.dof, tolerance.level)
         allowed, half = tolerance.atol + tolerance.rtol * np.abs(total.value), critical * total.stderr + bias
         checks = {
             "levels_diverge": Check.of_outputs(diverges, shared=(np.asarray(last),)),
             "tolerance": Check.of_outputs((half > allowed) & ~diverges, half, allowed, np.zeros_like(diverges)),
         }
-        is_biased = bias > _BIAS_SHARE * allowed
         if last == max_level and np.any(hopeless := (bias >= allowed) & ~diverges):
             checks["levels_exhausted"] = Check.of_outputs(hopeless, bias, shared=(np.asarray(last),))
             checks["tolerance"] = checks["tolerance"]._replace(failed=checks["tolerance"].failed & ~hopeless)
         wanted = _unsteady(hierarchy)
         if not (wanted or np.all((half <= allowed) & ~diverges)):
-            # A bias that is mostly noise calls for more points on the last levels, and not for another level.
-            is_clear = diverges | (remaining_bias(means, 0 * errors)[0] > bias / 2)
-            if np.any((is_biased | diverges) & is_clear):
-                wanted = {last + 1: _FIRST_N} if last < max_level else {}
-            elif np.any(is_biased):
-                wanted = {i: 4 * hierarchy.budgets[i] for i in range(max(last - 2, 1), last + 1)}
+            # A bias that may be noise calls for more points on the last levels, and not for another level.
+            is_high = bounds > _BIAS_SHARE * allowed
+            if not np.any(diverges | (least > allowed)):
+                wanted = {i: 4 * hierarchy.budgets[i] for i, own in enumerate(is_high & is_noisy) if own.any()}
+            if not wanted and last < max_level and np.any(is_high | diverges):
+                wanted = {last + 1: _FIRST_N}
             if not wanted and np.all((bias < allowed) & ~diverges):
                 wanted = _allocation(hierarchy, errors / ((allowed - bias) / critical))
         if not np.isfinite(means).all():

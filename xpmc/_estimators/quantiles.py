@@ -30,6 +30,7 @@ def quantile(
     level: float = 0.95,
     method: Any = "auto",
     proposal: Any = None,
+    controls: Any = None,
     args: Any = (),
     rng: Any = None,
     backend: Any = "auto",
@@ -37,6 +38,7 @@ def quantile(
     dtype: Any = None,
     vectorized: bool = True,
     cov: bool = False,
+    trace: bool = False,
     block_size: int | None = None,
     workers: Any = 1,
     checkpoint: Any = None,
@@ -45,7 +47,8 @@ def quantile(
     """The `p`-quantile of ``f(X)``: the least t with P(f(X) ≤ t) ≥ p. For a loss, it is the value at risk.
 
     `p` is a number or a sequence, strictly between 0 and 1. The result has its shape, followed by that of f's output.
-    A far quantile uses the search for rare events. The other arguments are those of `expect`.
+    A far quantile uses the search for rare events. The other arguments are those of `expect`, though
+    `controls`, `trace` and ``method="tensor"`` are refused.
 
     Examples
     --------
@@ -70,6 +73,7 @@ def shortfall(
     level: float = 0.95,
     method: Any = "auto",
     proposal: Any = None,
+    controls: Any = None,
     args: Any = (),
     rng: Any = None,
     backend: Any = "auto",
@@ -77,6 +81,7 @@ def shortfall(
     dtype: Any = None,
     vectorized: bool = True,
     cov: bool = False,
+    trace: bool = False,
     block_size: int | None = None,
     workers: Any = 1,
     checkpoint: Any = None,

@@ -59,6 +59,11 @@ class Sensitivity(Record):
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.first.warnings, *self.total.warnings)))
 
+    def __getitem__(self, output: Any) -> "Sensitivity":
+        """The indices of one of f's outputs, by its name or its index."""
+        index = output if isinstance(output, str) else (slice(None), *np.index_exp[output])
+        return Sensitivity(first=self.first[index], total=self.total[index])
+
     def _rows(self) -> list[list[str]]:
         both = [(on_host(part._flat.value), on_host(part._flat.stderr)) for part in (self.first, self.total)]
         return [["input", "first order", "total"]] + [
@@ -170,7 +175,7 @@ def _independent(dist: Distribution) -> Distribution:
         variances = np.diag(cov := on_host(dist.cov))
         if np.count_nonzero(cov) == len(cov) and variances.all():
             return Normal(dist.mean, np.sqrt(variances))
-    if dist._has_weighted_draws or not dist._is_product or getattr(dist, "_shape_pending", False):
+    if dist._has_weighted_draws or not dist._is_product:
         raise ValueError(
             f"dist must have independent inputs for Sobol indices, and those of this {type(dist).__name__} are not "
             "known to be. Pass a list with each input's own distribution, and build any dependence inside f"

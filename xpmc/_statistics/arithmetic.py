@@ -170,7 +170,7 @@ def _joined(be: Backend, left: Any, right: Any, errors: Sequence[Array]) -> Any:
         ),
         _basis=left._basis._replace(dof=xp.where(inverse > 0, 1 / inverse, xp.minimum(*dofs))),
         _checks=joined_checks([left._checks, right._checks]) | {"same_seed": Check(shared)},
-        _method="+".join(dict.fromkeys((left.method, right.method))),
+        _method="+".join(dict.fromkeys(f"{left.method}+{right.method}".split("+"))),
         _merged_stages=tuple(dict.fromkeys((*left.stages, *right.stages))),
         _fixed_n=count if is_fixed else None,
         _traced_n=None if is_fixed else count,

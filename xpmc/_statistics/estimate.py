@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import pickle
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
@@ -190,6 +191,12 @@ class Estimate(Formulas, Record):
     def reliable(self) -> Array:
         """Whether every check passed, as a boolean array that also works under `jit` and `vmap`."""
         return ~any_failed(self._checks.values())
+
+    @property
+    def _failing(self) -> Array:
+        """For each flat output of one run, whether a check that concerns it failed."""
+        be, shape = backend_of(self._flat.stderr), self._flat.value.shape
+        return be.xp.broadcast_to(functools.reduce(operator.or_, (c.failed for c in self._checks.values())), shape)
 
     @property
     def warnings(self) -> tuple[str, ...]:
