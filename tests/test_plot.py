@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import xpmc
 
@@ -34,3 +35,40 @@ def test_proposal_and_tuning(ax):
     assert ideal.get_ydata() == pytest.approx(density.get_ydata())
     tuned = xpmc.tune_proposal(xpmc.Normal, [1, 2, 3], xpmc.Normal(), lambda z: z > 2, rng=0)
     assert xpmc.plot.tuning(tuned).lines[1].get_xdata() == [2]
+
+
+def test_indices_with_their_errors():
+    result = xpmc.sensitivity(lambda x: x[:, 0] + x[:, 0] * x[:, 1], xpmc.Normal([0, 0]), method="sobol", rng=0)
+    ax = xpmc.plot.indices(result, names=["load", "span"])
+    assert [bar.get_height() for bar in ax.patches] == [*result.first.value, *result.total.value]
+    assert pytest.approx(np.array(result.first.interval())) == np.array(ax.collections[0].get_segments())[:, :, 1].T
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["load", "span"]
+
+
+def test_a_histogram_marks_its_unreliable_bins():
+    edges = [-np.inf, 0, 0.5, 2, 3]
+    with pytest.warns(xpmc.ReliabilityWarning):
+        est = xpmc.integrate(lambda x: 1.0, -1, 2, bins=(lambda x: x, edges), rng=0)
+    ax = xpmc.plot.histogram(est, edges, density=True)
+    assert ax.patches[0].get_data().values == pytest.approx([1, 1, 0], abs=1e-3)
+    assert ax.patches[1].get_data().values == pytest.approx(est.interval()[1][1:] / [0.5, 1.5, 1])
+    assert ax.lines[0].get_xdata().tolist() == [2.5]
+    with pytest.raises(ValueError, match="edges must be the 5"):
+        xpmc.plot.histogram(est, [0, 1])
+
+
+def test_levels():
+    est = xpmc.multilevel(lambda x, level: x * (-0.25) ** level, xpmc.Uniform(), atol=0.01, rng=0)
+    assert xpmc.plot.levels(est).lines[0].get_ydata().tolist() == [abs(level.value) for level in est.levels]
+    with pytest.raises(TypeError, match="multilevel"):
+        xpmc.plot.levels(est.levels[0])
+
+
+def test_a_posteriors_pairs():
+    posterior = xpmc.Posterior(xpmc.Normal([0, 0]), lambda x: -50 * ((x - [3, -1]) ** 2).sum(axis=1))
+    grid = xpmc.plot.pairs(posterior, names="ab", rng=0)
+    values, edges, _ = grid[1, 1].patches[0].get_data()
+    assert values == pytest.approx(np.diff(stats.norm(-100 / 101, 101**-0.5).cdf(edges)) / np.diff(edges), abs=0.05)
+    assert grid[1, 0].collections[0].get_array().sum() == pytest.approx(1, abs=0.01)
+    assert 0 < grid[0, 1].collections[0].get_array().max() < 15
+    assert (grid[1, 0].get_xlabel(), grid[1, 0].get_ylabel()) == ("a", "b")

@@ -72,7 +72,7 @@ def test_a_count_is_the_least_that_reaches_its_level(rate, p, trials, u):
     ids=lambda d: type(d).__name__,
 )
 def test_moments_and_far_tails(dist, theirs):
-    assert_covers(xpmc.expect(lambda x: [x, x * x], dist, rng=0), [theirs.moment(1), theirs.moment(2)])
+    assert_covers(xpmc.expect(lambda x: [x, x * x], dist, method="plain", rng=0), [theirs.moment(1), theirs.moment(2)])
     far = theirs.isf(1e-10)
     est = xpmc.probability(lambda x: x, dist, above=far, rng=0)
     assert_covers(est, theirs.sf(far))

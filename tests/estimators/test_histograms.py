@@ -155,7 +155,7 @@ def test_each_bin_has_its_own_verdict():
         one,
         0,
         1,
-        bins=(lambda x: x, [0, 5e-5, 1]),
+        bins=(lambda x: x, [0, 5e-5, 0.5]),
         method="sobol",
         rng=0,
     )

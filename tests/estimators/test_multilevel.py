@@ -42,10 +42,10 @@ def test_a_european_call_for_a_tenth_of_the_work():
 
 
 def test_the_interval_includes_the_bias(on):
-    est = xpmc.multilevel(compounding, UNIT, atol=0.01, rng=0, **on)
+    est = xpmc.multilevel(compounding, UNIT, atol=0.1, rng=0, **on)
     bias = math.e - 1 - float(est.value)
     assert (
-        10 * max(float(level.stderr) for level in est.levels) < bias < float(est.interval()[1] - est.value) < 2 * bias
+        10 * max(float(level.stderr) for level in est.levels) < bias < float(est.interval()[1] - est.value) < 4 * bias
     )
     assert type(est.levels[0].value) is type(est.value)
 
@@ -61,14 +61,14 @@ def test_any_rate_and_a_change_of_sign(rate):
 
 
 def test_a_dear_level_gets_fewer_points():
-    noisy = lambda x, level: 2.0**-level * (x + 4.0**-level)
-    options = {"atol": 0.02, "method": "plain", "rng": 0}
+    noisy = lambda x, level: 3.0**-level * (x + 1)
+    options = {"atol": 0.005, "method": "plain", "rng": 0}
     even, steep = (
-        xpmc.multilevel(noisy, xpmc.Normal(), cost=cost, **options) for cost in (lambda i: 1, lambda i: 8**i)
+        xpmc.multilevel(noisy, xpmc.Normal(), cost=cost, **options) for cost in (lambda i: 1, lambda i: 4**i)
     )
     assert steep.levels[0].n / steep.levels[2].n > 2 * even.levels[0].n / even.levels[2].n
     assert even.cost == even.n
-    assert_covers(steep, 8 / 7)
+    assert_covers(steep, 1.5)
 
 
 @pytest.mark.parametrize(

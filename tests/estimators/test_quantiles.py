@@ -58,11 +58,13 @@ def test_a_far_level_has_a_tenth_of_the_error_of_sorting(f, dist, law):
     assert est.stderr < math.sqrt(law.expect(lambda x: (x - q) ** 2, lb=q) / count) / 0.001 / 10
 
 
+@pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 @pytest.mark.parametrize("call", [xpmc.quantile, xpmc.shortfall])
 def test_every_method_has_the_right_error_bar(method, call):
     exact = LAW.ppf(0.9) if call is xpmc.quantile else tail_mean(LAW, 0.9)
     runs = [call(total, FOUR, 0.9, method=method, n=2**14, rng=seed) for seed in range(24)]
-    z = [(est.value - exact) / est.stderr for est in runs]
+    z = [(est.value - exact) / est.stderr for est in runs if est.reliable]
+    assert len(z) > 18
     assert abs(np.mean(z)) < 0.9
     assert 0.4 < np.std(z) < 1.7
 

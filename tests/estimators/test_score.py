@@ -119,7 +119,7 @@ def test_a_support_that_moves_is_refused_by_name(dist, options, message):
 def test_an_event_that_moves_is_refused():
     for call in (
         lambda t: xpmc.probability(lambda x: x, xpmc.Normal(), above=t, **SCORE).value,
-        lambda t: xpmc.probability(lambda x: x + t, xpmc.Normal(), above=1, **SCORE).value,
+        lambda t: xpmc.probability(lambda x: x + t, xpmc.Normal(), above=1, backend="jax", **SCORE).value,
     ):
         with pytest.raises(TypeError, match="moves the event"):
             jax.grad(call)(0.5)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import xpmc
-from tests.support import assert_covers, bits, host, unreliable, xp
+from tests.support import assert_covers, bits, host, put, unreliable, xp
 
 CUBE = xpmc.Uniform(np.full(3, -math.pi), math.pi)
 _PARTS = (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * math.pi**8 / 225
@@ -40,12 +40,17 @@ def test_sobols_g_function_against_scipy():
     assert_indices(result, first, total, abs(theirs.total_order - total).max() / 10)
 
 
-def test_normal_inputs_in_any_order_and_a_large_constant():
+def test_normal_inputs_in_any_order_and_a_large_constant(on):
     slopes = np.array([0.2, 0.9, 0.1, 0.5])
     whole = np.expm1(slopes @ slopes)
     first, total = np.expm1(slopes**2) / whole, -np.expm1(-(slopes**2)) * (whole + 1) / whole
     for dist in (xpmc.Normal(np.zeros(4)), xpmc.MultivariateNormal(0, np.eye(4))):
-        assert_indices(xpmc.sensitivity(lambda z: 1e4 + np.exp(z @ slopes), dist, rng=0), first, total, 1e-4)
+        assert_indices(
+            xpmc.sensitivity(lambda z: 1e4 + xp(z).exp(z @ put(slopes, on)), dist, n=2**14, rng=0, **on),
+            first,
+            total,
+            1e-4,
+        )
 
 
 def test_every_method_has_the_right_error_bar(method):
@@ -112,7 +117,7 @@ def test_faults_are_reported():
 def test_under_jit_and_vmap(method):
     jax = pytest.importorskip("jax")
     call = lambda k: xpmc.sensitivity(
-        lambda x: x[:, 0] + k * x[:, 1], xpmc.Uniform([0, 0], 1), method=method, n=2**14, rng=0
+        lambda x: x[:, 0] + k * x[:, 1], xpmc.Uniform([0, 0], 1), method=method, n=2**14, rng=jax.random.key(0)
     )
     shares = np.array([[0.5, 0.5], [0.2, 0.8]])
     assert_indices(jax.jit(jax.vmap(call))(np.array([1.0, 2.0])), shares, shares, 0.01 if method == "auto" else 1e-9)

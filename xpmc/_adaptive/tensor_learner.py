@@ -19,7 +19,7 @@ from .rounds import SPARSE, Round
 from .sampler import Sampler
 from .stages import is_transform
 from .tempering import SOUND_SEARCH
-from .tensor_train import TensorTrain
+from .tensor_train import UNUSED, TensorTrain
 
 MOST_INTERPOLATED_DIMENSIONS, MOST_OUTPUTS = 64, 256
 _DEFAULT_OUTPUTS = 8
@@ -231,7 +231,7 @@ def _padded(train: TensorTrain) -> TensorTrain:
     rank = rounded([size for core in train.cores for size in core.shape[1:]])
     ranks = [1, *[rank] * (len(train.cores) - 1), train.cores[-1].shape[0]]
     return train._replace(
-        pieces=tuple(padded(pieces, 3, count, value=2.0**20) for pieces in train.pieces),
+        pieces=tuple(padded(pieces, 3, count, value=UNUSED) for pieces in train.pieces),
         series=tuple(padded(series, count, rank, NODES) for series in train.series),
         cores=tuple(padded(core, ranks[i + 1], rank, ranks[i]) for i, core in enumerate(train.cores)),
     )

@@ -12,6 +12,8 @@ from .._backends.trees import Array
 from .stages import Stage
 
 _CHUNK_ROWS = 4096
+UNUSED = 2.0**20
+"""Where a piece starts that only pads an array."""
 
 
 class TensorTrain(Stage):

@@ -9,7 +9,7 @@ from .._backends.base import Backend
 from .._backends.trees import Array
 from .._distributions.continuous import LOG_ROOT_TWO_PI
 from .._statistics.pick_freeze import pick_freeze
-from .tensor_train import TensorTrain
+from .tensor_train import UNUSED, TensorTrain
 
 _NODES = 64  # exact for the product of two series, with room for the normal density
 _ROUNDINGS = 256
@@ -40,53 +40,59 @@ class VarianceParts(TensorTrain):
 def _variance_parts(be: Backend, train: TensorTrain) -> tuple[Array, Array, Array]:
     """The first-order and total variances (2, axes, P), the whole variance, and how far two ways to it disagree.
 
-    The axes are independent, so the first two moments pass through the train one core at a time.
+    The axes are independent, so the first two moments pass through the train one core at a time. They are held as
+    square roots, since any digits that the cores cancel would be lost twice over in their squares.
     """
-    xp, outputs = be.xp, train.cores[-1].shape[0]
-    moments = [_moments(be, *axis) for axis in zip(train.pieces, train.series, train.is_normal, strict=True)]
+    xp, outputs, means, spreads = be.xp, train.cores[-1].shape[0], [], []
+    for core, *axis in zip(train.cores, train.pieces, train.series, train.is_normal, strict=True):
+        mean, root = _moments(be, *axis)
+        means.append(xp.permute_dims(be.matmul(mean, core), (1, 0, 2)))
+        spreads.append(xp.permute_dims(be.matmul(root, core), (1, 0, 2)))
 
-    def sweep(cores: Any, order: Any, start: Array) -> list[tuple[Array, Array]]:
-        """Before each core, the mean's outer square and the second moment of the product so far."""
+    def sweep(means: list[Array], spreads: list[Array], start: Array) -> list[tuple[Array, Array]]:
+        """Before each core, the mean of the product so far, and a root of its second moment."""
         found = [(start, start)]
-        for core, (square, spread) in zip(cores, order, strict=True):
-            found.append((_through(be, core, square, found[-1][0]), _through(be, core, square + spread, found[-1][1])))
-        return found[:-1]
+        for mean, spread in zip(means[:-1], spreads[:-1], strict=True):
+            whole = _through(be, xp.concat([mean, spread]), found[-1][1])
+            found.append((_through(be, mean, found[-1][0]), xp.linalg.qr(whole)[1]))
+        return found
 
-    each = be.asarray(np.eye(outputs))
-    lefts = sweep(train.cores, moments, be.full((1, 1, 1), 1.0))
-    backward = [xp.permute_dims(core, (2, 1, 0)) for core in train.cores[::-1]]
-    rights = sweep(backward, moments[::-1], each[:, :, None] * each[:, None, :])[::-1]
-    # An axis's own spread, with the axes on each side of it either averaged over (0) or left to vary (1).
-    table = [
-        [[xp.sum(_through(be, core, spread, before) * after, axis=(1, 2)) for after in right] for before in left]
-        for core, (_, spread), left, right in zip(train.cores, moments, lefts, rights, strict=True)
-    ]
-    first, late, early, total = (xp.stack([own[i][j] for own in table]) for i in (0, 1) for j in (0, 1))
-    return xp.stack([first, total]), xp.sum(early, axis=0), xp.abs(xp.sum(early - late, axis=0))
+    lefts = sweep(means, spreads, be.full((1, 1, 1), 1.0))
+    backward = ([xp.matrix_transpose(part) for part in parts[::-1]] for parts in (means, spreads))
+    rights = sweep(next(backward), next(backward), be.asarray(np.eye(outputs))[:, None, :])[::-1]
+
+    def part(i: int, j: int) -> Array:
+        """Each axis's own spread, with the axes on each side of it either averaged over (0) or left to vary (1)."""
+        each = zip(spreads, lefts, rights, strict=True)
+        products = (be.matmul(right[j], xp.matrix_transpose(_through(be, own, left[i]))) for own, left, right in each)
+        return xp.stack([xp.sum(product**2, axis=(1, 2)) for product in products])
+
+    variance = xp.sum(part(1, 0), axis=0)
+    return xp.stack([part(0, 0), part(1, 1)]), variance, xp.abs(variance - xp.sum(part(0, 1), axis=0))
 
 
-def _through(be: Backend, core: Array, gram: Array, moment: Array) -> Array:
-    """A second `moment` (…, before, before) after a core, given that of the core's functions."""
-    xp, after = be.xp, core.shape[0]
-    moved = xp.reshape(be.matmul(xp.reshape(core, (-1, core.shape[2])), moment), (moment.shape[0], after, -1))
-    return be.matmul(moved, xp.reshape(be.matmul(gram, core), (after, -1)).T)
+def _through(be: Backend, matrices: Array, rows: Array) -> Array:
+    """The images of `rows` (P, m, before) under each of the `matrices` (k, after, before), as (P, m·k, after)."""
+    images = be.matmul(rows, be.xp.reshape(matrices, (-1, matrices.shape[2])).T)
+    return be.xp.reshape(images, (rows.shape[0], -1, matrices.shape[1]))
 
 
 def _moments(be: Backend, pieces: Array, series: Array, is_normal: bool) -> tuple[Array, Array]:
-    """Of one axis's functions: the outer square of their mean, and their covariance."""
+    """Of one axis's functions: their mean as a row, and a root of their covariance."""
     xp, (nodes, weights) = be.xp, map(be.asarray, _rule())
     start, center, radius = (pieces[i, :, None] for i in range(3))
-    stop = xp.concat([start[1:, :], be.full((1, 1), np.inf if is_normal else 1.0)])
+    stop = xp.concat([start[1:, :], be.full((1, 1), UNUSED)])
+    stop = stop if is_normal else be.clip(stop, 0.0, 1.0)
     masses, before, after = radius * weights, center - radius - start, stop - center - radius
     if is_normal:
         cdf = functools.partial(be.special, "ndtr")
         masses = masses * xp.exp(-((center + radius * nodes[1:-1]) ** 2) / 2 - LOG_ROOT_TWO_PI)
         before, after = cdf(center - radius) - cdf(start), cdf(-center - radius) - cdf(-stop)
-    masses = xp.reshape(xp.concat([before, masses, after], axis=1), (-1,))
+    masses = xp.reshape(xp.where(start < UNUSED, xp.concat([before, masses, after], axis=1), 0.0), (-1,))
     values = xp.permute_dims(be.matmul(series, be.chebyshev(nodes, series.shape[2])), (1, 0, 2))
     values, masses = xp.reshape(values, (series.shape[1], -1)), masses / xp.sum(masses)
     mean = be.dot(values, masses)[:, None]
-    return mean * mean.T, be.matmul((values - mean) * masses, (values - mean).T)
+    return mean.T, xp.linalg.qr(((values - mean) * xp.sqrt(be.clip(masses, 0.0, 1.0))).T)[1]
 
 
 @functools.cache

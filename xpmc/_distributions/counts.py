@@ -119,7 +119,8 @@ class Binomial(_Count):
     def _log_terms(self, be: Backend, x: Array) -> Array:
         def formula(k: Array) -> Array:
             xp, rest = be.xp, self.trials - k
-            ways = -be.special("betaln", k + 1, rest + 1) - xp.log1p(self.trials)
+            whole, *parts = (be.special("gammaln", count + 1) for count in (self.trials, k, rest))
+            ways = whole - parts[0] - parts[1]
             return ways + _times_log(be, k, self.p) + rest * xp.log1p(-xp.where(rest == 0, 0.0, self.p))
 
         return on_support(be, (x >= 0) & (x <= self.trials) & (x == be.xp.floor(x)), x, 0.0, formula)

@@ -14,8 +14,9 @@ from .box import Box, unfolded, volume_of
 from .custom import one_number_each
 from .parameters import FINITE, NOT_NAN, POSITIVE, checked, on_host, require, shape_of
 from .quantiles import from_both_ends
-from .spaces import Space, convert
+from .spaces import Space, convert, kronecker_points
 
+_CANDIDATES = 128
 _MOST_SLICED_DIMENSIONS = 8
 """Up to here a ball is drawn one chord at a time, which an interpolant can follow. Normal directions are quicker."""
 
@@ -40,6 +41,8 @@ class Region(Measure):
     _numbers: tuple[Array | None, ...]
     """The low and the high of each axis in turn, with None where there is a function."""
     _functions: tuple[Callable[..., Any] | None, ...]
+    _inner_point: Array | None = None
+    """What f gets in place of a point whose range is empty."""
     _tapers: Array | None = None
     """For each axis, the power with which the later ranges shrink toward its high end; or if negative, its low one."""
 
@@ -76,7 +79,11 @@ class Region(Measure):
 
     def _bind(self, be: Backend) -> Self:
         bound = super()._bind(be)._replace(kind="infinite", mantissa=be.asarray(1.0), exponent=be.asarray(0.0))
-        return bound._replace(_tapers=be.stop_gradient(bound._measure_tapers(be))) if self.shape[0] > 2 else bound
+        u = be.asarray(kronecker_points(_CANDIDATES, self.shape[0]))
+        x, log_weights = bound._placed(be, u, 1 - u)
+        inner_point = be.at_largest(be.xp.isfinite(log_weights), x)
+        tapers = bound._measure_tapers(be) if self.shape[0] > 2 else None
+        return bound._replace(**be.stop_gradient({"_inner_point": inner_point, "_tapers": tapers}))
 
     def _measure_tapers(self, be: Backend) -> Array:
         """From the weight at two points near each end of each axis. A gentle taper is left alone."""
@@ -111,7 +118,7 @@ class Region(Measure):
         for axis in range(self.shape[0]):
             low, high = self._limits(be, axis, columns)
             is_empty = (log_weights == -math.inf) | (high <= low)
-            # A point of no weight still goes to the later limits and to f, so it is kept as near as can be.
+            # A point of no weight still goes to the later limits, so it is kept as near as can be.
             nearest = be.stop_gradient(xp.where(xp.isfinite(low), low, xp.where(xp.isfinite(high), high, 0.0)))
             low, high = xp.where(is_empty, 0.0, low), xp.where(is_empty, 1.0, high)
             x, log_slope = unfolded(be, low, high, u[:, axis], v[:, axis])
@@ -120,9 +127,9 @@ class Region(Measure):
             columns.append(xp.where(is_empty, nearest, strictly_between(be, x, low, high)))
             log_weights = xp.where(is_empty, -math.inf, log_weights + log_slope + xp.log(width))
         x, is_outside = _rows(be, columns), log_weights == -math.inf
-        if be.surely(~is_outside):
+        if self._inner_point is None or be.surely(~is_outside):
             return x, log_weights
-        return xp.where(is_outside[:, None], be.stop_gradient(be.at_largest(~is_outside, x)), x), log_weights
+        return xp.where(is_outside[:, None], self._inner_point, x), log_weights
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         xp, logs = be.xp, be.full(x.shape[:1], 0.0)

@@ -1,6 +1,8 @@
 """The two scales on which points reach a domain, and the ways between them."""
 
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from .._backends.base import Backend
 from .._backends.trees import Array
@@ -13,6 +15,11 @@ float32); normal scores have no such end."""
 def inside_unit(be: Backend, u: Array) -> Array:
     """`u` kept strictly between 0 and 1 after arithmetic that may round."""
     return be.clip(u, be.eps**2, 1 - be.eps / 2)
+
+
+def kronecker_points(rows: int, dimension: int) -> Any:
+    """Points of the cube that need no generator, and so are the same in every release."""
+    return np.outer(np.arange(1, rows + 1), np.sqrt(2 + np.arange(dimension) * np.pi)) % 1
 
 
 def convert(be: Backend, points: Array, source: Space, target: Space) -> Array:

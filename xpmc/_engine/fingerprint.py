@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._backends.streams import open_stream
+from .._distributions.spaces import kronecker_points
 from .problem import Problem
 from .slices import evaluate_whole, first_slice_rows
 
@@ -16,8 +17,7 @@ _KEPT_OUTPUTS = 64
 def fingerprint_of(problem: Problem) -> Any:
     """The problem's points, weights and values at a few fixed points, as rows of one host array."""
     be, dimension, rows = problem.backend, problem.source._dimension, first_slice_rows(problem) + _POINTS
-    # Kronecker points need no generator, so they are the same in every release.
-    turns = np.outer(np.arange(1, rows + 1), np.sqrt(2 + np.arange(dimension or 0) * np.pi)) % 1
+    turns = kronecker_points(rows, dimension or 0)
     # Every other point lies far out, where rare events are.
     edge = (2 * np.minimum(turns, 1 - turns)) ** 6 / 2
     turns[1::2] = np.where(turns < 0.5, edge, 1 - edge)[1::2]

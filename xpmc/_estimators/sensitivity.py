@@ -26,6 +26,7 @@ from .._statistics import formatting
 from .._statistics.estimate import Estimate, Stopwatch
 from .._statistics.layout import label
 from .._statistics.pick_freeze import evaluations_per_pair, pick_freeze
+from .._statistics.verdict import Check, announce
 from .assembly import run, seed_for
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
@@ -146,10 +147,10 @@ def sensitivity(
         raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
     options["rng"], name = (
         seed_for(rng, None if checkpoint is None else Checkpoint(checkpoint)),
-        read_method(method)._name,
+        "learned" if method is None else read_method(method)._name,
     )
     survey = None
-    if method is not None and name in ("auto", "tensor"):
+    if name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
         survey = _interpolated(f, dist, options, share, name == "tensor")
         options["method"] = None if survey is None else _as_control(survey, inputs)
@@ -161,13 +162,13 @@ def sensitivity(
     result = result.counting(spent + (each - 1) * result.estimate.n)
     estimate = result.estimate._replace(proposal=None)
     if survey is not None:
-        estimate = estimate._replace(
-            _checks=estimate._checks | {name: check for name, check in survey._checks.items() if name == "coupled"},
-            _learned=survey._learned,
-            _seconds=Stopwatch(estimate._seconds.seconds + survey._seconds.seconds),
-        )
-    layout, both = estimate._layout, result._replace(estimate=estimate).delivered()._flat
-    return Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout))
+        coupled = {name: Check(check.any_failed()) for name, check in survey._checks.items() if name == "coupled"}
+        seconds = Stopwatch(estimate._seconds.seconds + survey._seconds.seconds)
+        estimate = estimate._replace(_checks=estimate._checks | coupled, _learned=survey._learned, _seconds=seconds)
+    layout, both = estimate._layout, result._replace(estimate=estimate).placed()._flat
+    indices = Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout))
+    announce(() if estimate._is_traced() or bool(estimate.reliable) else indices.warnings)
+    return indices
 
 
 def _independent(dist: Distribution) -> Distribution:

@@ -1,5 +1,6 @@
 """The summary of every bin of a histogram, as if each were an output, in a few passes over the rows."""
 
+import math
 from typing import NamedTuple
 
 from .._backends.base import Backend
@@ -14,9 +15,10 @@ class _Column:
     def __init__(self, be: Backend, terms: Array, index: Array, bins: int, labels: Array, groups: int) -> None:
         xp, self.be, self.shape = be.xp, be, (terms.shape[0], bins + 1, groups)
         self.cells, fixed = be.segments(be, index * groups + labels, (bins + 1) * groups), be.stop_gradient(terms)
-        highs, lows = (
-            be.clip(xp.reshape(self.cells.maxima(side), self.shape), 0.0, be.huge) for side in (fixed, -fixed)
-        )
+        # A bin's terms are 0 at the points of every other bin.
+        is_full = self.cells.sums(xp.ones_like(fixed[:1, :])) == terms.shape[1] // groups
+        zeros = xp.where(is_full, -math.inf, be.asarray(0.0))
+        highs, lows = (xp.reshape(xp.maximum(self.cells.maxima(side), zeros), self.shape) for side in (fixed, -fixed))
         sizes = xp.max(xp.maximum(highs, lows), axis=-1)
         exponent = scaling_exponent(be, sizes)
         factor = be.full(sizes.shape, 1.0) if exponent is None else scaling_factor(be, exponent)

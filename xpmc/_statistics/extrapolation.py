@@ -34,6 +34,8 @@ def extrapolate(means: Any, errors: Any) -> Extrapolation:
     fitted = np.sum(weights * centered * np.log2(np.where(is_clear, sizes, 1.0)), axis=0) / spread
     is_known = (is_clear.sum(axis=0) > 1) & (is_clear[-1] | (fitted > _UNKNOWN))
     rate = np.where(is_known, np.clip(fitted - spread**-0.5, _SLOWEST, _FASTEST), _UNKNOWN)
+    turns = np.any(is_clear & (means > 0), axis=0) & np.any(is_clear & (means < 0), axis=0)
+    rate = np.where(turns, np.minimum(rate, _UNKNOWN), rate)
     factors = np.where((back < _READ) & is_correction, _MARGIN * 2.0 ** (-rate * back) / (2**rate - 1), 0.0)
     least = np.max(factors * (sizes - _CLEAR * errors), axis=0)
     return Extrapolation(factors * (sizes + errors), least, 6 * errors > sizes, is_known & (fitted < _SLOWEST))
