@@ -180,8 +180,8 @@ def steps(level: int) -> Any:
 
 def levels(seeds: int, rtol: float = 5e-4) -> None:
     rows = []
-    for method in ("auto", "plain"):
-        runs = [xpmc.multilevel(euler_difference, steps, rtol=rtol, method=method, rng=seed) for seed in range(seeds)]
+    for method, count in (("auto", seeds), ("plain", 2)):
+        runs = [xpmc.multilevel(euler_difference, steps, rtol=rtol, method=method, rng=seed) for seed in range(count)]
         finest = int(np.median([len(run.levels) - 1 for run in runs]))
         # Plain sampling is given the whole tolerance, with none set aside for its bias.
         spread = euler_call(xpmc.sample(steps(finest), 2**14, rng=0)).std()
@@ -222,7 +222,7 @@ def cases() -> dict[str, tuple[Callable[..., Any], Any]]:
     found |= {f"indices, {name}": index_case(name) for name in MODELS}
     for name, (region, *_, f, exact) in shapes(3).items():
         found[f"{name}, d = 3"] = functools.partial(xpmc.integrate, f, region), exact
-    for rtol in (1e-2, 2e-3):
+    for rtol in (2e-2, 5e-3):
         call = functools.partial(xpmc.multilevel, euler_difference, steps, rtol=rtol)
         found[f"multilevel call to {rtol:.1%}"] = lambda n, call=call, **options: call(**options), BLACK_SCHOLES
     return found

@@ -41,6 +41,12 @@ def test_a_european_call_for_a_tenth_of_the_work():
     assert est.cost < xpmc.sample_size(5e-4 * BLACK_SCHOLES, std=14.7) * 2 ** (len(est.levels) - 1) / 10
 
 
+def test_a_digital_whose_levels_differ_at_few_points():
+    pays = lambda z: (call_price(z) > 0) * 1.0
+    difference = lambda z, level: pays(z) - (pays((z[:, ::2] + z[:, 1::2]) / math.sqrt(2)) if level else 0)
+    assert_covers(xpmc.multilevel(difference, steps, atol=0.005, rng=0), stats.norm.cdf(0.15))
+
+
 def test_the_interval_includes_the_bias(on):
     est = xpmc.multilevel(compounding, UNIT, atol=0.1, rng=0, **on)
     bias = math.e - 1 - float(est.value)

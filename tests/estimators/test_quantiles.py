@@ -98,7 +98,26 @@ def test_an_atom_beside_a_continuum_and_a_constant():
     assert (est.value[0], est.stderr[0]) == (0, 0)
     assert_covers(est[1], stats.norm.ppf(0.51))
     assert xpmc.quantile(lambda z: 3.0, xpmc.Normal(), 0.999, rng=0).value == 3
-    assert xpmc.shortfall(lambda z: 3.0, xpmc.Normal(), 0.999, rng=0).value == 3
+    assert xpmc.shortfall(lambda z: np.minimum(z, 2), xpmc.Normal(), 0.999, rng=0).value == 2
+
+
+def test_a_rare_loss_beyond_a_plateau_is_found_or_reported():
+    excess = lambda x: np.maximum(total(x) - 9, 0)
+    for call, p, exact in (
+        (xpmc.quantile, 1 - 1e-7, LAW.isf(1e-7) - 9),
+        (xpmc.shortfall, 0.99, 200 * (stats.norm.pdf(4.5) - 4.5 * stats.norm.sf(4.5))),
+    ):
+        assert_covers(est := call(excess, FOUR, p, rng=0), exact)
+        assert est.stderr < 0.02 * exact
+    unreliable("beyond this quantile", xpmc.quantile, excess, FOUR, 1 - 1e-7, method="sobol", n=2**12, rng=0)
+    unreliable("Nothing was hit", xpmc.shortfall, excess, FOUR, 0.9, method="sobol", n=2**12, rng=0)
+
+
+@pytest.mark.parametrize("call", [xpmc.quantile, xpmc.shortfall])
+@pytest.mark.parametrize("scale", [2.0**-700, 2.0**700])
+def test_the_size_of_f_does_not_matter(call, scale):
+    scaled, usual = (call(lambda x, k=k: k * total(x), FOUR, 0.9, method="sobol", rng=0) for k in (scale, 1))
+    assert (scaled.value / scale, scaled.stderr / scale) == pytest.approx((usual.value, usual.stderr))
 
 
 def test_at_a_tie_the_interval_holds_both_atoms(method):

@@ -192,12 +192,11 @@ def _at_ranks(be: Backend, table: Array, ranks: Array) -> Array:
 
 
 def aims_of(be: Backend, samples: list[Sample], shares: Array, is_upper: Array) -> Array:
-    """(levels, P). A little short of each quantile, so that what is learned covers it."""
+    """(levels, P). A little short of each quantile. On a plateau, the search then looks for what lies beyond it."""
 
     def of_side(sample: Sample) -> Array:
         error = _at_ranks(be, sample.errors, _rank(be, sample, shares[None, :]))
-        aims = _at_ranks(be, sample.values, _rank(be, sample, shares + be.xp.minimum(2 * error, shares)))
-        return be.xp.minimum(aims, _next_float(be, sample.values[:, :1], -1))
+        return _at_ranks(be, sample.values, _rank(be, sample, shares + be.xp.minimum(2 * error, shares)))
 
     return be.xp.where(is_upper, of_side(samples[1]), -of_side(samples[0])).T
 

@@ -116,6 +116,9 @@ class Quantiles(Record):
 
         value, carriers = xp.reshape(found.value, shape), xp.reshape(found.carriers, shape)
         is_empty = xp.broadcast_to(~xp.any(counted.masses != 0), shape)
+        # A mean over a tail could be anything if f never left one value.
+        is_flat = (xp.max(counted.highs, axis=1) == xp.min(counted.lows, axis=1)) & (self.name == "shortfall")
+        is_flat = xp.reshape(is_flat, bracket.out)
         is_spoiled = (accumulator.nonfinite > 0) | (~xp.isfinite(value) & ~is_empty)
         value = xp.where(is_spoiled | is_empty, math.nan, value)
         round_off = 2 * be.eps * xp.abs(be.stop_gradient(value))
@@ -130,7 +133,7 @@ class Quantiles(Record):
             if name != "underflow"
         }
         checks["not_finite"] = Check.of_outputs(is_spoiled, shared=checks["not_finite"].figures)
-        checks["no_hits"] = Check.of_outputs(is_empty, shared=checks["no_hits"].figures)
+        checks["no_hits"] = Check.of_outputs(is_empty | is_flat, shared=checks["no_hits"].figures)
         checks["far_quantile"] = Check.of_outputs(~(carriers >= LEAST_BEYOND) & ~is_spoiled, carriers)
         if self.name == "quantile":
             del checks["few_points"]  # at an atom, the guide's event may be far rarer than the tail

@@ -20,7 +20,7 @@ from .._statistics.extrapolation import extrapolate
 from .._statistics.seeds import seeds_of
 from .._statistics.verdict import SAMPLING, Check
 from .assembly import run, seed_for
-from .options import read_tolerance, with_hints
+from .options import read_method, read_tolerance, with_hints
 from .result import Result
 
 DEFAULT_WORK = 2**32
@@ -69,7 +69,9 @@ def multilevel(
     max_level : int
         The finest level that may be used.
     n : int, default 2**32
-        A cap on the work, counted in evaluations of level 0. The other arguments are those of `expect`.
+        A cap on the work, counted in evaluations of level 0.
+    method
+        As for `expect`, but "auto" learns on level 0 alone. The other arguments are also those of `expect`.
 
     Examples
     --------
@@ -129,7 +131,11 @@ class _Hierarchy:
     def sample(self, index: int, count: int) -> None:
         function = functools.partial(_on_level, self.difference, index)
         f = Integrand(name="difference", function=function, takes_args=True, vectorized=self.options["vectorized"])
-        result = run("difference", f, self.dist(index), self.options | {"n": count}, part=(index, count.bit_length()))
+        options = self.options | {"n": count}
+        # The correction to a jump lives on a thin shell, which a search would take for a rare event, and lose.
+        if index and options["method"] is not None and read_method(options["method"])._name == "auto":
+            options["method"] = None
+        result = run("difference", f, self.dist(index), options, part=(index, count.bit_length()))
         estimate, first = result.estimate, (self.results or [result])[0].estimate
         if estimate._is_traced():
             raise TypeError("multilevel chooses its levels on the host; call it outside jit, vmap and grad")

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _arguments
 from .._backends.streams import record_seed
+from .._distributions.base import Measure
 from .._distributions.box import Box
 from .._distributions.foreign import as_distribution
 from .._distributions.parameters import on_host
@@ -76,7 +77,7 @@ def tune_proposal(
 ) -> Tuning:
     """The best of the proposals ``family(candidate)``, compared on the same random numbers.
 
-    It has the least weight CV; or given `f`, the least variance. `dist` is a distribution, or limits
+    It has the least weight CV; or given `f`, the least variance. `dist` is a distribution, a region, or limits
     ``(a, b)``. The options are those of `expect`, with ``method="plain"`` by default. It picks on the host,
     so call it outside `jit`, and use another seed for the run that follows.
 
@@ -93,7 +94,8 @@ def tune_proposal(
         if options.get(name) is not None:
             raise TypeError(f"tune_proposal makes a run for each candidate, so it takes no {name}")
     is_box = isinstance(dist, tuple) and len(dist) == 2 and not any(hasattr(part, "cdf") for part in dist)
-    target = Box(*dist) if is_box else as_distribution("dist", dist, is_target=True)
+    dist = Box(*dist) if is_box else dist
+    target = dist if isinstance(dist, Measure) else as_distribution("dist", dist, is_target=True)
     proposals = [family(candidate) for candidate in candidates]
     options["rng"] = record_seed(rng)
     estimates = [run("f", f or _one, target, {**options, "proposal": q}, given).estimate._flat for q in proposals]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .._backends.base import Backend
 from .._backends.trees import Array
 from .jumps import JUMP_FACTOR
+from .messages import LEAST_BEYOND
 from .readout import safe_sqrt
 from .tally import Tally, anchors_of
 
@@ -25,7 +26,7 @@ class Inverted(NamedTuple):
     residuals: Array
     """A last axis of groups, in proportion to each one's own error."""
     carriers: Array
-    """The effective number of points at the quantile or beyond it."""
+    """The effective number of points that the tail is worth."""
 
 
 class Tails:
@@ -84,17 +85,29 @@ class Tails:
         mean = self.be.xp.mean(each, axis=2, keepdims=True)
         return each - (mean if self.totals is None else mean * self.totals)
 
-    def variance(self, each: Array) -> Array:
-        return self.be.xp.sum(self.residuals(each) ** 2, axis=2, keepdims=True) / (self.groups * (self.groups - 1))
+    def error(self, each: Array) -> Array:
+        """Of the mean over the groups."""
+        xp, residuals = self.be.xp, self.residuals(each)
+        scale = self.be.stop_gradient(xp.max(xp.abs(residuals), axis=2, keepdims=True)) + self.be.tiny
+        squares = xp.sum((residuals / scale) ** 2, axis=2, keepdims=True)
+        return scale * safe_sqrt(self.be, squares / (self.groups * (self.groups - 1)))
 
     def nearby(self, array: Array) -> Array:
         """The sum over the quantile's bin and all beyond it."""
         return self.be.xp.sum(self.be.xp.where(self.places <= self.place, array, 0.0), axis=-1, keepdims=True)
 
+    def point_weight(self) -> Array:
+        """That of a typical point at the quantile or beyond. An atom's own may be far more than a search has left."""
+        xp, squares = self.be.xp, self.be.xp.cumulative_sum(self.squares, axis=-1, include_initial=True)
+        weights = xp.where(self.pooled > 0, squares / self.pooled, math.inf)
+        with_own, without = (self.at(part, self.place) for part in (weights[..., 1:], weights[..., :-1]))
+        is_found = self.at(self.pooled[..., :-1], self.place) > LEAST_BEYOND * without
+        return xp.where(is_found, xp.minimum(with_own, without), with_own)
+
     def errors(self) -> Array:
         """Of `pooled`. Even groups that all agree may err by the weight of one point."""
-        weight = self.nearby(self.squares) / self.at(self.pooled[..., 1:], self.place)
-        return self.be.xp.sqrt(self.variance(self.beyond) + (JUMP_FACTOR * weight) ** 2 + self.unseen**2)
+        xp = self.be.xp
+        return xp.hypot(self.error(self.beyond), xp.hypot(JUMP_FACTOR * self.point_weight(), self.unseen))
 
     def reach(self, value: Array, margin: Array) -> Array:
         """How far from `value` the level is still within `margin` of the pooled function."""
@@ -128,14 +141,10 @@ def quantiles_of(be: Backend, tails: Tails) -> Inverted:
     errors, critical = tails.errors(), be.t_quantile(be.asarray(tails.groups - 1.0), _LEVEL)
     # The wider interval keeps an error bar where the next atom is unlikely, but not out of the question.
     spread = xp.maximum(*(tails.reach(value, k * critical * errors) / (k * critical) for k in (1, 2)))
-    sign, mass = xp.where(tails.is_upper, be.asarray(1.0), -1.0), tails.at(tails.pooled[..., 1:], tails.place)
+    sign = xp.where(tails.is_upper, be.asarray(1.0), -1.0)
     each = tails.at(tails.beyond[..., :-1] + part * tails.masses, tails.place)
-    found = Inverted(
-        sign * value + 0.0,
-        xp.hypot(spread, tails.resolution()),
-        sign * tails.residuals(each),
-        mass * mass / tails.nearby(tails.squares),
-    )
+    stderr = xp.hypot(spread, tails.resolution())
+    found = Inverted(sign * value + 0.0, stderr, sign * tails.residuals(each), tails.share / tails.point_weight())
     return _without_bins(be, be.stop_gradient(tuple(found)))
 
 
@@ -158,10 +167,10 @@ def shortfalls_of(be: Backend, tails: Tails, tally: Tally, edges: Array) -> Inve
     even = mass * (tails.at(tails.outer, tails.place) - value) / 2
     second_order = error * tails.at(be.stop_gradient(tails.errors())[..., :-1], tails.place) / tails.share
     slack = be.stop_gradient(second_order + mass * tails.resolution() + mean * tails.unseen / tails.share)
-    found = Inverted(
-        value + mean + (even - own), safe_sqrt(be, tails.variance(each) + slack * slack), tails.residuals(each), None
+    stderr = xp.hypot(tails.error(each), slack + be.tiny)
+    return _without_bins(
+        be, (value + mean + (even - own), stderr, tails.residuals(each), quantiles.carriers[..., None, None])
     )
-    return _without_bins(be, (*found[:3], quantiles.carriers[..., None, None]))
 
 
 def _without_bins(be: Backend, fields: tuple[Array, ...]) -> Inverted:
