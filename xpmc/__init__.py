@@ -8,27 +8,17 @@ from ._designs.sobol import Sobol
 from ._designs.stratified import Stratified
 from ._distributions.brownian import BrownianMotion
 from ._distributions.combinators import Joint, Mixture
-from ._distributions.continuous import (
-    Beta,
-    Cauchy,
-    Exponential,
-    Gamma,
-    Gumbel,
-    LogNormal,
-    Normal,
-    StudentT,
-    Triangular,
-    Uniform,
-    Weibull,
-)
+from ._distributions.continuous import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
 from ._distributions.counts import Binomial, Poisson
 from ._distributions.custom import Inverse, Sampler, Unnormalized
 from ._distributions.dirichlet import Dirichlet
 from ._distributions.discrete import Discrete, Geometric
+from ._distributions.extreme_values import Gumbel, Weibull
 from ._distributions.multivariate import MultivariateNormal
 from ._distributions.posterior import Posterior
 from ._distributions.regions import Ball, Region, Simplex
 from ._distributions.rejection import Rejection
+from ._distributions.triangular import Triangular
 from ._distributions.truncated import Truncated
 from ._estimators.comparison import compare
 from ._estimators.draws import mean

@@ -45,7 +45,27 @@ def _trace_of(estimate: Any) -> tuple[Any, Any, Any]:
 
 
 def running(estimate: Estimate, *, level: float = 0.95, exact: Any = None, ax: Any = None) -> Any:
-    """The running estimate of a run with ``trace=True``, in its band. Complex values show their real part."""
+    """The running estimate of a run with ``trace=True``, in its band. Complex values show their real part.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    level : float
+        The confidence of the intervals.
+    exact : float or array, optional
+        The true value, drawn as a line.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", trace=True, rng=0)
+    >>> xpmc.plot.running(est, exact=np.e - 1).get_xlabel()
+    """
     (n, value, stderr), level = _trace_of(estimate), _arguments.confidence_level(level)
     dof = np.minimum(n - 1, np.min(on_host(estimate._basis.dof))).astype(float)
     half, ax = backend_of().t_quantile(dof, level)[:, None] * stderr, _axes(ax)
@@ -60,7 +80,24 @@ def running(estimate: Estimate, *, level: float = 0.95, exact: Any = None, ax: A
 
 
 def convergence(estimates: Mapping[Any, Estimate], *, exact: Any = None, ax: Any = None) -> Any:
-    """Standard error against n for named runs with ``trace=True``; given `exact`, the real error too."""
+    """Standard error against n for named runs with ``trace=True``; given `exact`, the real error too.
+
+    Parameters
+    ----------
+    estimates : dict
+    exact : float or array, optional
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", trace=True, rng=0)
+    >>> xpmc.plot.convergence({"plain": est}).get_ylabel()
+    """
     if not isinstance(estimates, Mapping) or not estimates:
         raise TypeError("estimates must be a dict of names and estimates, as in {'plain': a, 'sobol': b}")
     traces, ax = {name: _trace_of(estimate) for name, estimate in estimates.items()}, _axes(ax)
@@ -74,7 +111,24 @@ def convergence(estimates: Mapping[Any, Estimate], *, exact: Any = None, ax: Any
 
 
 def ecdf(samples: Any, *, level: float = 0.95, ax: Any = None) -> Any:
-    """The empirical distribution function of draws, or one from `xpmc.ecdf`, in its simultaneous band."""
+    """The empirical distribution function of draws, or one from `xpmc.ecdf`, in its simultaneous band.
+
+    Parameters
+    ----------
+    samples : 1-D array or ECDF
+    level : float
+        The confidence of the intervals.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> xpmc.plot.ecdf(xpmc.sample(xpmc.Normal(), 500, rng=0)).get_ylabel()
+    """
     function = samples if isinstance(samples, ECDF) else _ecdf(samples)
     ordered = on_host(function.samples)
     t = ordered[np.unique(np.linspace(0, len(ordered) - 1, _MOST_STEPS).astype(int))]
@@ -87,7 +141,22 @@ def ecdf(samples: Any, *, level: float = 0.95, ax: Any = None) -> Any:
 
 
 def weights(log_weights: Any, *, ax: Any = None) -> Any:
-    """A histogram of importance weights over their mean, from their logarithms."""
+    """A histogram of importance weights over their mean, from their logarithms.
+
+    Parameters
+    ----------
+    log_weights : array
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> xpmc.plot.weights(np.log([1, 1, 2, 4])).get_title()
+    """
     logs = np.ravel(on_host(log_weights)).astype(float)
     if not logs.size or not np.isfinite(logs.max()):
         raise ValueError("log_weights must hold numbers or −inf, and at least one must be finite")
@@ -100,7 +169,24 @@ def weights(log_weights: Any, *, ax: Any = None) -> Any:
 
 
 def proposal(f: Callable[..., Any], dist: Any, a: float, b: float, *, ax: Any = None) -> Any:
-    """The density of a scalar proposal from `a` to `b`, against the ideal one: |f|, scaled to area 1."""
+    """The density of a scalar proposal from `a` to `b`, against the ideal one: |f|, scaled to area 1.
+
+    Parameters
+    ----------
+    f : callable
+    dist : distribution
+    a, b : float
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> xpmc.plot.proposal(lambda x: x * np.exp(-x), xpmc.Exponential(0.5), 0, 10).get_ylabel()
+    """
     dist, a, b = as_distribution("dist", dist), _arguments.real_number("a", a), _arguments.real_number("b", b)
     if dist.shape or not -np.inf < a < b < np.inf:
         raise ValueError("this plot needs a scalar dist, and finite limits with a below b")
@@ -114,7 +200,23 @@ def proposal(f: Callable[..., Any], dist: Any, a: float, b: float, *, ax: Any = 
 
 
 def tuning(result: Tuning, *, ax: Any = None) -> Any:
-    """The score of each candidate of `xpmc.tune_proposal`, with the best one marked."""
+    """The score of each candidate of `xpmc.tune_proposal`, with the best one marked.
+
+    Parameters
+    ----------
+    result : Tuning
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> result = xpmc.tune_proposal(xpmc.Normal, [2, 3, 4], xpmc.Normal(), lambda z: z > 3, rng=0)
+    >>> xpmc.plot.tuning(result).get_ylabel()
+    """
     if not isinstance(result, Tuning):
         raise TypeError(f"result must come from xpmc.tune_proposal, not be a {type(result).__name__}")
     numeric = all(isinstance(candidate, int | float | np.number) for candidate in result.candidates)
@@ -149,7 +251,28 @@ def _mark_warnings(ax: Any, x: Any, y: Any, failing: Any) -> None:
 
 
 def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: float = 0.95, ax: Any = None) -> Any:
-    """The first-order and total indices from `xpmc.sensitivity`, with their intervals."""
+    """The first-order and total indices from `xpmc.sensitivity`, with their intervals.
+
+    Parameters
+    ----------
+    result : Sensitivity
+        Of one output.
+    names : list, optional
+        Of the inputs.
+    level : float
+        The confidence of the intervals.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> result = xpmc.sensitivity(lambda x: x[:, 0] + 2 * x[:, 1], xpmc.Normal([0, 0]), rng=0)
+    >>> xpmc.plot.indices(result, names=["load", "span"]).get_ylabel()
+    """
     if not isinstance(result, Sensitivity):
         raise TypeError(f"result must come from xpmc.sensitivity, not be a {type(result).__name__}")
     value, half, failing = (
@@ -168,7 +291,29 @@ def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: f
 
 
 def histogram(estimate: Estimate, edges: Any, *, density: bool = False, level: float = 0.95, ax: Any = None) -> Any:
-    """An estimate from ``bins=(observable, edges)``, in its intervals. `density` divides each bin by its width."""
+    """An estimate from ``bins=(observable, edges)``, in its intervals. `density` divides each bin by its width.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        Of one output. Bins with a warning are marked, and infinite ones are left out.
+    edges : 1-D array
+    density : bool
+    level : float
+        The confidence of the intervals.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> edges = np.linspace(-3, 3, 31)
+    >>> est = xpmc.expect(lambda z: 1.0, xpmc.Normal(), bins=(lambda z: z, edges), rng=0)
+    >>> xpmc.plot.histogram(est, edges).get_ylabel()
+    """
     (value, half, failing), edges = _with_errors("estimate", estimate, 1, level), on_host(edges).astype(float)
     if edges.shape != (len(value) + 1,):
         raise ValueError(f"edges must be the {len(value) + 1} that made this estimate, but have shape {edges.shape}")
@@ -186,7 +331,25 @@ def histogram(estimate: Estimate, edges: Any, *, density: bool = False, level: f
 
 
 def levels(estimate: Estimate, *, level: float = 0.95, ax: Any = None) -> Any:
-    """The size of each level's mean from `xpmc.multilevel`, with its interval; and the points that it took."""
+    """The size of each level's mean from `xpmc.multilevel`, with its interval; and the points that it took.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    level : float
+        The confidence of the intervals.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> est = xpmc.multilevel(lambda x, level: x / 4**level, xpmc.Uniform(), atol=0.01, rng=0)
+    >>> xpmc.plot.levels(est).get_yscale()
+    """
     if not isinstance(estimate, Estimate) or estimate.levels is None:
         raise TypeError("estimate must come from xpmc.multilevel")
     value, half, failing = map(
@@ -215,6 +378,28 @@ def pairs(
 
     Above them are the half-widths of the pairs' intervals, in percent of their peaks. It searches once, and then spends
     `n` evaluations on each of the d(d + 1)/2 densities. Any other distribution serves too. `ax` is a d × d grid.
+
+    Parameters
+    ----------
+    posterior : distribution
+    names : list, optional
+        Of the coordinates, of which there may be 12.
+    bins : int
+        Along each axis.
+    n, rng
+        As for `xpmc.integrate`.
+    level : float
+        The confidence of the intervals.
+    ax : array of Axes, optional
+
+    Returns
+    -------
+    array of Axes
+
+    Examples
+    --------
+    >>> posterior = xpmc.Posterior(xpmc.Normal([0, 0]), lambda x: -8 * (x[:, 1] - x[:, 0] ** 2) ** 2)
+    >>> xpmc.plot.pairs(posterior, rng=0).shape
     """
     dist, bins = as_distribution("posterior", posterior, is_target=True), _arguments.whole_number("bins", bins)
     labels, level = _labels(names, count := math.prod(dist.shape)), _arguments.confidence_level(level)

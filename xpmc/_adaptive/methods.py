@@ -102,6 +102,15 @@ class Vegas(AdaptiveMethod):
         The share of the original density that each axis keeps, so that no region is given up.
     replicates : int, optional
         As for `Sobol`.
+
+    References
+    ----------
+    See [Lepage1978]_.
+
+    Examples
+    --------
+    >>> est = xpmc.integrate(lambda x: np.exp(-1000 * x**2), -1, 1, method=xpmc.Vegas(bins=32), rng=0)
+    >>> print(f"{est.value:.5f}", est.stages)
     """
 
     bins: int | None = None

@@ -44,6 +44,15 @@ def library_of(value: Any) -> str | None:
 def namespace(x: Array) -> Any:
     """The Array API namespace of `x`, for integrands that run on any backend.
 
+    Parameters
+    ----------
+    x : array
+
+    Returns
+    -------
+    module
+        NumPy, ``jax.numpy`` or their like.
+
     Examples
     --------
     >>> def f(x):

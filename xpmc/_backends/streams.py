@@ -24,6 +24,14 @@ class Portable:
     ----------
     seed : int
         Any whole number from 0 up.
+
+    References
+    ----------
+    See [Salmon2011]_.
+
+    Examples
+    --------
+    >>> print(xpmc.sample(xpmc.Uniform(), 3, rng=xpmc.Portable(1)).round(4))
     """
 
     seed: int

@@ -29,6 +29,14 @@ class Sobol(Method):
     replicates : int, optional
         Independent scrambles, whose spread gives the error bar. Fewer are more accurate, but leave
         the error less certain. By default 14 to 27, so that each has a power of two of points.
+
+    References
+    ----------
+    See [Joe2008]_.
+
+    Examples
+    --------
+    >>> xpmc.integrate(np.exp, 0, 1, method=xpmc.Sobol(replicates=8), n=8 * 1024, rng=0).n
     """
 
     replicates: int | None = None

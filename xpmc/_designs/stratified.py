@@ -48,6 +48,16 @@ class Stratified(Method):
         count, last axis fastest; it is scaled to `n`, and rounded to pairs.
     edges : array, or list of one array for each axis, optional
         Cell edges that rise from 0 to 1, in place of `strata`.
+
+    References
+    ----------
+    See [Owen2013]_.
+
+    Examples
+    --------
+    >>> est = xpmc.integrate(np.exp, 0, 1, method=xpmc.Stratified(10, "neyman"), rng=0)
+    >>> print(f"{est.value:.2f}")
+    1.72
     """
 
     strata: Any = None

@@ -27,6 +27,10 @@ class BrownianMotion(Distribution):
         Sobol points and averages along the path. "bridge" draws the end first, and then halves each interval.
         "steps" goes from left to right, and its cost grows only as the number of times, not as its square.
 
+    References
+    ----------
+    See [Glasserman2004]_.
+
     Examples
     --------
     >>> paths = xpmc.BrownianMotion([0.5, 1, 2])

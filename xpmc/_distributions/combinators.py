@@ -57,6 +57,10 @@ class Joint(_Compound):
     df : float, optional
         Use Student's copula with these degrees of freedom, under which extremes tend to come together.
 
+    References
+    ----------
+    See [Nelsen2006]_.
+
     Examples
     --------
     >>> xpmc.Joint(xpmc.Normal([0, 0]), xpmc.Exponential(2)).shape
@@ -216,6 +220,17 @@ class Mixture(_Compound):
 
     The components share a shape, and are all continuous or all discrete when a density is needed.
     A draw uses one more uniform number than its components, to choose among them.
+
+    Parameters
+    ----------
+    dists : list of distributions
+    probs : 1-D array, optional
+        They sum to 1.
+
+    Examples
+    --------
+    >>> humps = xpmc.Mixture([xpmc.Normal(-5), xpmc.Normal(5)], [0.3, 0.7])
+    >>> print(f"{humps.cdf(0):.3f}")
     """
 
     probs: Array

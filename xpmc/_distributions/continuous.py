@@ -20,7 +20,17 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 class Uniform(Family):
-    """Uniform on the open interval from `a` to `b`."""
+    """Uniform on the open interval from `a` to `b`.
+
+    Parameters
+    ----------
+    a, b : float or array
+        The ends, with `a` less than `b`.
+
+    Examples
+    --------
+    >>> print(xpmc.Uniform(2, 6).icdf([0.25, 0.5]))
+    """
 
     _support_parameters = ("a", "b")
     a: Array
@@ -95,7 +105,17 @@ class _Symmetric(Family):
 
 
 class Normal(_Symmetric):
-    """Normal with mean `loc` and standard deviation `scale`."""
+    """Normal with mean `loc` and standard deviation `scale`.
+
+    Parameters
+    ----------
+    loc, scale : float or array
+        Arrays give independent coordinates, so ``Normal(np.zeros(3))`` draws vectors of three.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.Normal(100, 15).cdf(130):.4f}")
+    """
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(loc, scale)
@@ -121,7 +141,17 @@ class Normal(_Symmetric):
 
 
 class Cauchy(_Symmetric):
-    """Cauchy with median `loc` and half-width `scale`. It has no mean, but makes a safe proposal."""
+    """Cauchy with median `loc` and half-width `scale`. It has no mean, but makes a safe proposal.
+
+    Parameters
+    ----------
+    loc, scale : float or array
+        `scale` is above 0.
+
+    Examples
+    --------
+    >>> print(xpmc.Cauchy(0, 2).icdf([0.25, 0.75]).round(6))
+    """
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(loc, scale)
@@ -139,7 +169,19 @@ class Cauchy(_Symmetric):
 
 
 class StudentT(_Symmetric):
-    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
+
+    Parameters
+    ----------
+    df : float or array
+        Above 0. The smaller it is, the heavier the tails.
+    loc, scale : float or array
+        `scale` is above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.StudentT(10).icdf(0.975):.3f}")
+    """
 
     df: Array
 
@@ -171,7 +213,17 @@ class StudentT(_Symmetric):
 
 
 class LogNormal(Family):
-    """The exponential of a normal with mean `mu` and standard deviation `sigma`."""
+    """The exponential of a normal with mean `mu` and standard deviation `sigma`.
+
+    Parameters
+    ----------
+    mu, sigma : float or array
+        Those of the logarithm, not of the draws.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.LogNormal(0, 0.5), rng=0).value:.3f}")
+    """
 
     mu: Array
     sigma: Array
@@ -213,7 +265,17 @@ class LogNormal(Family):
 
 
 class Exponential(Family):
-    """Exponential with mean 1/`rate`."""
+    """Exponential with mean 1/`rate`.
+
+    Parameters
+    ----------
+    rate : float or array
+        Above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Exponential(4), rng=0).value:.3f}")
+    """
 
     rate: Array
 
@@ -236,12 +298,22 @@ class Exponential(Family):
         return on_support(be, x >= 0, x, 0.0, lambda x: be.xp.log(self.rate) - self.rate * x)
 
 
-def _share_within(be: Backend, distance: float, power: Array) -> float:
+def share_within(be: Backend, distance: float, power: Array) -> float:
     return 0.0 if be.is_traced(power) else distance ** float(be.to_host(power).min())
 
 
 class Gamma(Family):
-    """Gamma with mean `shape`/`rate`. The first parameter is kept as `.concentration`."""
+    """Gamma with mean `shape`/`rate`. The first parameter is kept as `.concentration`.
+
+    Parameters
+    ----------
+    shape, rate : float or array
+        Both above 0. SciPy's ``scale`` is 1/`rate`.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Gamma(3, 2), rng=0).value:.3f}")
+    """
 
     concentration: Array
     rate: Array
@@ -259,7 +331,7 @@ class Gamma(Family):
         return be.clip(x, be.tiny, math.inf)
 
     def _crowded(self, be: Backend) -> float:
-        return _share_within(be, be.tiny, self.concentration)
+        return share_within(be, be.tiny, self.concentration)
 
     def _cdf(self, be: Backend, x: Array) -> Array:
         return be.special("gammainc", self.concentration, self.rate * be.clip(x, 0.0, math.inf))
@@ -274,7 +346,17 @@ class Gamma(Family):
 
 
 class Beta(Family):
-    """Beta on (0, 1), with mean `a`/(`a` + `b`)."""
+    """Beta on (0, 1), with mean `a`/(`a` + `b`).
+
+    Parameters
+    ----------
+    a, b : float or array
+        Both above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Beta(2, 6), rng=0).value:.3f}")
+    """
 
     a: Array
     b: Array
@@ -292,7 +374,7 @@ class Beta(Family):
         return be.clip(x, be.tiny, 1 - be.eps / 2)
 
     def _crowded(self, be: Backend) -> float:
-        return _share_within(be, be.tiny, self.a) + _share_within(be, be.eps, self.b)
+        return share_within(be, be.tiny, self.a) + share_within(be, be.eps, self.b)
 
     def _cdf(self, be: Backend, x: Array) -> Array:
         return be.special("betainc", self.a, self.b, be.clip(x, 0.0, 1.0))
@@ -306,129 +388,3 @@ class Beta(Family):
             return powers - be.special("betaln", self.a, self.b)
 
         return on_support(be, (x > 0) & (x < 1), x, 0.5, formula)
-
-
-class Weibull(Family):
-    """Weibull, with P(X > x) = exp(−(x/`scale`)^`shape`). The first parameter is kept as `.concentration`."""
-
-    concentration: Array
-    scale: Array
-
-    def __init__(self, shape: Any = 1.0, scale: Any = 1.0) -> None:
-        super().__init__(concentration=checked("shape", shape, POSITIVE), scale=checked("scale", scale, POSITIVE))
-
-    def _hazard(self, be: Backend, x: Array) -> Array:
-        return be.xp.where(x <= 0, 0.0, (be.xp.where(x <= 0, 1.0, x) / self.scale) ** self.concentration)
-
-    def _icdf(self, be: Backend, u: Array) -> Array:
-        return self.scale * (-be.xp.log1p(-u)) ** (1 / self.concentration)
-
-    def _isf(self, be: Backend, q: Array) -> Array:
-        return self.scale * (-be.xp.log(q)) ** (1 / self.concentration)
-
-    def _inside(self, be: Backend, x: Array) -> Array:
-        return be.clip(x, be.tiny, math.inf)
-
-    def _crowded(self, be: Backend) -> float:
-        return _share_within(be, be.tiny, self.concentration)
-
-    def _coarsening(self, be: Backend) -> Array:
-        return be.xp.max(coarsening_at(be, self.concentration, be.asarray(2.0)))
-
-    def _cdf(self, be: Backend, x: Array) -> Array:
-        return -be.xp.expm1(-self._hazard(be, x))
-
-    def _sf(self, be: Backend, x: Array) -> Array:
-        return be.xp.exp(-self._hazard(be, x))
-
-    def _log_terms(self, be: Backend, x: Array) -> Array:
-        def formula(x: Array) -> Array:
-            k, log = self.concentration, be.xp.log
-            return log(k / self.scale) + (k - 1) * log(x / self.scale) - self._hazard(be, x)
-
-        return on_support(be, (x > 0) & (x < math.inf), x, 1.0, formula)
-
-
-class Gumbel(Family):
-    """The law of a maximum, with mode `loc` and P(X ≤ x) = exp(−exp(−(x − `loc`)/`scale`))."""
-
-    _everywhere = True
-    loc: Array
-    scale: Array
-
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        super().__init__(loc=checked("loc", loc, FINITE), scale=checked("scale", scale, POSITIVE))
-
-    def _coarsening(self, be: Backend) -> Array:
-        return be.xp.max(coarsening_at(be, self.loc, 2 * self.scale))
-
-    def _icdf(self, be: Backend, u: Array) -> Array:
-        return self.loc - self.scale * be.xp.log(-be.xp.log(u))
-
-    def _isf(self, be: Backend, q: Array) -> Array:
-        return self.loc - self.scale * be.xp.log(-be.xp.log1p(-q))
-
-    def _cdf(self, be: Backend, x: Array) -> Array:
-        return be.xp.exp(-be.xp.exp((self.loc - x) / self.scale))
-
-    def _sf(self, be: Backend, x: Array) -> Array:
-        return -be.xp.expm1(-be.xp.exp((self.loc - x) / self.scale))
-
-    def _log_terms(self, be: Backend, x: Array) -> Array:
-        def formula(z: Array) -> Array:
-            return -z - be.xp.exp(-z) - be.xp.log(self.scale)
-
-        return on_support(be, x > -math.inf, (x - self.loc) / self.scale, 0.0, formula)
-
-
-class Triangular(Family):
-    """A density that rises in a straight line from `a` to `mode`, and falls in another to `b`."""
-
-    _support_parameters = ("a", "b")
-    a: Array
-    mode: Array
-    b: Array
-
-    def __init__(self, a: Any = 0.0, mode: Any = 0.5, b: Any = 1.0) -> None:
-        super().__init__(a=checked("a", a, FINITE), mode=checked("mode", mode, FINITE), b=checked("b", b, FINITE))
-        message = "a, mode and b must be in that order, with a less than b"
-        self.__dict__["a"] = require(self.a, lambda a, c, b: (a <= c) & (c <= b) & (a < b), message, self.mode, self.b)
-
-    def _icdf(self, be: Backend, u: Array) -> Array:
-        return _triangular_quantile(be, u, self.a, self.mode, self.b)
-
-    def _isf(self, be: Backend, q: Array) -> Array:
-        return -_triangular_quantile(be, q, -self.b, -self.mode, -self.a)
-
-    def _inside(self, be: Backend, x: Array) -> Array:
-        return strictly_between(be, x, self.a, self.b)
-
-    def _coarsening(self, be: Backend) -> Array:
-        return be.xp.max(coarsening_at(be, be.xp.maximum(abs(self.a), abs(self.b)), (self.b - self.a) / 2))
-
-    def _cdf(self, be: Backend, x: Array) -> Array:
-        return _triangular_cdf(be, x, self.a, self.mode, self.b)
-
-    def _sf(self, be: Backend, x: Array) -> Array:
-        return _triangular_cdf(be, -x, -self.b, -self.mode, -self.a)
-
-    def _log_terms(self, be: Backend, x: Array) -> Array:
-        def formula(x: Array) -> Array:
-            end = be.xp.where(x < self.mode, self.a, self.b)
-            return be.xp.log(2 * (x - end) / (self.mode - end) / (self.b - self.a))
-
-        return on_support(be, (x > self.a) & (x < self.b), x, (self.a + self.b) / 2, formula)
-
-
-def _triangular_quantile(be: Backend, u: Array, a: Array, mode: Array, b: Array) -> Array:
-    xp, rising = be.xp, (mode - a) / (b - a)
-    is_early = u < rising
-    root = xp.sqrt(xp.where(is_early, u * rising, (1 - u) * (1 - rising)))
-    # Past the mode this is 1 − root, in a form that keeps its digits when the mode is near a.
-    return a + (b - a) * xp.where(is_early, root, (u + rising - u * rising) / (1 + root))
-
-
-def _triangular_cdf(be: Backend, x: Array, a: Array, mode: Array, b: Array) -> Array:
-    early, late = be.clip(x, a, mode) - a, be.clip(x, mode, b) - mode
-    rise, fall = (be.xp.where(width > 0, width, 1.0) for width in (mode - a, b - mode))
-    return (early * early / rise + late * (2 - late / fall)) / (b - a)

@@ -62,7 +62,17 @@ def _times_log(be: Backend, count: Array, value: Array) -> Array:
 
 
 class Poisson(_Count):
-    """The number of events, on 0, 1, …, when their mean number is `rate`."""
+    """The number of events, on 0, 1, …, when their mean number is `rate`.
+
+    Parameters
+    ----------
+    rate : float or array
+        0 or more.
+
+    Examples
+    --------
+    >>> print(xpmc.Poisson(3).icdf([0.5, 0.99]))
+    """
 
     rate: Array
 
@@ -89,7 +99,17 @@ class Poisson(_Count):
 
 
 class Binomial(_Count):
-    """The number of successes in so many `trials`, each of which succeeds with probability `p`."""
+    """The number of successes in so many `trials`, each of which succeeds with probability `p`.
+
+    Parameters
+    ----------
+    trials : int or array
+    p : float or array
+
+    Examples
+    --------
+    >>> print(f"{xpmc.Binomial(10, 0.5).cdf(4):.4f}")
+    """
 
     _support_parameters = ("trials",)
     trials: Array

@@ -115,6 +115,11 @@ class Sampler(_WithDensity):
         The normalised log density, needed on either side of importance sampling.
     discrete : bool
         Whether `logpdf` is a log probability, as `series` needs.
+
+    Examples
+    --------
+    >>> dice = xpmc.Sampler(lambda rng, n: rng.integers(1, 7, n))
+    >>> print(f"{xpmc.expect(lambda x: x, dice, rng=0).value:.1f}")
     """
 
     source: Any
@@ -161,6 +166,12 @@ class Unnormalized(Distribution):
     ----------
     log_density : callable
         Returns one number a point, and −∞ where the density is 0.
+
+    Examples
+    --------
+    >>> target = xpmc.Unnormalized(lambda x: -(x**4))
+    >>> est = xpmc.expect(lambda x: x**2, target, proposal=xpmc.Normal(), rng=0)
+    >>> print(f"{est.value:.3f} {est.log_normalizer.value:.3f}")
     """
 
     _static = ("shape", "log_density")

@@ -18,6 +18,11 @@ class Dirichlet(Distribution):
 
     As in SciPy, the density is that of all the shares but the last. So its only proposal is another `Dirichlet`.
 
+    Parameters
+    ----------
+    alpha : 1-D array
+        At least two numbers above 0.
+
     Examples
     --------
     >>> print(xpmc.expect(lambda x: x, xpmc.Dirichlet([1, 3, 4]), rng=0).value.round(3))

@@ -15,7 +15,17 @@ NO_GRADIENT = (
 
 
 class Geometric(Family):
-    """The number of trials up to and including the first success, on 1, 2, …"""
+    """The number of trials up to and including the first success, on 1, 2, …
+
+    Parameters
+    ----------
+    p : float or array
+        The probability of success in one trial.
+
+    Examples
+    --------
+    >>> print(xpmc.Geometric(0.5).cdf([1, 2, 3]))
+    """
 
     _discrete = True
     p: Array
@@ -59,6 +69,10 @@ class Discrete(Distribution):
         In any order. A repeated value has the sum of its probabilities.
     probs : 1-D array, optional
         They sum to 1. Equal by default.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Discrete([0, 10], [0.75, 0.25]), rng=0).value:.3f}")
     """
 
     _discrete = True

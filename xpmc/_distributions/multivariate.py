@@ -25,6 +25,11 @@ class MultivariateNormal(Distribution):
     factor : {"pca", "cholesky"}
         How independent normals become correlated ones. "pca" gives the first coordinates the most
         variance, which suits Sobol points. "cholesky" needs a positive definite `cov`.
+
+    Examples
+    --------
+    >>> pair = xpmc.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
+    >>> print(f"{xpmc.expect(lambda x: x[:, 0] * x[:, 1], pair, rng=0).value:.3f}")
     """
 
     _static = ("shape", "factor", "_has_density")

@@ -25,6 +25,10 @@ class Posterior(Distribution):
     log_likelihood : callable
         Takes a block of points, as f does. Returns one number a point, and −∞ where the likelihood is 0.
 
+    References
+    ----------
+    See [DelMoral2006]_, [Owen2000]_.
+
     Examples
     --------
     >>> posterior = xpmc.Posterior(xpmc.Normal(), lambda x: -50 * (x - 3) ** 2)

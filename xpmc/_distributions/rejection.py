@@ -32,6 +32,11 @@ class Rejection(Distribution):
         It needs a `logpdf`.
     log_bound : float
         At least the largest value of ``log_density(x) - proposal.logpdf(x)``.
+
+    Examples
+    --------
+    >>> arch = xpmc.Rejection(lambda x: np.log(1 - x**2), xpmc.Uniform(-1, 1), log_bound=np.log(2))
+    >>> print(f"{xpmc.expect(lambda x: x**2, arch, rng=0).value:.2f}")
     """
 
     _static = ("shape", "log_density", "_discrete")

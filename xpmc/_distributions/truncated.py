@@ -17,6 +17,16 @@ class Truncated(Distribution):
 
     It works from whichever tail is nearer, so ``Truncated(Normal(), 8, inf)`` keeps full accuracy.
     `dist` needs a `cdf` and an `icdf`.
+
+    Parameters
+    ----------
+    dist : distribution
+    a, b : float or array
+        Either may be infinite.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Truncated(xpmc.Normal(), 8), rng=0).value:.3f}")
     """
 
     _static = ("shape", "_discrete")

@@ -1,6 +1,5 @@
 """The pilot: all that is learned before the first block, from points that the estimate will not use."""
 
-
 from .._adaptive.learning import Learning, StageLearning
 from .._backends.base import Compiler
 from .._backends.select import host_of

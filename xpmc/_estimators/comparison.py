@@ -60,6 +60,15 @@ def check_estimates(name: str, estimates: Any) -> None:
 def compare(estimates: Mapping[Any, Estimate]) -> Comparison:
     """A table of named estimates, with each one's variance reduction against the first.
 
+    Parameters
+    ----------
+    estimates : dict
+        Names, and estimates of one quantity.
+
+    Returns
+    -------
+    Comparison
+
     Examples
     --------
     >>> runs = {m: xpmc.integrate(np.exp, 0, 1, method=m, rng=0) for m in ("plain", "antithetic")}

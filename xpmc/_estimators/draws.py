@@ -79,6 +79,15 @@ def mean(
     cov : bool
         Keep the covariance between outputs, which `Estimate.apply` needs. Not for a chain.
 
+    Returns
+    -------
+    Estimate
+        Of shape ``out``.
+
+    References
+    ----------
+    See [Geyer1992]_.
+
     Examples
     --------
     >>> x = xpmc.sample(xpmc.Uniform(), 10_000, rng=0)

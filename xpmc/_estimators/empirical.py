@@ -116,6 +116,15 @@ class ECDF(Record):
 def ecdf(samples: Any) -> ECDF:
     """The empirical distribution function of independent draws of one number. It warns if neighbours are alike.
 
+    Parameters
+    ----------
+    samples : 1-D array
+
+    Returns
+    -------
+    ECDF
+        Call it for the distribution function. It also has `quantile` and `band`.
+
     Examples
     --------
     >>> F = xpmc.ecdf(xpmc.sample(xpmc.Normal(), 100_000, rng=0))

@@ -69,7 +69,8 @@ def integrate(
     controls : list of (h, known), or Controls
         Control variates. `known` is what this call would return for `h`.
     args : tuple
-        More arguments for `f`, and for any control or condition that asks for them.
+        More arguments for `f`, and for any control, condition or observable that has a required parameter for them,
+        or one named as in `f`.
     rng : int, SeedSequence, Generator, JAX key or Portable
         By default fresh entropy, which is recorded in `Estimate.seed`.
     backend, device, dtype
@@ -88,6 +89,15 @@ def integrate(
         Save the run there, and resume from it.
     progress : bool
         Show a bar. By default it appears after two seconds, on a terminal or in a notebook.
+
+    Returns
+    -------
+    Estimate
+        Its value is shaped like one output of `f`.
+
+    References
+    ----------
+    See [Owen2013]_, [Lepage1978]_, [Oseledets2010]_.
 
     Examples
     --------
@@ -136,13 +146,39 @@ def expect(
     checkpoint: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The expectation of ``f(X)`` for `X` drawn from `dist`. The options are those of `integrate`.
+    """The expectation of ``f(X)`` for `X` drawn from `dist`.
 
     A list of distributions stands for their `Joint`. With `given`, a function that returns booleans, it is the
     expectation where that condition holds.
 
     Under ``jax.grad``, ``gradient="score"`` differentiates the density of `dist` in place of its draws. That is right
     for an `f` that jumps, which the default, "pathwise", is not.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
+    dist : distribution, or a list of them
+    given : callable, optional
+        A condition on the draws, which returns booleans.
+    gradient : {"pathwise", "score"}
+        What ``jax.grad`` differentiates: the draws, or their density.
+
+    Returns
+    -------
+    Estimate
+        Its value is shaped like one output of `f`.
+
+    Other Parameters
+    ----------------
+    bins, n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized
+        As for `integrate`.
+    cov, trace, block_size, workers, checkpoint, progress
+        As for `integrate`.
+
+    References
+    ----------
+    See [Owen2013]_, [Glasserman2004]_.
 
     Examples
     --------
@@ -184,11 +220,37 @@ def probability(
     checkpoint: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The probability that ``event(X)`` is true. The other arguments are those of `expect`.
+    """The probability that ``event(X)`` is true.
 
     With `below` or `above`, `event` returns real numbers, and the result is the probability that they are strictly
     less than the one, or greater than the other, or both. An array of thresholds gives a probability for each.
     The interval stays within [0, 1], and has a width even if nothing was hit.
+
+    Parameters
+    ----------
+    event : callable
+        Takes a block of draws, and returns booleans; or with `below` or `above`, real numbers.
+    dist : distribution, or a list of them
+    below, above : float or array, optional
+    given : callable, optional
+        A condition on the draws, which returns booleans.
+    gradient : {"pathwise", "score"}
+        What ``jax.grad`` differentiates: the draws, or their density.
+
+    Returns
+    -------
+    Estimate
+
+    Other Parameters
+    ----------------
+    n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized, cov
+        As for `integrate`.
+    trace, block_size, workers, checkpoint, progress
+        As for `integrate`.
+
+    References
+    ----------
+    See [Au2001]_, [Owen2000]_.
 
     Examples
     --------
@@ -230,7 +292,25 @@ def series(
 ) -> Estimate:
     """The sum of ``term(i)`` over all the values of a discrete `proposal`, which `term` gets as floats.
 
-    The proposal should fall off no faster than the terms do. The options are those of `integrate`.
+    The proposal should fall off no faster than the terms do.
+
+    Parameters
+    ----------
+    term : callable
+        Takes a block of indices, and returns the terms there.
+    proposal : discrete distribution
+        It draws the indices.
+
+    Returns
+    -------
+    Estimate
+
+    Other Parameters
+    ----------------
+    n, rtol, atol, level, method, controls, args, rng, backend, device, dtype, log, vectorized, cov, trace
+        As for `integrate`.
+    block_size, workers, checkpoint, progress
+        As for `integrate`.
 
     Examples
     --------

@@ -24,6 +24,15 @@ def merge(*estimates: Estimate) -> Estimate:
     Runs are weighted by their `n`. Weights from their error bars would bias the result, so merge runs of
     one method. Runs that disagree make the result unreliable, as does any run that was.
 
+    Parameters
+    ----------
+    *estimates : Estimate
+        Runs of one quantity, each with its own seed.
+
+    Returns
+    -------
+    Estimate
+
     Examples
     --------
     >>> xpmc.merge(*(xpmc.integrate(np.exp, 0, 1, method="plain", n=1000, rng=seed) for seed in (1, 2))).n

@@ -71,7 +71,21 @@ def multilevel(
     n : int, default 2**32
         A cap on the work, counted in evaluations of level 0.
     method
-        As for `expect`, but "auto" learns on level 0 alone. The other arguments are also those of `expect`.
+        As for `expect`, but "auto" learns on level 0 alone.
+
+    Returns
+    -------
+    Estimate
+        With `levels` and `cost`.
+
+    Other Parameters
+    ----------------
+    args, rng, backend, device, dtype, vectorized, block_size, workers, progress
+        As for `integrate`.
+
+    References
+    ----------
+    See [Giles2008]_.
 
     Examples
     --------

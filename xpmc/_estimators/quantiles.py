@@ -47,8 +47,32 @@ def quantile(
     """The `p`-quantile of ``f(X)``: the least t with P(f(X) ≤ t) ≥ p. For a loss, it is the value at risk.
 
     `p` is a number or a sequence, strictly between 0 and 1. The result has its shape, followed by that of f's output.
-    A far quantile uses the search for rare events. The other arguments are those of `expect`, though
-    `controls`, `trace` and ``method="tensor"`` are refused.
+    A far quantile uses the search for rare events. The options `controls`, `trace` and ``method="tensor"`` are refused.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
+    dist : distribution, or a list of them
+    p : float or sequence
+    given : callable, optional
+        A condition on the draws, which returns booleans.
+
+    Returns
+    -------
+    Estimate
+        Of shape ``(*p.shape, *out)``.
+
+    Other Parameters
+    ----------------
+    n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, vectorized, cov, trace
+        As for `integrate`.
+    block_size, workers, checkpoint, progress
+        As for `integrate`.
+
+    References
+    ----------
+    See [Woodruff1952]_, [Kaplan2019]_, [Au2001]_.
 
     Examples
     --------
@@ -90,7 +114,35 @@ def shortfall(
     """The expected shortfall: the mean of ``f(X)`` above its `p`-quantile, with that quantile's own error counted.
 
     It is the mean of the worst share 1 − `p` of outcomes, so an atom at the quantile counts with just enough of its
-    probability to fill that share. The arguments are those of `quantile`.
+    probability to fill that share.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
+    dist : distribution, or a list of them
+    p : float or sequence
+        Strictly between 0 and 1.
+    given : callable, optional
+        A condition on the draws, which returns booleans.
+    gradient : {"pathwise", "score"}
+        What ``jax.grad`` differentiates: the draws, or their density.
+
+    Returns
+    -------
+    Estimate
+        Of shape ``(*p.shape, *out)``.
+
+    Other Parameters
+    ----------------
+    n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, vectorized, cov, trace
+        As for `integrate`.
+    block_size, workers, checkpoint, progress
+        As for `integrate`.
+
+    References
+    ----------
+    See [Rockafellar2002]_.
 
     Examples
     --------

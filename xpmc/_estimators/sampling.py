@@ -33,10 +33,25 @@ def sample(
     """Exactly `n` draws from `dist`, along the first axis.
 
     `method` is "plain", "antithetic", "stratified", "latin" or "sobol", or a `Stratified`. Only plain draws
-    are independent, as `mean` and `ecdf` assume. The other arguments are those of `integrate`.
+    are independent, as `mean` and `ecdf` assume.
 
     Draws from a `Posterior` are resampled from weighted points, so a few may repeat. It warns if those points are
     worth fewer than `n`, or if the search for the posterior's mass cannot be trusted.
+
+    Parameters
+    ----------
+    dist : distribution, or a list of them
+    n : int
+    method : str or Stratified
+
+    Returns
+    -------
+    array of shape (n, *dist.shape)
+
+    Other Parameters
+    ----------------
+    rng, backend, device, dtype
+        As for `integrate`.
 
     Examples
     --------

@@ -127,8 +127,30 @@ def sensitivity(
     """Sobol indices: how much of the variance of ``f(X)`` each of its independent inputs explains.
 
     The result has `first` and `total`, each an `Estimate` with the inputs along its first axis. For a smooth f, an
-    interpolant gives most of the answer exactly. `n` counts every evaluation, and the other arguments are those of
-    `expect`. An index may be 0, so a tolerance should include `atol`.
+    interpolant gives most of the answer exactly. `n` counts every evaluation.
+    An index may be 0, so a tolerance should include `atol`.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
+    dist : distribution, or a list of them
+        Its coordinates are the inputs, and must be independent.
+
+    Returns
+    -------
+    Sensitivity
+
+    Other Parameters
+    ----------------
+    n, rtol, atol, level, method, args, rng, backend, device, dtype, vectorized, cov, trace, block_size
+        As for `integrate`.
+    workers, checkpoint, progress
+        As for `integrate`.
+
+    References
+    ----------
+    See [Sobol2001]_, [Azzini2021]_.
 
     Examples
     --------

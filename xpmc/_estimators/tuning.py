@@ -81,6 +81,28 @@ def tune_proposal(
     ``(a, b)``. The options are those of `expect`, with ``method="plain"`` by default. It picks on the host,
     so call it outside `jit`, and use another seed for the run that follows.
 
+    Parameters
+    ----------
+    family : callable
+        Makes a distribution from one candidate.
+    candidates : list
+    dist : distribution, region or (a, b)
+    f : callable, optional
+    given : callable, optional
+        A condition on the draws, which returns booleans.
+
+    Returns
+    -------
+    Tuning
+        Its `proposal` is the best one.
+
+    Other Parameters
+    ----------------
+    n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized, cov
+        As for `integrate`.
+    trace, block_size, workers, checkpoint, progress
+        As for `integrate`.
+
     Examples
     --------
     >>> xpmc.tune_proposal(xpmc.Normal, [0, 2, 4, 6], xpmc.Normal(), lambda z: z > 4, rng=0).parameter
@@ -136,6 +158,19 @@ def sample_size(
 
     "normal" and "chebyshev" need `std`, that of one draw, or take the largest that `bounds` allow.
     "hoeffding" needs `bounds`, a pair that holds every draw.
+
+    Parameters
+    ----------
+    tolerance : float
+    level : float
+        The confidence of the interval.
+    kind : {"normal", "chebyshev", "hoeffding"}
+    std : float, optional
+    bounds : (low, high), optional
+
+    Returns
+    -------
+    int
 
     Examples
     --------

@@ -23,6 +23,16 @@ class Controls:
         very points that it is applied to, at a bias of order 1/n and one degree of freedom each.
     coefficients : array of shape (controls,) or (controls, *out), optional
         Use this β and fit nothing.
+
+    References
+    ----------
+    See [Owen2013]_.
+
+    Examples
+    --------
+    >>> line = xpmc.Controls([(lambda x: x, 0.5)], fit="regression")
+    >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", controls=line, rng=0)
+    >>> print(est.coefficients.round(2))
     """
 
     pairs: Sequence[tuple[Callable[..., Any] | Any, Any]]

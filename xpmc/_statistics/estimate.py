@@ -76,7 +76,8 @@ class Estimate(Formulas, Record):
     log_normalizer : Estimate or None
         The log of the integral of an `Unnormalized` density.
     proposal : distribution or None
-        The learned map, which `proposal=` accepts for a related integrand. A pickle leaves it out if it
+        A learned map as a distribution, which `proposal=` accepts for a related integrand. Where the first stage is
+        no map, it is None on NumPy and the identity elsewhere; for a batch of boxes it is None. A pickle leaves it out if it
         maps a distribution that cannot be pickled.
     cov : array of shape (*out, *out), or None
         The covariance of the value's entries, with ``cov=True``.
@@ -85,6 +86,16 @@ class Estimate(Formulas, Record):
     levels : tuple of Estimate, or None
     cost : float or None
         From `multilevel`: each level's own estimate, and the work that was done.
+
+    References
+    ----------
+    See [Vehtari2024]_.
+
+    Examples
+    --------
+    >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", rng=0)
+    >>> print(est)
+    >>> print(f"{est.value:.4f} {est.stderr:.4f}", est.reliable)
     """
 
     _static = ("backend", "_method", "_fixed_n", "_fixed_seed", "_seconds", "_sources", "_merged_stages", "_layout")
@@ -237,6 +248,15 @@ class Estimate(Formulas, Record):
         std : float, optional
             For "normal" and "chebyshev": a known standard deviation of one unit. Chebyshev's interval
             is a guarantee only with it.
+
+        Returns
+        -------
+        low, high : arrays shaped like the value
+
+        Examples
+        --------
+        >>> low, high = xpmc.integrate(np.exp, 0, 1, method="plain", rng=0).interval(0.99)
+        >>> print(f"{low:.3f} {high:.3f}")
         """
         if self._layout is not None:
             low, high = self._flat.interval(level, kind=kind, bounds=bounds, std=std)
@@ -262,6 +282,18 @@ class Estimate(Formulas, Record):
         """The evaluations that would bring every output's standard error down to `stderr`.
 
         It assumes that the error falls as 1/√n, so it is an upper estimate for Sobol points and fine strata.
+
+        Parameters
+        ----------
+        stderr : float
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> round(xpmc.integrate(np.exp, 0, 1, method="plain", rng=0).required_n(1e-3), -4)
         """
         if self._layout is not None:
             return self._flat.required_n(stderr)

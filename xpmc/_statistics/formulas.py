@@ -36,6 +36,14 @@ class Formulas:
         outputs, the estimate needs ``cov=True``. A result is reliable if all the outputs that it reads are, and `g` is
         nearly straight over their errors.
 
+        Parameters
+        ----------
+        g : callable
+
+        Returns
+        -------
+        Estimate
+
         Examples
         --------
         >>> est = xpmc.expect(lambda x: [x, x**2], xpmc.Exponential(2), cov=True, rng=0)

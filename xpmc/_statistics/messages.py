@@ -41,9 +41,9 @@ def _bad_draws(count: Any, place: Any, _: Any = False) -> str:
 def _heavy_tail(index: Any) -> str:
     missing = "the mean, and so the answer, may" if index > 0.85 else "the variance, and perhaps the mean, may"
     return (
-        f"The terms have a heavy tail (Pareto index {index:.2f}): {missing} not exist, and the error bar "
-        "cannot be trusted. If the integral is finite, remove the singularity by a change of variable, or use a "
-        "proposal with heavier tails; if f is a bounded peak, raise n."
+        f"The values that are averaged have a heavy tail (Pareto index {index:.2f}, and above 0.5 is too heavy): "
+        f"{missing} not exist, and the error bar cannot be trusted. If the integral is finite, remove the singularity "
+        "by a change of variable, or use a proposal with heavier tails; if f is a bounded peak, raise n."
     )
 
 
@@ -120,14 +120,16 @@ MESSAGES: dict[str, Callable[..., str]] = {
     ),
     "no_hits": _no_hits,
     "weight_cv": lambda cv, ess: (
-        f"The weights are degenerate: their CV is {cv:.3g} (the limit is {WEIGHT_CV_LIMIT:g}), for an effective "
-        f"sample size of {ess:.3g}. Use a proposal closer to the target; see tune_proposal."
+        f"The weights are degenerate, as a few dwarf the rest: their standard deviation over their mean (CV) is "
+        f"{cv:.3g}, where the limit is {WEIGHT_CV_LIMIT:g}, so the sample is worth only {ess:.3g} equal points. Use "
+        "a proposal closer to the target; see tune_proposal."
     ),
     "small_ess": lambda ess: (
-        f"The effective sample size of the weights is only {ess:.3g}. Raise n, or use a proposal closer to the target."
+        f"The weighted points are worth only {ess:.3g} equal ones, and that effective sample size is too small for an "
+        "error bar. Raise n, or use a proposal closer to the target."
     ),
     "unbounded": lambda: (
-        "The terms have a heavy tail that grows as far out as floats can reach, so the integral may diverge. "
+        "The integrand has a heavy tail that grows as far out as floats can reach, so the integral may diverge. "
         "If it is finite, remove the singularity by a change of variable."
     ),
     "heavy_tail": _heavy_tail,
@@ -155,12 +157,14 @@ MESSAGES: dict[str, Callable[..., str]] = {
         "Check that known is what this same call would return for that control."
     ),
     "pilot_mismatch": lambda factor: (
-        f"The pilot points disagree with the estimate: they saw at least {factor:.4g} times as much, so what was "
-        "learned may have lost part of the integral. Raise n, or use method='sobol'."
+        f"The pilot points disagree with the estimate. Those first points, from which the run learned where to sample, "
+        f"gave at least {factor:.4g} times as much, so part of the integral may have been lost. Raise n, or use "
+        "method='sobol', which learns nothing."
     ),
     "unsearched": lambda: (
-        "The search had too few points to rule out further modes, or saw signs of more than it could follow, so part "
-        "of the mass may be missing. Raise n; under a JAX trace, learn outside it and pass method=est.learned."
+        "The search had too few points to rule out further peaks or ways to fail, or saw signs of more than it could "
+        "follow, so part of the answer may be missing. Raise n; under a JAX trace, learn outside it and pass "
+        "method=est.learned."
     ),
     "peaked_fit": lambda: (
         "f is peaked, and an interpolant may have missed another peak, which its error bar would not show. "

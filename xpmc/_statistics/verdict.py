@@ -22,7 +22,15 @@ _NAMED_OUTPUTS = 6
 
 
 class ReliabilityWarning(UserWarning):
-    """An estimate or its error bar should not be trusted. The message says why, and what to try."""
+    """An estimate or its error bar should not be trusted. The message says why, and what to try.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=xpmc.ReliabilityWarning):
+    ...     est = xpmc.integrate(lambda x: 1 / x, 0, 1, rng=0)
+    >>> print(est.reliable)
+    """
 
 
 class Check(Record):
