@@ -73,9 +73,9 @@ def tests(session: nox.Session) -> None:
 
 @nox.session
 def docs(session: nox.Session) -> None:
-    """Every example in the README, the manual and the docstrings."""
-    session.install(".[test]")
-    pytest(session, "tests/test_docs.py")
+    """Build the site into docs/_build, which runs the gallery. The tests run the other examples."""
+    session.install(".[docs]")
+    session.run("sphinx-build", "-W", "--keep-going", "-q", "docs", "docs/_build", *session.posargs)
 
 
 @nox.session

@@ -14,7 +14,7 @@ from xpmc._distributions.parameters import on_host as host
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = [*PAGES, *sorted((ROOT / "docs" / "examples").glob("*.py"))]
+EXAMPLES = [*PAGES, ROOT / "docs" / "examples" / "quickstart.py"]
 EXTRAS = {"import jax": "jax", "from dask": "distributed", "xpmc.plot": "matplotlib"}
 xp = xpmc.namespace
 
@@ -82,9 +82,13 @@ def code_of(path):
     return text if path.suffix == ".py" else "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 
 
-def run_example(code, folder):
+def skip_without_extras(code):
     for sign, package in EXTRAS.items():
         if sign in code:
             pytest.importorskip(package)
+
+
+def run_example(code, folder):
+    skip_without_extras(code)
     script = f"import os; os.chdir({str(folder)!r})\n{code}\nprint('finished')"
     assert python("-c", script, PYTHONPATH=str(ROOT), PYTHONWARNINGS="error::UserWarning").endswith("finished\n")

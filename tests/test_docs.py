@@ -1,6 +1,7 @@
 """The public names, and every example in the README, the manual and the docstrings."""
 
 import doctest
+import inspect
 import operator
 import re
 
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 
 import xpmc
-from tests.support import EXAMPLES, PAGES, ROOT, code_of, run_example
+from tests.printed import agree
+from tests.support import EXAMPLES, PAGES, ROOT, code_of, python, run_example, skip_without_extras
+from xpmc._statistics.messages import MESSAGES
 
 PUBLIC = """
 Ball Beta Binomial BrownianMotion Cauchy Controls Dirichlet Discrete Estimate Exponential Gamma Geometric Gumbel
@@ -23,17 +26,59 @@ def test_the_public_names():
     assert sorted(name for name in vars(xpmc) if not name.startswith("_")) == sorted(xpmc.__all__) == PUBLIC
 
 
+NAMES = [*(name for name in PUBLIC if name != "plot"), *(f"plot.{name}" for name in xpmc.plot.__all__)]
+METHODS = ["Estimate.apply", "Estimate.interval", "Estimate.required_n"]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
 def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in (*PUBLIC, *xpmc.plot.__all__) if not re.search(rf"`(xpmc\.)?{name}[(`]", reference)] == []
+    assert sorted(re.findall(r"(?m)^   ([\w.]+)$", page("reference"))) == sorted(NAMES)
 
 
-@pytest.mark.parametrize("name", [*PUBLIC, "Estimate.apply"])
-def test_docstrings(name):
-    text = operator.attrgetter(name)(xpmc).__doc__
-    assert text
+@pytest.mark.parametrize("name", [*NAMES, *METHODS])
+def test_each_docstring_has_its_parameters_and_an_example_that_prints_what_it_shows(name):
+    text = inspect.getdoc(subject := operator.attrgetter(name)(xpmc))
+    if name not in ("Estimate", "ReliabilityWarning"):
+        entries = re.findall(r"(?m)^\*?(\w+(?:, \w+)*)(?: : .*)?$", text.partition("Parameters\n---")[2])
+        assert set(inspect.signature(subject).parameters) - {"self"} <= set(", ".join(entries).split(", "))
+    assert inspect.isclass(subject) or "Returns\n---" in text
+    assert all(f".. [{key}]" in page("bibliography") for key in re.findall(r"\[(\w+)\]_", text))
     example = doctest.DocTestParser().get_doctest(text, {"np": np, "xpmc": xpmc}, name, None, 0)
+    assert example.examples[-1].want
+    skip_without_extras("".join(part.source for part in example.examples))
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize("path", [path for path in PAGES if ">>>" in path.read_text("utf-8")], ids=lambda p: p.name)
+def test_each_page_prints_what_it_shows(path):
+    skip_without_extras(path.read_text(encoding="utf-8"))
+    assert python("-m", "tests.printed", str(path), PYTHONWARNINGS="error::UserWarning", XPMC_BACKEND="numpy") == ""
+
+
+@pytest.mark.parametrize(
+    ("got", "agrees"),
+    [
+        ("(1.2730 ± 0.0020)e-10 (sobol, n=61,000) 0.502", True),
+        ("(1.2724 ± 0.0011)e-09 (tensor, n=61,636) 0.500", False),
+        ("(1.2724 ± 0.5000)e-10 (tensor, n=61,636) 0.500", False),
+        ("(1.2724 ± 0.0011)e-10 (tensor, n=61,636, unreliable) 0.500", False),
+        ("(1.2724 ± 0.0011)e-10 (tensor, n=61,636) 0.510", False),
+    ],
+)
+def test_the_comparison_of_printed_results(got, agrees):
+    assert agree("(1.2724 ± 0.0011)e-10 (tensor, n=61,636) 0.500", got) == agrees
+
+
+@pytest.mark.parametrize("name", MESSAGES)
+def test_each_warning_has_an_example_that_raises_it(name):
+    figures = [np.array([0.0, 1]) if name == "ranges_as_corners" else np.asarray(2.0)] * 3
+    count = sum(p.default is p.empty for p in inspect.signature(MESSAGES[name]).parameters.values())
+    letters = lambda text: re.sub(r"\de[-+]|[^a-z]", "", text.lower())
+    shown = "".join(re.findall(r"(?s)```pycon(.*?)```", page("warnings")))
+    assert letters(MESSAGES[name](*figures[:count]).split(". ")[0])[:50] in letters(shown)
 
 
 @pytest.mark.parametrize("path", [path for path in EXAMPLES if code_of(path)], ids=lambda path: path.name)
@@ -41,10 +86,10 @@ def test_examples_run(path, tmp_path):
     run_example(code_of(path), tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists()
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+        assert (path.parent / target).exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-").replace(",", "") for heading in headings]

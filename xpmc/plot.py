@@ -65,6 +65,7 @@ def running(estimate: Estimate, *, level: float = 0.95, exact: Any = None, ax: A
     --------
     >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", trace=True, rng=0)
     >>> xpmc.plot.running(est, exact=np.e - 1).get_xlabel()
+    'evaluations'
     """
     (n, value, stderr), level = _trace_of(estimate), _arguments.confidence_level(level)
     dof = np.minimum(n - 1, np.min(on_host(estimate._basis.dof))).astype(float)
@@ -97,6 +98,7 @@ def convergence(estimates: Mapping[Any, Estimate], *, exact: Any = None, ax: Any
     --------
     >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", trace=True, rng=0)
     >>> xpmc.plot.convergence({"plain": est}).get_ylabel()
+    'standard error'
     """
     if not isinstance(estimates, Mapping) or not estimates:
         raise TypeError("estimates must be a dict of names and estimates, as in {'plain': a, 'sobol': b}")
@@ -128,6 +130,7 @@ def ecdf(samples: Any, *, level: float = 0.95, ax: Any = None) -> Any:
     Examples
     --------
     >>> xpmc.plot.ecdf(xpmc.sample(xpmc.Normal(), 500, rng=0)).get_ylabel()
+    'P(X ≤ t)'
     """
     function = samples if isinstance(samples, ECDF) else _ecdf(samples)
     ordered = on_host(function.samples)
@@ -156,6 +159,7 @@ def weights(log_weights: Any, *, ax: Any = None) -> Any:
     Examples
     --------
     >>> xpmc.plot.weights(np.log([1, 1, 2, 4])).get_title()
+    'CV 0.612, effective sample size 3 of 4'
     """
     logs = np.ravel(on_host(log_weights)).astype(float)
     if not logs.size or not np.isfinite(logs.max()):
@@ -169,7 +173,7 @@ def weights(log_weights: Any, *, ax: Any = None) -> Any:
 
 
 def proposal(f: Callable[..., Any], dist: Any, a: float, b: float, *, ax: Any = None) -> Any:
-    """The density of a scalar proposal from `a` to `b`, against the ideal one: |f|, scaled to area 1.
+    """The density of a scalar proposal from `a` to `b`, against the ideal one: ``abs(f)``, scaled to area 1.
 
     Parameters
     ----------
@@ -186,6 +190,7 @@ def proposal(f: Callable[..., Any], dist: Any, a: float, b: float, *, ax: Any = 
     Examples
     --------
     >>> xpmc.plot.proposal(lambda x: x * np.exp(-x), xpmc.Exponential(0.5), 0, 10).get_ylabel()
+    'density'
     """
     dist, a, b = as_distribution("dist", dist), _arguments.real_number("a", a), _arguments.real_number("b", b)
     if dist.shape or not -np.inf < a < b < np.inf:
@@ -216,6 +221,7 @@ def tuning(result: Tuning, *, ax: Any = None) -> Any:
     --------
     >>> result = xpmc.tune_proposal(xpmc.Normal, [2, 3, 4], xpmc.Normal(), lambda z: z > 3, rng=0)
     >>> xpmc.plot.tuning(result).get_ylabel()
+    'variance'
     """
     if not isinstance(result, Tuning):
         raise TypeError(f"result must come from xpmc.tune_proposal, not be a {type(result).__name__}")
@@ -272,6 +278,7 @@ def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: f
     --------
     >>> result = xpmc.sensitivity(lambda x: x[:, 0] + 2 * x[:, 1], xpmc.Normal([0, 0]), rng=0)
     >>> xpmc.plot.indices(result, names=["load", "span"]).get_ylabel()
+    'share of the variance'
     """
     if not isinstance(result, Sensitivity):
         raise TypeError(f"result must come from xpmc.sensitivity, not be a {type(result).__name__}")
@@ -313,6 +320,7 @@ def histogram(estimate: Estimate, edges: Any, *, density: bool = False, level: f
     >>> edges = np.linspace(-3, 3, 31)
     >>> est = xpmc.expect(lambda z: 1.0, xpmc.Normal(), bins=(lambda z: z, edges), rng=0)
     >>> xpmc.plot.histogram(est, edges).get_ylabel()
+    'in each bin'
     """
     (value, half, failing), edges = _with_errors("estimate", estimate, 1, level), on_host(edges).astype(float)
     if edges.shape != (len(value) + 1,):
@@ -349,6 +357,7 @@ def levels(estimate: Estimate, *, level: float = 0.95, ax: Any = None) -> Any:
     --------
     >>> est = xpmc.multilevel(lambda x, level: x / 4**level, xpmc.Uniform(), atol=0.01, rng=0)
     >>> xpmc.plot.levels(est).get_yscale()
+    'log'
     """
     if not isinstance(estimate, Estimate) or estimate.levels is None:
         raise TypeError("estimate must come from xpmc.multilevel")
@@ -400,6 +409,7 @@ def pairs(
     --------
     >>> posterior = xpmc.Posterior(xpmc.Normal([0, 0]), lambda x: -8 * (x[:, 1] - x[:, 0] ** 2) ** 2)
     >>> xpmc.plot.pairs(posterior, rng=0).shape
+    (2, 2)
     """
     dist, bins = as_distribution("posterior", posterior, is_target=True), _arguments.whole_number("bins", bins)
     labels, level = _labels(names, count := math.prod(dist.shape)), _arguments.confidence_level(level)

@@ -104,7 +104,10 @@ def test_named_outputs_and_the_table():
 
 def test_workers_and_a_checkpoint(tmp_path):
     first = xpmc.sensitivity(ishigami, CUBE, checkpoint=tmp_path / "run")
-    assert bits(xpmc.sensitivity(ishigami, CUBE, checkpoint=tmp_path / "run").total) == bits(first.total)
+    sizes = []
+    again = xpmc.sensitivity(lambda x: sizes.append(len(x)) or ishigami(x), CUBE, checkpoint=tmp_path / "run")
+    assert (bits(again.total), again.total.stages) == (bits(first.total), ("tensor",))
+    assert sum(sizes) < 300
     assert bits(xpmc.sensitivity(ishigami, CUBE, rng=first.total.seed, workers=2).total) == bits(first.total)
 
 

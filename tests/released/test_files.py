@@ -12,18 +12,23 @@ from tests.released.calls import DATA, peak
 from tests.support import EXAMPLES, ROOT, assert_covers, code_of, run_example
 
 RELEASED = ROOT / "tests" / "data"
-DIGEST_OF_THE_LIST = "db3876426622e36daff91e27895e9ceb7cddf2afee3f887551a418f52691af99"
+LISTS = {
+    "SHA256SUMS": ("db3876426622e36daff91e27895e9ceb7cddf2afee3f887551a418f52691af99", ["version-1*", "*-1/*"]),
+    "SHA256SUMS-2": ("d911ac323386fff04c98f1153b553b8571075a09bbc94d26862e7f90922313b5", ["*-2/*"]),
+}
+"""Each list's own digest, and the files that it covers."""
 
 
 def sha256(path):
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def test_no_released_file_has_changed():
+@pytest.mark.parametrize("sums", LISTS)
+def test_no_released_file_has_changed(sums):
     """If this fails, restore the file from git. Writing it again would only test the code against itself."""
-    assert sha256(RELEASED / "SHA256SUMS") == DIGEST_OF_THE_LIST
-    listed = {name: digest for digest, name in map(str.split, (RELEASED / "SHA256SUMS").read_text().splitlines())}
-    found = [*RELEASED.glob("version-1*"), *RELEASED.glob("*-1/*")]
+    assert sha256(RELEASED / sums) == LISTS[sums][0]
+    listed = {name: digest for digest, name in map(str.split, (RELEASED / sums).read_text().splitlines())}
+    found = [path for pattern in LISTS[sums][1] for path in RELEASED.glob(pattern)]
     assert {path.relative_to(RELEASED).as_posix(): sha256(path) for path in found} == listed
 
 

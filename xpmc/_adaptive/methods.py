@@ -111,6 +111,7 @@ class Vegas(AdaptiveMethod):
     --------
     >>> est = xpmc.integrate(lambda x: np.exp(-1000 * x**2), -1, 1, method=xpmc.Vegas(bins=32), rng=0)
     >>> print(f"{est.value:.5f}", est.stages)
+    0.05605 ('map',)
     """
 
     bins: int | None = None

@@ -32,6 +32,7 @@ class Portable:
     Examples
     --------
     >>> print(xpmc.sample(xpmc.Uniform(), 3, rng=xpmc.Portable(1)).round(4))
+    [0.1686 0.0488 0.7766]
     """
 
     seed: int

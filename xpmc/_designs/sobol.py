@@ -37,6 +37,7 @@ class Sobol(Method):
     Examples
     --------
     >>> xpmc.integrate(np.exp, 0, 1, method=xpmc.Sobol(replicates=8), n=8 * 1024, rng=0).n
+    8192
     """
 
     replicates: int | None = None

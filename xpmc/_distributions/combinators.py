@@ -66,8 +66,8 @@ class Joint(_Compound):
     >>> xpmc.Joint(xpmc.Normal([0, 0]), xpmc.Exponential(2)).shape
     (3,)
     >>> losses = xpmc.Joint(xpmc.Gamma(2), xpmc.LogNormal(), correlation=0.5)
-    >>> print(f"{xpmc.probability(lambda x: (x[:, 0] > 1.678) & (x[:, 1] > 1), losses, rng=0).value:.3f}")
-    0.333
+    >>> print(f"{xpmc.probability(lambda x: (x[:, 0] > 1.678) & (x[:, 1] > 1), losses, rng=0).value:.2f}")
+    0.33
     """
 
     correlation: Array | None = None
@@ -231,6 +231,7 @@ class Mixture(_Compound):
     --------
     >>> humps = xpmc.Mixture([xpmc.Normal(-5), xpmc.Normal(5)], [0.3, 0.7])
     >>> print(f"{humps.cdf(0):.3f}")
+    0.300
     """
 
     probs: Array

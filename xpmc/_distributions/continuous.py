@@ -30,6 +30,7 @@ class Uniform(Family):
     Examples
     --------
     >>> print(xpmc.Uniform(2, 6).icdf([0.25, 0.5]))
+    [3. 4.]
     """
 
     _support_parameters = ("a", "b")
@@ -115,6 +116,7 @@ class Normal(_Symmetric):
     Examples
     --------
     >>> print(f"{xpmc.Normal(100, 15).cdf(130):.4f}")
+    0.9772
     """
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
@@ -151,6 +153,7 @@ class Cauchy(_Symmetric):
     Examples
     --------
     >>> print(xpmc.Cauchy(0, 2).icdf([0.25, 0.75]).round(6))
+    [-2.  2.]
     """
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
@@ -181,6 +184,7 @@ class StudentT(_Symmetric):
     Examples
     --------
     >>> print(f"{xpmc.StudentT(10).icdf(0.975):.3f}")
+    2.228
     """
 
     df: Array
@@ -223,6 +227,7 @@ class LogNormal(Family):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.LogNormal(0, 0.5), rng=0).value:.3f}")
+    1.133
     """
 
     mu: Array
@@ -275,6 +280,7 @@ class Exponential(Family):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Exponential(4), rng=0).value:.3f}")
+    0.250
     """
 
     rate: Array
@@ -313,6 +319,7 @@ class Gamma(Family):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Gamma(3, 2), rng=0).value:.3f}")
+    1.500
     """
 
     concentration: Array
@@ -356,6 +363,7 @@ class Beta(Family):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Beta(2, 6), rng=0).value:.3f}")
+    0.250
     """
 
     a: Array

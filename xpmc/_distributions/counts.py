@@ -72,6 +72,7 @@ class Poisson(_Count):
     Examples
     --------
     >>> print(xpmc.Poisson(3).icdf([0.5, 0.99]))
+    [3. 8.]
     """
 
     rate: Array
@@ -109,6 +110,7 @@ class Binomial(_Count):
     Examples
     --------
     >>> print(f"{xpmc.Binomial(10, 0.5).cdf(4):.4f}")
+    0.3770
     """
 
     _support_parameters = ("trials",)

@@ -120,6 +120,7 @@ class Sampler(_WithDensity):
     --------
     >>> dice = xpmc.Sampler(lambda rng, n: rng.integers(1, 7, n))
     >>> print(f"{xpmc.expect(lambda x: x, dice, rng=0).value:.1f}")
+    3.5
     """
 
     source: Any
@@ -172,6 +173,7 @@ class Unnormalized(Distribution):
     >>> target = xpmc.Unnormalized(lambda x: -(x**4))
     >>> est = xpmc.expect(lambda x: x**2, target, proposal=xpmc.Normal(), rng=0)
     >>> print(f"{est.value:.3f} {est.log_normalizer.value:.3f}")
+    0.338 0.595
     """
 
     _static = ("shape", "log_density")

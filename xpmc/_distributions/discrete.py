@@ -25,6 +25,7 @@ class Geometric(Family):
     Examples
     --------
     >>> print(xpmc.Geometric(0.5).cdf([1, 2, 3]))
+    [0.5   0.75  0.875]
     """
 
     _discrete = True
@@ -73,6 +74,7 @@ class Discrete(Distribution):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Discrete([0, 10], [0.75, 0.25]), rng=0).value:.3f}")
+    2.500
     """
 
     _discrete = True

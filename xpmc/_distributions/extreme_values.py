@@ -21,6 +21,7 @@ class Weibull(Family):
     Examples
     --------
     >>> print(f"{xpmc.Weibull(2, 10).cdf(10):.4f}")
+    0.6321
     """
 
     concentration: Array
@@ -72,6 +73,7 @@ class Gumbel(Family):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Gumbel(0, 1), rng=0).value:.3f}")
+    0.577
     """
 
     _everywhere = True

@@ -30,6 +30,7 @@ class MultivariateNormal(Distribution):
     --------
     >>> pair = xpmc.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> print(f"{xpmc.expect(lambda x: x[:, 0] * x[:, 1], pair, rng=0).value:.3f}")
+    0.500
     """
 
     _static = ("shape", "factor", "_has_density")

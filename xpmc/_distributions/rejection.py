@@ -37,6 +37,7 @@ class Rejection(Distribution):
     --------
     >>> arch = xpmc.Rejection(lambda x: np.log(1 - x**2), xpmc.Uniform(-1, 1), log_bound=np.log(2))
     >>> print(f"{xpmc.expect(lambda x: x**2, arch, rng=0).value:.2f}")
+    0.20
     """
 
     _static = ("shape", "log_density", "_discrete")

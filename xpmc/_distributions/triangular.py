@@ -19,6 +19,7 @@ class Triangular(Family):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Triangular(0, 1, 5), rng=0).value:.3f}")
+    2.000
     """
 
     _support_parameters = ("a", "b")

@@ -27,6 +27,7 @@ class Truncated(Distribution):
     Examples
     --------
     >>> print(f"{xpmc.expect(lambda x: x, xpmc.Truncated(xpmc.Normal(), 8), rng=0).value:.3f}")
+    8.121
     """
 
     _static = ("shape", "_discrete")

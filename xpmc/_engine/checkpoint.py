@@ -5,6 +5,7 @@ import os
 import time
 from typing import Any
 
+from .._adaptive.state import AdaptedState
 from .._designs.base import floor_power_of_two
 from . import checkpoint_file, checkpoint_format_1, checkpoint_format_2
 from .block_plan import largest_block
@@ -43,6 +44,12 @@ class Checkpoint:
     def stored_seed(self) -> Any:
         """The seed in the file, for a call that gave none."""
         return None if self.contents is None else checkpoint_format_2.seed_of(self.contents)
+
+    def stored_stages(self) -> AdaptedState | None:
+        """Those in the file, for a call that would otherwise learn its `method` before the run."""
+        if self.contents is None or checkpoint_format_2.unknown_stages(self.contents):
+            return None
+        return checkpoint_format_2.stages_of(self.contents)
 
     def begin(self, problem: Problem, settings: Settings, seed: Any) -> None:
         self.settings, self.seed = settings, seed

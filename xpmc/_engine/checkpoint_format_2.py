@@ -151,12 +151,11 @@ def unknown_stages(contents: Contents) -> list[str]:
     return [tag for tag in tags if tag not in STAGES]
 
 
-def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCache]:
-    """`job` with the stored plan and the results of its pilot, and what the run had gathered."""
+def _named(stored: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {attribute: stored.get(name) for name, attribute in names.items()}
 
-    def named(stored: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
-        return {attribute: stored.get(name) for name, attribute in names.items()}
 
+def _state_of(contents: Contents) -> dict[str, Any]:
     def decode(value: Any) -> Any:
         if isinstance(value, list):
             return tuple(decode(item) for item in value)
@@ -168,18 +167,29 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
         if "record" not in value:
             return stored
         cls, names = _RECORDS[value["record"]]
-        return cls._from_fields(named(stored, names))
+        return cls._from_fields(_named(stored, names))
 
     state = decode(contents.header["state"])
+    return state | {
+        "adapted": state["adapted"] and AdaptedState.restore(state["adapted"], state["point_set"].dimension)
+    }
+
+
+def stages_of(contents: Contents) -> AdaptedState | None:
+    return _state_of(contents)["adapted"]
+
+
+def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCache]:
+    """`job` with the stored plan and the results of its pilot, and what the run had gathered."""
+    state = _state_of(contents)
     slices = {
-        key: CachedSlice(Values(**job.backend.adopt_all(named(part, _VALUES))), part["seconds"])
+        key: CachedSlice(Values(**job.backend.adopt_all(_named(part, _VALUES))), part["seconds"])
         for key, part in state["slices"].items()
     }
-    adapted = state["adapted"] and AdaptedState.restore(state["adapted"], state["point_set"].dimension)
-    problem = job.problem.under(adapted)
+    problem = job.problem.under(state["adapted"])
     if state.get("bracket") is not None:
         problem = with_bracket(problem, job.backend.from_host_all(state["bracket"]))
-    job = after_pilot(job._replace(**named(state, _JOB), adapted=adapted, problem=problem))
+    job = after_pilot(job._replace(**_named(state, _JOB), adapted=state["adapted"], problem=problem))
     return job, MergeTree(state["entries"], state["looks"], state["ending"]), EvaluationCache(slices)
 
 

@@ -138,7 +138,9 @@ class Quantiles(Record):
         if self.name == "quantile":
             del checks["few_points"]  # at an atom, the guide's event may be far rarer than the tail
             checks["uneven_hits"] = Check.of_outputs(checks.pop("heavy_tail").failed)
-        dof = be.clip(shaped(guide._basis.dof, xp.min), 0.0, counted.masses.shape[1] - 1.0)
+        dof = shaped(guide._basis.dof, xp.min)
+        if not estimand.replicated:  # the folds are few, on top of any skewness that has cost the guide its own
+            dof = 1 / (1 / dof + 1 / (counted.masses.shape[1] - 1))
         diagnostics = guide.diagnostics
         return guide._replace(
             value=value,

@@ -67,7 +67,7 @@ def mean(
 
     Parameters
     ----------
-    values : array of shape (n, *out), or a dict of them
+    values : array of shape ``(n, *out)``, or a dict of them
         Independent draws, unless `chain` is set. It warns if neighbours are alike.
     controls : list of (values, known), or Controls
         Cross-fitting deals the draws into two equal folds, so it leaves out the last of an odd number.

@@ -50,7 +50,7 @@ def integrate(
         ``f(x, *args)`` takes a block of points and returns shape ``(n, *out)``. `x` has shape ``(n,)`` for
         scalar limits, ``(n, d)`` for `d` coordinates, and ``(n, *batch, d)`` for a batch of boxes. It may
         also return a list of such arrays, or a dict of them.
-    a, b : float, or array of shape (d,) or (*batch, d)
+    a, b : float, or array of shape (d,) or ``(*batch, d)``
         Any limit may be infinite. Where ``a > b`` the sign flips. `a` holds every lower limit, and `b` every upper
         one; or leave `b` out, and give as `a` a list with a ``(low, high)`` pair for each axis, or a `Region`,
         `Simplex` or `Ball`.

@@ -46,7 +46,7 @@ def sample(
 
     Returns
     -------
-    array of shape (n, *dist.shape)
+    array of shape ``(n, *dist.shape)``
 
     Other Parameters
     ----------------

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,13 +26,13 @@ from .._statistics import formatting
 from .._statistics.estimate import Estimate, Stopwatch
 from .._statistics.layout import label
 from .._statistics.pick_freeze import evaluations_per_pair, pick_freeze
-from .._statistics.verdict import Check, announce
+from .._statistics.verdict import Check, Checks, announce
 from .assembly import run, seed_for
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
 
 _LEAST_PAIRS = 4
-_INTERPOLATION_SHARE, _MOST_INTERPOLATED = 0.6, 2**18
+_INTERPOLATION_SHARE, _LEAST_INTERPOLATED, _MOST_INTERPOLATED = 0.6, 512, 2**18
 
 
 class Sensitivity(Record):
@@ -40,7 +40,7 @@ class Sensitivity(Record):
 
     Attributes
     ----------
-    first, total : Estimate of shape (d, *out)
+    first, total : Estimate of shape ``(d, *out)``
         For each input, the share of f's variance that it explains alone; and with all its interactions.
     """
 
@@ -167,26 +167,27 @@ def sensitivity(
         raise ValueError(f"n is too small: {inputs} inputs need at least {_LEAST_PAIRS * each} evaluations, not {n}")
     if isinstance(method, AdaptedState):
         raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
-    options["rng"], name = (
-        seed_for(rng, None if checkpoint is None else Checkpoint(checkpoint)),
-        "learned" if method is None else read_method(method)._name,
-    )
-    survey = None
+    stored = None if checkpoint is None else Checkpoint(checkpoint)
+    options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
+    survey = _Survey()
     if name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
-        survey = _interpolated(f, dist, options, share, name == "tensor")
-        options["method"] = None if survey is None else _as_control(survey, inputs)
-    spent = 0 if survey is None else survey.n
+        survey = _resumed(stored, inputs) or _surveyed(f, dist, options, share, name == "tensor")
+        options["method"] = survey.adapted
     pairs = _PickFreeze(name="f", function=f, takes_args=True, vectorized=vectorized, point_shape=dist.shape)
-    result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - spent) // each})
+    result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - survey.evaluations) // each})
     if rng is None and result.estimate._is_traced():
         raise ValueError(TRACED_WITHOUT_SEED)
-    result = result.counting(spent + (each - 1) * result.estimate.n)
-    estimate = result.estimate._replace(proposal=None)
-    if survey is not None:
-        coupled = {name: Check(check.any_failed()) for name, check in survey._checks.items() if name == "coupled"}
-        seconds = Stopwatch(estimate._seconds.seconds + survey._seconds.seconds)
-        estimate = estimate._replace(_checks=estimate._checks | coupled, _learned=survey._learned, _seconds=seconds)
+    estimate = result.counting(survey.evaluations + (each - 1) * result.estimate.n).estimate
+    is_fitted = survey.adapted is not None and not survey.adapted.is_empty
+    estimate = estimate._replace(
+        proposal=None,
+        _learned=None,
+        _method=estimate.method,
+        _merged_stages=(TensorTrain.tag,) if is_fitted else estimate.stages,
+        _checks=estimate._checks | (survey.checks or {}),
+        _seconds=Stopwatch(estimate._seconds.seconds + survey.seconds),
+    )
     layout, both = estimate._layout, result._replace(estimate=estimate).placed()._flat
     indices = Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout))
     announce(() if estimate._is_traced() or bool(estimate.reliable) else indices.warnings)
@@ -206,15 +207,28 @@ def _independent(dist: Distribution) -> Distribution:
     return dist
 
 
-def _interpolated(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> Estimate | None:
-    if dist._dimension != math.prod(dist.shape) or budget < 512:
-        return None
+class _Survey(NamedTuple):
+    """The attempt to interpolate f, which comes before the pairs."""
+
+    adapted: AdaptedState | None = None
+    evaluations: int = 0
+    seconds: float = 0.0
+    checks: Checks | None = None
+
+
+def _resumed(checkpoint: Checkpoint | None, inputs: int) -> _Survey | None:
+    adapted = None if checkpoint is None else checkpoint.stored_stages()
+    return _Survey(adapted, int(adapted.evaluations)) if adapted and adapted.dimension == 2 * inputs else None
+
+
+def _surveyed(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> _Survey:
+    if (inputs := math.prod(dist.shape)) != dist._dimension or budget < _LEAST_INTERPOLATED:
+        return _Survey()
     own = dict.fromkeys(("rtol", "atol", "checkpoint")) | {"cov": False, "trace": False}
-    return run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
-
-
-def _as_control(survey: Estimate, inputs: int) -> AdaptedState | None:
-    if survey.learned is None or not isinstance(train := survey.learned.stages[0], TensorTrain):
-        return None
-    with (be := backend_of(train)).scope():
-        return AdaptedState(dimension=2 * inputs, stages=(VarianceParts.of(be, train),), evaluations=be.asarray(0.0))
+    found = run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
+    trains = () if found.learned is None else found.learned.stages
+    with (be := backend_of(trains)).scope():
+        stages = tuple(VarianceParts.of(be, train) for train in trains)
+    adapted = AdaptedState(dimension=2 * inputs, stages=stages, evaluations=np.asarray(float(found.n)))
+    coupled = {name: Check(check.any_failed()) for name, check in found._checks.items() if name == "coupled"}
+    return _Survey(adapted, found.n, found._seconds.seconds, coupled)

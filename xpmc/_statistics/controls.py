@@ -21,7 +21,7 @@ class Controls:
         "cross" fits β for each half of the points, or each replicate, on the others: unbiased, and
         no point is wasted. "pilot" spends an eighth of the points on β. "regression" fits β on the
         very points that it is applied to, at a bias of order 1/n and one degree of freedom each.
-    coefficients : array of shape (controls,) or (controls, *out), optional
+    coefficients : array of shape (controls,) or ``(controls, *out)``, optional
         Use this β and fit nothing.
 
     References
@@ -33,6 +33,7 @@ class Controls:
     >>> line = xpmc.Controls([(lambda x: x, 0.5)], fit="regression")
     >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", controls=line, rng=0)
     >>> print(est.coefficients.round(2))
+    [1.69]
     """
 
     pairs: Sequence[tuple[Callable[..., Any] | Any, Any]]

@@ -71,15 +71,16 @@ class Estimate(Formulas, Record):
         root mean square distance from the truth.
     backend : str
     diagnostics : Diagnostics
-    coefficients : array of shape (controls, *out), or None
+    coefficients : array of shape ``(controls, *out)``, or None
         The β of the control variates.
     log_normalizer : Estimate or None
         The log of the integral of an `Unnormalized` density.
     proposal : distribution or None
         A learned map as a distribution, which `proposal=` accepts for a related integrand. Where the first stage is
-        no map, it is None on NumPy and the identity elsewhere; for a batch of boxes it is None. A pickle leaves it out if it
+        no map, it is None on NumPy and the identity elsewhere; for a batch of boxes it is None.
+        A pickle leaves it out if it
         maps a distribution that cannot be pickled.
-    cov : array of shape (*out, *out), or None
+    cov : array of shape ``(*out, *out)``, or None
         The covariance of the value's entries, with ``cov=True``.
     trace : Trace or None
         The running estimate, with ``trace=True``.
@@ -95,7 +96,9 @@ class Estimate(Formulas, Record):
     --------
     >>> est = xpmc.integrate(np.exp, 0, 1, method="plain", rng=0)
     >>> print(est)
+    1.7146 ± 0.0019 (plain, n=65,536)
     >>> print(f"{est.value:.4f} {est.stderr:.4f}", est.reliable)
+    1.7146 0.0019 True
     """
 
     _static = ("backend", "_method", "_fixed_n", "_fixed_seed", "_seconds", "_sources", "_merged_stages", "_layout")
@@ -257,6 +260,7 @@ class Estimate(Formulas, Record):
         --------
         >>> low, high = xpmc.integrate(np.exp, 0, 1, method="plain", rng=0).interval(0.99)
         >>> print(f"{low:.3f} {high:.3f}")
+        1.710 1.720
         """
         if self._layout is not None:
             low, high = self._flat.interval(level, kind=kind, bounds=bounds, std=std)
@@ -294,6 +298,7 @@ class Estimate(Formulas, Record):
         Examples
         --------
         >>> round(xpmc.integrate(np.exp, 0, 1, method="plain", rng=0).required_n(1e-3), -4)
+        240000
         """
         if self._layout is not None:
             return self._flat.required_n(stderr)

@@ -41,7 +41,7 @@ class Trace(Figures):
     Attributes
     ----------
     n : array of shape (T,)
-    value, stderr : arrays of shape (T, *out)
+    value, stderr : arrays of shape ``(T, *out)``
     """
 
     n: Array

@@ -30,6 +30,7 @@ class ReliabilityWarning(UserWarning):
     >>> with warnings.catch_warnings(action="ignore", category=xpmc.ReliabilityWarning):
     ...     est = xpmc.integrate(lambda x: 1 / x, 0, 1, rng=0)
     >>> print(est.reliable)
+    False
     """
 
 
