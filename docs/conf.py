@@ -1,6 +1,7 @@
 """The site, which `nox -s docs` builds."""
 
 import re
+import warnings
 
 import xpmc
 
@@ -31,6 +32,7 @@ html_theme = "pydata_sphinx_theme"
 html_title = "xpmc"
 html_show_copyright = html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 6, "show_toc_level": 2}
+html_static_path, html_css_files = ["_static"], ["site.css"]
 html_sidebars = {"tutorial": [], "choosing": []}
 
 
@@ -40,4 +42,5 @@ def link_to_the_built_gallery(app, name, source):
 
 
 def setup(app):
+    warnings.simplefilter("error", xpmc.ReliabilityWarning)  # in the gallery
     app.connect("source-read", link_to_the_built_gallery)

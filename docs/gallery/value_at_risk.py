@@ -42,8 +42,8 @@ for est, truth in zip((at_risk, beyond), exact, strict=True):
 # %%
 # The distribution of the loss, with both figures marked:
 
-edges = np.linspace(-9, 9, 37)
-shares = xpmc.expect(lambda x: 1.0, returns, bins=(loss, edges), n=2**18, rng=2)
+edges = np.linspace(-8, 8, 33)
+shares = xpmc.expect(lambda x: 1.0, returns, bins=(loss, edges), n=2**19, rng=2)
 ax = xpmc.plot.histogram(shares, edges, density=True)
 ax.axvline(at_risk.value, color="tab:orange", label="value at risk")
 ax.axvline(beyond.value, color="tab:red", label="expected shortfall")

@@ -68,6 +68,13 @@ def test_an_input_that_does_nothing(method):
     assert result.n < 2**19
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_idle_input_of_an_interpolated_model_raises_no_false_alarm(seed):
+    result = xpmc.sensitivity(lambda x: x[:, 0] * x[:, 1] ** 4, xpmc.LogNormal(0, [0.4, 0.15, 0.2]), n=2**14, rng=seed)
+    assert result.reliable
+    assert abs(result.total.value[2]) < 1e-12
+
+
 def test_a_kink_raises_no_false_alarm():
     result = xpmc.sensitivity(lambda u: u.max(axis=1), xpmc.Uniform(np.zeros(2), 1), rng=0)
     assert_indices(result, [0.4, 0.4], [0.6, 0.6], 0.01)

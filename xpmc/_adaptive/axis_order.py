@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._backends.trees import Array
-from .sampler import Sampler
+from .sampler import TermSampler
 
 PAIRS = 3
 _FAINT = 1e-9
@@ -14,7 +14,7 @@ def order_cost(dimension: int) -> int:
     return PAIRS * (dimension * (dimension + 1) // 2 + 1)
 
 
-def better_order(sampler: Sampler, anchors: Array) -> Array | None:
+def better_order(sampler: TermSampler, anchors: Array) -> Array | None:
     """From 2·PAIRS `anchors`. Starting at each axis in turn, it adds the one that leaves the least across the cut."""
     weights = np.log(np.maximum(_interactions(sampler, anchors[:, :PAIRS], anchors[:, PAIRS:]) / _FAINT, 1.0))
     each, totals = np.arange(len(weights)), weights.sum(axis=1)
@@ -28,7 +28,7 @@ def better_order(sampler: Sampler, anchors: Array) -> Array | None:
     return np.array(orders)[:, costs.argmin()] if costs.min() < _WORTH_IT * present else None
 
 
-def _interactions(sampler: Sampler, bases: Array, others: Array) -> Array:
+def _interactions(sampler: TermSampler, bases: Array, others: Array) -> Array:
     """For each two axes, how far f is from both a sum and a product when just those move from `bases` to `others`."""
     dimension = len(bases)
     first, second = np.triu_indices(dimension)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._backends.trees import Array
-from .sampler import Sampler
+from .sampler import TermSampler
 
 _PRODUCT_ROWS = 1024
 
@@ -56,7 +56,7 @@ def skeleton_cost(dimension: int, count: int) -> int:
     return (dimension - 1) * count * (count - 1) + count
 
 
-def skeleton_of(sampler: Sampler, anchors: Array, steps: int) -> Skeleton:
+def skeleton_of(sampler: TermSampler, anchors: Array, steps: int) -> Skeleton:
     be, (dimension, count) = sampler.be, anchors.shape
     sources, places = _crossings(dimension, count)
     values = sampler(anchors[np.arange(dimension)[:, None], sources])
@@ -75,7 +75,7 @@ def _crossings(dimension: int, count: int) -> tuple[Any, Any]:
     return np.concatenate([own, crossed], axis=1), np.where(is_new, count - 1 + is_new.cumsum().reshape(row.shape), row)
 
 
-def is_product(sampler: Sampler, skeleton: Skeleton) -> bool:
+def is_product(sampler: TermSampler, skeleton: Skeleton) -> bool:
     """Whether f has rank 1 even where it is tiny, as the tail of another peak would show only there.
 
     Each point of the baseline swaps half of its coordinates with the first anchor.

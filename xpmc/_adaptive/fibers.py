@@ -12,7 +12,7 @@ import numpy as np
 
 from .._backends.trees import Array
 from .pieces import HIGH_PASS, NODES, Piece, rule_of, whole_axis
-from .sampler import Sampler
+from .sampler import TermSampler
 
 _MOST_ROUNDS, _MOST_PIECES = 7, 16
 _TAIL = 3  # coefficients; symmetry can make every other one vanish
@@ -43,7 +43,7 @@ class _Rough(NamedTuple):
     norm: float
 
 
-def first_pieces(sampler: Sampler, anchor: Array) -> list[list[Piece]]:
+def first_pieces(sampler: TermSampler, anchor: Array) -> list[list[Piece]]:
     """For each axis. The fiber through one `anchor` shows whether an end is singular."""
     pilot = sampler.pilot
     if pilot.traced or pilot.prefers_normal:
@@ -58,7 +58,7 @@ def first_pieces(sampler: Sampler, anchor: Array) -> list[list[Piece]]:
 
 
 def resolve_axes(
-    sampler: Sampler, anchors: Array, first: list[list[Piece]], tolerance: float, reserve: int
+    sampler: TermSampler, anchors: Array, first: list[list[Piece]], tolerance: float, reserve: int
 ) -> list[Axis]:
     """Refine until the fibers through `anchors` meet the `tolerance`, or only the `reserve` is left to spend."""
     count, axes = anchors.shape[1], [Axis() for _ in first]
@@ -80,7 +80,7 @@ def resolve_axes(
     return axes
 
 
-def _evaluate(sampler: Sampler, anchors: Array, axes: list[Axis], new: list[tuple[int, Piece]]) -> None:
+def _evaluate(sampler: TermSampler, anchors: Array, axes: list[Axis], new: list[tuple[int, Piece]]) -> None:
     xp, dimension = sampler.be.xp, anchors.shape[0]
     nodes = sampler.be.asarray(np.array([rule_of(piece).nodes for _, piece in new]))
     is_own = np.arange(dimension)[:, None] == [axis for axis, _ in new]
@@ -114,7 +114,7 @@ class _Edge(NamedTuple):
     """What lies between them, against the whole fiber's; infinite if f turned out to be smooth there."""
 
 
-def _find_edges(sampler: Sampler, anchors: Array, suspects: list[_Rough], reserve: int) -> dict[_Rough, _Edge]:
+def _find_edges(sampler: TermSampler, anchors: Array, suspects: list[_Rough], reserve: int) -> dict[_Rough, _Edge]:
     """Close in on the largest second difference, for as long as it stands out."""
     edges: dict[_Rough, _Edge] = {}
     steps, outputs = np.linspace(0, 1, _GRID), len(sampler.columns)

@@ -12,7 +12,7 @@ from .._backends.trees import Array
 from .cross import Skeleton, eliminate
 from .fibers import Axis
 from .pieces import NODES, rule_of
-from .sampler import Sampler
+from .sampler import TermSampler
 from .tensor_train import TensorTrain
 
 _NEAR_END = 4  # the node that is about 0.3 from the last normal score
@@ -32,7 +32,7 @@ class _Basis(NamedTuple):
 
 
 def interpolant(
-    sampler: Sampler, skeleton: Skeleton | None, ranks: list[int], axes: list[Axis], most: int, tolerance: float
+    sampler: TermSampler, skeleton: Skeleton | None, ranks: list[int], axes: list[Axis], most: int, tolerance: float
 ) -> tuple[TensorTrain, Array]:
     """On the sampler's scale, with up to `most` functions an axis; and the share of its mass that is in doubt."""
     be, xp, outputs = sampler.be, sampler.be.xp, len(sampler.columns)
@@ -55,7 +55,7 @@ def interpolant(
     return train, doubt
 
 
-def _bases(sampler: Sampler, axes: list[Axis], bounds: list[int], tolerance: float) -> list[_Basis]:
+def _bases(sampler: TermSampler, axes: list[Axis], bounds: list[int], tolerance: float) -> list[_Basis]:
     be, xp = sampler.be, sampler.be.xp
     rules = [[rule_of(piece) for piece in axis.pieces()] for axis in axes]
     weights = [np.sqrt(np.concatenate([rule.masses for rule in own]))[:, None] for own in rules]
@@ -92,7 +92,7 @@ def _with_identity(be: Backend, matrices: Array, is_alive: Array) -> Array:
 
 
 def _cores(
-    sampler: Sampler, skeleton: Skeleton | None, ranks: list[int], bases: list[_Basis], tolerance: float
+    sampler: TermSampler, skeleton: Skeleton | None, ranks: list[int], bases: list[_Basis], tolerance: float
 ) -> list[Array]:
     """f at each axis's nodes, between the pivots' rows on one side and their columns on the other."""
     be, xp, dimension, outputs = sampler.be, sampler.be.xp, len(bases), len(sampler.columns)
@@ -129,7 +129,7 @@ def _mean_and_size(be: Backend, cores: list[Array], bases: list[_Basis]) -> tupl
     return lefts[-1], size
 
 
-def _unsampled_misfit(sampler: Sampler, axes: list[Axis], tolerance: float) -> Any:
+def _unsampled_misfit(sampler: TermSampler, axes: list[Axis], tolerance: float) -> Any:
     """The fit's error as a share of the mass, if f is so peaked that the run will not draw where it errs."""
     be, xp, misfit, carriers = sampler.be, sampler.be.xp, 0.0, sampler.pilot.budget / 2
     for axis in axes:

@@ -16,7 +16,7 @@ _LARGEST = 1e100  # against the baseline; products of two must not overflow
 _LEAST_TOLERANCE = 64  # units in the last place
 
 
-class Sampler:
+class TermSampler:
     """Its arrays are the host's, in float64, as their shapes keep changing and a device would gain nothing on them.
 
     Under a trace they are the trace's own. Each *output* is a column of the terms that is not a user's control.

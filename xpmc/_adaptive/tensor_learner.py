@@ -16,7 +16,7 @@ from .interpolant import interpolant
 from .pieces import NODES
 from .pilot import VERY_SPARSE, Pilot
 from .rounds import SPARSE, Round
-from .sampler import Sampler
+from .sampler import TermSampler
 from .stages import is_transform
 from .tempering import SOUND_SEARCH
 from .tensor_train import UNUSED, TensorTrain
@@ -39,7 +39,7 @@ class TensorLearner(Record):
         dimension = 1 if is_rotated else pilot.dimension
         if dimension > MOST_INTERPOLATED_DIMENSIONS or not (pilot.required or _is_worth_a_look(pilot, is_rotated)):
             return None
-        sampler = Sampler(pilot, dimension, _budget(pilot))
+        sampler = TermSampler(pilot, dimension, _budget(pilot))
         if len(sampler.columns) > MOST_OUTPUTS or sampler.spare < 3 * NODES * dimension:
             return None
         skeleton = None
@@ -95,16 +95,16 @@ def _is_worth_a_look(pilot: Pilot, is_rotated: bool) -> bool:
     return pilot.be.holds(pilot.be.xp.all(pilot.baseline.scales < 2.0**600))
 
 
-def _spread(sampler: Sampler) -> float:
+def _spread(sampler: TermSampler) -> float:
     return float(sampler.baseline.std(axis=1).max())
 
 
-def _vanishes(sampler: Sampler) -> bool:
+def _vanishes(sampler: TermSampler) -> bool:
     """Whether f is as good as 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
     return sampler.pilot.is_blind() or bool((np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean() > 0.02)
 
 
-def _may_hide_a_peak(sampler: Sampler, skeleton: Skeleton | None, trial: Round) -> Array:
+def _may_hide_a_peak(sampler: TermSampler, skeleton: Skeleton | None, trial: Round) -> Array:
     """Whether f is peaked, and the fit is not known to be close where f is small, as the tail of another peak is."""
     be, baseline = sampler.pilot.be, sampler.pilot.baseline
     if skeleton is None or be.holds(baseline.share() >= SPARSE):
@@ -122,7 +122,7 @@ def _errs_where_small(be: Backend, baseline: Round, trial: Round) -> Array:
     return (baseline.share() < SPARSE) & xp.any(xp.abs(left - mean) > _CLOSE * (terms + usual))
 
 
-def _skeleton(sampler: Sampler) -> Skeleton | None:
+def _skeleton(sampler: TermSampler) -> Skeleton | None:
     """A small one shows whether the pivots fall fast enough to be worth a larger."""
     pilot, dimension = sampler.pilot, sampler.dimension
     counts = [count for count in range(2, _MOST_ANCHORS + 1) if skeleton_cost(dimension, count) <= sampler.spare / 4]
@@ -149,7 +149,7 @@ def _skeleton(sampler: Sampler) -> Skeleton | None:
     return skeleton_of(sampler, _anchors(sampler, count), min(count - count // 4, _MOST_RANK + 1))
 
 
-def _anchors(sampler: Sampler, count: int) -> Array:
+def _anchors(sampler: TermSampler, count: int) -> Array:
     """Points of the baseline over the whole range of f, and most of them where it is large."""
     be, u = sampler.be, sampler.baseline_points()
     order = be.falling_order(be.xp.sum(be.xp.abs(sampler.baseline), axis=0))
@@ -162,18 +162,18 @@ def _anchors(sampler: Sampler, count: int) -> Array:
     return be.clip(1 - 1 / (1 + odds), 2.0**-12, 1 - 2.0**-12)
 
 
-def _fiber_count(sampler: Sampler, ranks: list[int]) -> int:
+def _fiber_count(sampler: TermSampler, ranks: list[int]) -> int:
     rank = max(ranks, default=1)
     return rank if rank == 1 else rank + (1 if sampler.dimension > 3 else 3)
 
 
-def _cores_cost(sampler: Sampler, ranks: list[int]) -> int:
+def _cores_cost(sampler: TermSampler, ranks: list[int]) -> int:
     most = min(_fiber_count(sampler, ranks) * len(sampler.columns), 3 * NODES)
     pairs = zip([1, *ranks], [*ranks, 1], [*ranks, len(sampler.columns)], strict=True)
     return sum(before * after * min(most, before * bound) for before, after, bound in pairs)
 
 
-def _affordable(sampler: Sampler, skeleton: Skeleton, pieces: int) -> tuple[list[int], float]:
+def _affordable(sampler: TermSampler, skeleton: Skeleton, pieces: int) -> tuple[list[int], float]:
     """The rank between each two axes, and the size of the largest pivot that they leave out."""
     pilot, steps = sampler.pilot, skeleton.sizes.shape[1]
 
@@ -192,7 +192,7 @@ def _affordable(sampler: Sampler, skeleton: Skeleton, pieces: int) -> tuple[list
     return ranks, float(level)
 
 
-def _fiber_anchors(sampler: Sampler, skeleton: Skeleton, count: int) -> Array:
+def _fiber_anchors(sampler: TermSampler, skeleton: Skeleton, count: int) -> Array:
     """Those of the middle matrix's pivots, which differ most; then others."""
     be, pivots, total = sampler.be, skeleton.pivots, skeleton.anchors.shape[1]
     rows, columns = (own[own.shape[0] // 2, :count] for own in pivots[:2])
@@ -202,7 +202,7 @@ def _fiber_anchors(sampler: Sampler, skeleton: Skeleton, count: int) -> Array:
     return skeleton.anchors[:, be.falling_order(be.xp.sum(used[:, None] == np.arange(total), axis=0))[:count]]
 
 
-def _for_the_run(sampler: Sampler, train: TensorTrain) -> TensorTrain:
+def _for_the_run(sampler: TermSampler, train: TensorTrain) -> TensorTrain:
     """On the run's backend and scale, with zeros for the columns of controls."""
     be, pilot, shape = sampler.be, sampler.pilot, sampler.pilot.baseline.columns.shape[:2]
     spread = be.asarray(np.arange(math.prod(shape))[:, None] == sampler.columns) * sampler.scales[:, 0]

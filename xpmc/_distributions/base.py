@@ -145,7 +145,7 @@ class Distribution(Record):
         """Roughly, the share of draws that are nearer to 0 or 1 than floats can tell."""
         return 0.0
 
-    _side_by_side: ClassVar[Callable[..., "Distribution"]]
+    _joint: ClassVar[Callable[..., "Distribution"]]
     """`Joint`, which itself reads distributions, and so cannot be imported where they are read."""
 
     def _coarsening(self, be: Backend) -> Array:

@@ -11,7 +11,7 @@ from .._backends.trees import Array, is_traced, leaves, map_leaves
 from .base import Measure, coarsening_at, strictly_between
 from .open_axes import OpenAxes, OpenLimits
 from .parameters import NOT_NAN, as_parameter, checked, common_shape, on_host, shape_of
-from .quantiles import from_both_ends, uniform_of_scores, uniform_quantile
+from .quantiles import uniform_of_scores, uniform_quantile, with_complements
 from .spaces import Space
 
 
@@ -106,7 +106,7 @@ class Box(Measure):
             return (uniform_quantile if space == "cube" else uniform_of_scores)(be, points, self.a, self.b)
 
         def unfold() -> tuple[Array, Array]:
-            return self._unfold(be, *((points, 1 - points) if space == "cube" else from_both_ends(be, points)))
+            return self._unfold(be, *with_complements(be, points, space))
 
         if self.kind in ("unit", "finite"):
             # f may change its points, which a broadcast array would not allow.

@@ -342,4 +342,4 @@ def _one_shape(dists: Sequence[Distribution]) -> tuple[int, ...]:
     return shapes.pop() if shapes else ()
 
 
-Distribution._side_by_side = Joint
+Distribution._joint = Joint

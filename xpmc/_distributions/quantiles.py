@@ -6,7 +6,7 @@ from .._backends.base import Backend
 from .._backends.fusion import fusable
 from .._backends.trees import Array
 from .base import strictly_between
-from .spaces import nearer_tail
+from .spaces import Space, nearer_tail
 
 
 @fusable
@@ -18,11 +18,16 @@ def uniform_quantile(be: Backend, u: Array, a: Array, b: Array) -> Array:
 @fusable
 def uniform_of_scores(be: Backend, z: Array, a: Array, b: Array) -> Array:
     """The same for normal scores, each measured from its nearer end."""
-    xp, (u, v) = be.xp, from_both_ends(be, z)
+    xp, (u, v) = be.xp, _from_both_ends(be, z)
     return strictly_between(be, xp.where(u < v, a + (b - a) * u, b - (b - a) * v), xp.minimum(a, b), xp.maximum(a, b))
 
 
-def from_both_ends(be: Backend, z: Array) -> tuple[Array, Array]:
+def with_complements(be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
+    """u and 1 − u, for points in either space."""
+    return (points, 1 - points) if space == "cube" else _from_both_ends(be, points)
+
+
+def _from_both_ends(be: Backend, z: Array) -> tuple[Array, Array]:
     """u and 1 − u for normal scores, each with all its digits. The floor keeps an infinite axis's 1/u² finite."""
     tail = be.clip(nearer_tail(be, z), 2 * math.sqrt(be.tiny), 0.5)
     return be.xp.where(z > 0, 1 - tail, tail), be.xp.where(z > 0, tail, 1 - tail)

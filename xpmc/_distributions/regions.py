@@ -13,7 +13,7 @@ from .base import LIMITS_UNDER_PROPOSAL, Measure, coarsening_at, strictly_betwee
 from .box import Box, unfolded, volume_of
 from .custom import one_number_each
 from .parameters import FINITE, NOT_NAN, POSITIVE, checked, on_host, require, shape_of
-from .quantiles import from_both_ends
+from .quantiles import with_complements
 from .spaces import Space, convert, kronecker_points
 
 _CANDIDATES = 128
@@ -103,7 +103,7 @@ class Region(Measure):
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
         """Points thin out where the region tapers, or its weight would look like a peak in f."""
-        xp, (u, v) = be.xp, _both_ends(be, points, space)
+        xp, (u, v) = be.xp, with_complements(be, points, space)
         if self._tapers is None or be.surely(self._tapers == 0):
             return self._placed(be, u, v)
         is_high, power = self._tapers > 0, xp.abs(self._tapers) + 1
@@ -178,7 +178,7 @@ class Simplex(Measure):
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
         """Each coordinate gives one vertex a share of what is left, by the quantile that makes the points uniform."""
-        xp, (u, v), shares, left = be.xp, _both_ends(be, points, space), [], 1.0
+        xp, (u, v), shares, left = be.xp, with_complements(be, points, space), [], 1.0
         logs = _log_of(be, u, v) / (self.shape[0] - be.arange(self.shape[0]))
         for axis in range(self.shape[0]):
             shares.append(left * -xp.expm1(logs[:, axis]))
@@ -236,7 +236,7 @@ class Ball(Measure):
             square = be.xp.sum(z * z, axis=1, keepdims=True)
             length = be.special("gammainc", half, square / 2) ** (1 / self.shape[0])
             return self.center + z * (self.radius * length / be.xp.sqrt(square)), None
-        return self.center + self.radius * _along_chords(be, *_both_ends(be, points, space)), None
+        return self.center + self.radius * _along_chords(be, *with_complements(be, points, space)), None
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         outside = be.xp.sum(((x - self.center) / self.radius) ** 2, axis=-1) >= 1
@@ -273,10 +273,6 @@ def _check_not_flat(vertices: Any) -> None:
     sizes = np.abs(vertices).max(axis=0)
     if not sizes.all() or np.linalg.svd(edges / sizes, compute_uv=False)[-1] <= 16 * eps:
         raise ValueError("vertices make a flat simplex, which has no volume; none may lie in the plane of the others")
-
-
-def _both_ends(be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
-    return (points, 1 - points) if space == "cube" else from_both_ends(be, points)
 
 
 def _log_of(be: Backend, u: Array, complement: Array) -> Array:

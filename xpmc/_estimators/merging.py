@@ -9,7 +9,7 @@ from .._backends.select import backend_of
 from .._backends.trees import Array
 from .._statistics.estimate import Estimate, Stopwatch
 from .._statistics.figures import Diagnostics
-from .._statistics.intervals import Basis
+from .._statistics.intervals import Basis, pooled_dof
 from .._statistics.messages import LEAST_POINTS
 from .._statistics.seeds import seeds_of
 from .._statistics.verdict import SAMPLING, Check, Checks, cause_of, joined_checks
@@ -71,11 +71,9 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
 
     value = runs[0].value + average(lambda run: run.value - runs[0].value)
     stderr, bases = in_quadrature(lambda run: run.stderr), [run._basis for run in runs]
-    scale = xp.where(stderr > 0, stderr, 1.0)
-    # Welch and Satterthwaite's degrees of freedom for a sum of variances.
-    inverse_dof = average(lambda run: (run.stderr / scale) ** 4 / run._basis.dof, 4)
+    errors = [share * run.stderr for share, run in zip(shares, runs, strict=True)]
     basis = Basis(
-        dof=1 / xp.where(inverse_dof > 0, inverse_dof, 1.0),
+        dof=pooled_dof(be, errors, [be.asarray(basis.dof) for basis in bases]),
         units=1 / average(lambda run: 1 / run._basis.units, 2),
         round_off=average(lambda run: run._basis.round_off),
         lowest=extreme(xp.minimum, lambda run: run._basis.lowest),

@@ -10,6 +10,7 @@ import numpy as np
 from .._backends.base import Backend, is_complex
 from .._backends.select import backend_of
 from .._backends.trees import Array
+from .intervals import pooled_dof
 from .seeds import seeds_of, share_a_seed
 from .selection import picked, positions_in
 from .verdict import Check, Checks, joined_checks
@@ -149,10 +150,8 @@ def _joined(be: Backend, left: Any, right: Any, errors: Sequence[Array]) -> Any:
             "these two estimates share a seed, so their errors are not independent. Give each its own rng; or "
             "estimate both as outputs of one call with cov=True, and use apply, as in est.apply(lambda v: v[0] / v[1])"
         )
-    # Welch and Satterthwaite's degrees of freedom for a sum of variances.
     sizes = [be.stop_gradient(xp.abs(error)) for error in errors]
-    total, dofs = xp.hypot(*sizes), [part._aligned(be.asarray(part._basis.dof)) for part in (left, right)]
-    inverse = sum((size / total) ** 4 / dof for size, dof in zip(sizes, dofs, strict=True))
+    dof = pooled_dof(be, sizes, [part._aligned(be.asarray(part._basis.dof)) for part in (left, right)])
     count, is_fixed = left.n + right.n, None not in (left._fixed_n, right._fixed_n)
 
     def worse(name: str, pick: Any) -> Array:
@@ -168,7 +167,7 @@ def _joined(be: Backend, left: Any, right: Any, errors: Sequence[Array]) -> Any:
             nonfinite=worse("nonfinite", xp.add),
             variance_ratio=worse("variance_ratio", xp.maximum),
         ),
-        _basis=left._basis._replace(dof=xp.where(inverse > 0, 1 / inverse, xp.minimum(*dofs))),
+        _basis=left._basis._replace(dof=dof),
         _checks=joined_checks([left._checks, right._checks]) | {"same_seed": Check(shared)},
         _method="+".join(dict.fromkeys(f"{left.method}+{right.method}".split("+"))),
         _merged_stages=tuple(dict.fromkeys((*left.stages, *right.stages))),

@@ -187,6 +187,8 @@ def _check(
         unseen = unseen & (estimand.pivot == 0)
     if estimand.is_share:
         unseen, heavy = xp.zeros_like(unseen), xp.broadcast_to(heavy[:, -1:], heavy.shape)
+        if estimand.round_off is not None:  # for a part that is 0, a control leaves only its own rounding
+            carriers = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, carriers)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
     if estimand.ratio:
         unseen, spoiled = unseen | tails.all_zero[:, -1], spoiled & ~tails.all_zero[:, -1]

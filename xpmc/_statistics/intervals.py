@@ -1,6 +1,8 @@
 """Confidence intervals, from the usual approximate ones to guarantees that need bounds."""
 
+import functools
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -38,6 +40,13 @@ class Basis(Record):
 
 def normal_quantile(level: float) -> float:
     return -NormalDist().inv_cdf((1 - level) / 2)
+
+
+def pooled_dof(be: Backend, errors: Sequence[Array], dofs: Sequence[Array]) -> Array:
+    """Welch and Satterthwaite's degrees of freedom, for independent `errors` that are added in quadrature."""
+    xp, total = be.xp, functools.reduce(be.xp.hypot, errors)
+    inverse = sum((error / total) ** 4 / dof for error, dof in zip(errors, dofs, strict=True))
+    return xp.where(inverse > 0, 1 / inverse, functools.reduce(xp.minimum, dofs))
 
 
 def wilson(be: Backend, share: Array, trials: Array, level: float) -> tuple[Array, Array]:
