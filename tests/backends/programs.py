@@ -27,4 +27,11 @@ def correlated(key, scale):
     return jax.grad(ratio)(scale)
 
 
-PROGRAMS = {name: of_method(name) for name in METHODS} | {"correlated": correlated}
+def binned(key, scale):
+    """A histogram and a far shortfall, of Brownian paths."""
+    paths, options = xpmc.BrownianMotion(scale * jnp.arange(1, 4)), {"method": "sobol", "n": 2**26, "rng": key}
+    shares = xpmc.expect(lambda x: 1.0, paths, bins=(bump, [0, 0.1, 1]), **options)
+    return shares.value[0] + xpmc.shortfall(bump, paths, 0.999, **options).value
+
+
+PROGRAMS = {name: of_method(name) for name in METHODS} | {"correlated": correlated, "binned": binned}

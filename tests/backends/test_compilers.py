@@ -52,7 +52,9 @@ def within_loops(text):
     return "\n".join(computations[name] for name in reached)
 
 
-@pytest.mark.parametrize(("name", "x64"), [*((name, False) for name in (*METHODS, "correlated")), ("auto", True)])
+@pytest.mark.parametrize(
+    ("name", "x64"), [*((name, False) for name in (*METHODS, "correlated", "binned")), ("auto", True)]
+)
 def test_xla_compiles_every_method_for_an_a100(name, x64, monkeypatch):
     import jax
     from jax.experimental import topologies
@@ -73,4 +75,5 @@ def test_xla_compiles_every_method_for_an_a100(name, x64, monkeypatch):
     assert " conditional(" not in loops
     # The host would have to read the condition of any other loop at each turn.
     assert text.count(" while(") == len(re.findall(r" while\(.*known_trip_count", text))
-    assert name == "correlated" or " scatter(" not in loops
+    # A gradient has them; so do the extremes of bins, where the order does not matter.
+    assert name in ("correlated", "binned") or " scatter(" not in loops
