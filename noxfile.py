@@ -49,7 +49,7 @@ def compilers(session: nox.Session) -> None:
     session.install(
         ".", *TOOLS, "cupy-cuda13x", "nvidia-cuda-nvrtc==13.*", "jax[cuda12-local]", "nvidia-cuda-nvcc-cu12"
     )
-    session.env |= {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_gpu_autotune_level=0"}
+    session.env.update(JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_gpu_autotune_level=0")
     pytest(session, "-m", "compilers")
 
 

@@ -64,6 +64,12 @@ def test_levels():
         xpmc.plot.levels(est.levels[0])
 
 
+def test_pairs_stay_within_the_support():
+    grid = xpmc.plot.pairs([xpmc.Exponential(), xpmc.Uniform()], n=2**12, rng=0)
+    assert grid[0, 0].patches[0].get_data().edges[0] == 0
+    assert grid[1, 1].patches[0].get_data().edges[[0, -1]].tolist() == [0, 1]
+
+
 def test_a_posteriors_pairs():
     posterior = xpmc.Posterior(xpmc.Normal([0, 0]), lambda x: -50 * ((x - [3, -1]) ** 2).sum(axis=1))
     grid = xpmc.plot.pairs(posterior, names="ab", rng=0)

@@ -40,6 +40,7 @@ for degree, est in zip(degrees, evidences, strict=True):
 # %%
 # With equal prior odds, the probability of each model is in proportion to its evidence.
 
+print(f"Bayes factor of the parabola against the cubic: {np.exp(evidences[1] - evidences[2]):.3f}")
 odds = np.exp([est.value for est in evidences])
 ax = plt.subplots(layout="constrained")[1]
 ax.bar(degrees, odds / odds.sum())

@@ -20,7 +20,6 @@ import xpmc
 
 RATE, VOLATILITY, SPOT = 0.05, 0.2, 100.0
 times = np.array([0.25, 0.5, 0.75, 1.0])
-drift, cov = (RATE - VOLATILITY**2 / 2) * times, VOLATILITY**2 * np.minimum.outer(times, times)
 
 
 def call(log_prices, strike):
@@ -34,7 +33,7 @@ def digital(log_prices, strike):
 
 def deltas(payoff, gradient, strikes):
     def price(spot, strike):
-        paths = xpmc.MultivariateNormal(jnp.log(spot) + drift, cov)
+        paths = xpmc.BrownianMotion(times, start=jnp.log(spot), drift=RATE - VOLATILITY**2 / 2, volatility=VOLATILITY)
         est = xpmc.expect(payoff, paths, args=(strike,), gradient=gradient, method="sobol", rng=jax.random.key(0))
         return np.exp(-RATE) * est.value
 
@@ -47,7 +46,7 @@ of_call, of_digital = deltas(call, "pathwise", strikes), deltas(digital, "score"
 # %%
 # The log of a geometric mean is normal, so both have formulas like Black and Scholes's.
 
-spread = np.sqrt(cov.mean())
+drift, spread = (RATE - VOLATILITY**2 / 2) * times, VOLATILITY * np.sqrt(np.minimum.outer(times, times).mean())
 scores = (np.log(SPOT / strikes) + drift.mean()) / spread
 exact_call = np.exp(drift.mean() + spread**2 / 2 - RATE) * norm.cdf(scores + spread)
 exact_digital = np.exp(-RATE) * norm.pdf(scores) / (SPOT * spread)

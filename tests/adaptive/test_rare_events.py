@@ -105,3 +105,13 @@ def test_a_short_run_searches_too():
     assert sum(est.reliable and abs(est.value - exact) > 4 * est.stderr for est in runs) <= 1
     # Released programs ask such runs for guarantees, and must still get one.
     assert runs[0].interval(kind="hoeffding") == (0, 1)
+
+
+def test_an_event_that_plain_points_see_is_spared_a_poor_mixture():
+    """Any of thirty inputs can cause it, which is more than a mixture can follow."""
+    with warnings.catch_warnings(action="ignore"):
+        runs = [xpmc.probability(lambda z: z.max(axis=1) > 3.4, xpmc.Normal(np.zeros(30)), rng=s) for s in range(4)]
+    assert sum(bool(est.reliable) for est in runs) >= 3
+    for est in filter(lambda est: est.reliable, runs):
+        assert_covers(est, 1 - stats.norm.cdf(3.4) ** 30)
+        assert est.stderr < 0.08 * est.value

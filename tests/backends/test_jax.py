@@ -287,7 +287,7 @@ def products_in(text):
     return re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
 
 
-@pytest.mark.parametrize("name", ["auto", "vegas", "tempered", "tensor", "correlated"])
+@pytest.mark.parametrize("name", ["auto", "vegas", "tempered", "tensor", "correlated", "binned"])
 def test_every_product_states_full_precision(name):
     """By default, float32 products keep 11 bits on a GPU and 8 on a TPU."""
     from tests.backends.programs import PROGRAMS

@@ -77,6 +77,13 @@ def test_each_factor_is_exact_and_leads_with_what_it_promises(times):
     assert roots["bridge"][:, 0] == pytest.approx(times / math.sqrt(times[-1]))
 
 
+def test_brownian_motion_with_a_start_a_drift_and_a_volatility():
+    paths = xpmc.BrownianMotion(TIMES, start=3, drift=-2, volatility=0.5)
+    law = stats.multivariate_normal(3 - 2 * TIMES, np.minimum.outer(TIMES, TIMES) / 4)
+    assert_covers(xpmc.expect(lambda w: [w, (w - law.mean) ** 2], paths, rng=0), np.array([law.mean, TIMES / 4]))
+    assert paths.logpdf(TIMES) == pytest.approx(law.logpdf(TIMES))
+
+
 def test_dirichlet(on):
     alpha, x = [0.5, 2, 3.5], [0.2, 0.3, 0.5]
     theirs, est = (

@@ -36,7 +36,7 @@ def test_the_delta_of_a_barrier_which_the_path_gets_wrong():
     times = np.array([0.5, 1.0])
 
     def price(spot, key, gradient):
-        logs = xpmc.MultivariateNormal(jnp.log(spot) + DRIFT * times, SIGMA**2 * np.minimum.outer(times, times))
+        logs = xpmc.BrownianMotion(times, start=jnp.log(spot), drift=DRIFT, volatility=SIGMA)
         payoff = lambda x: (x[:, 0] > math.log(98)) * jnp.maximum(jnp.exp(x[:, 1]) - 100, 0)
         return xpmc.expect(payoff, logs, **SCORE | {"rng": key, "gradient": gradient}).value
 
@@ -114,6 +114,16 @@ def test_the_value_is_unchanged():
 def test_a_support_that_moves_is_refused_by_name(dist, options, message):
     with pytest.raises(TypeError, match=message):
         jax.jit(jax.grad(lambda t: xpmc.probability(lambda x: x > 0.3, dist(t), **options, **SCORE).value))(0.5)
+
+
+def test_a_parameter_that_reaches_only_f_is_refused():
+    def price(spot, drift):
+        payoff = lambda w, spot: spot * (spot * jnp.exp(w[:, -1]) < 2)
+        return xpmc.expect(payoff, xpmc.BrownianMotion([1], drift=drift), args=spot, **SCORE | {"n": 2**18}).value
+
+    with pytest.raises(TypeError, match="reaches only f"):
+        jax.jit(jax.grad(price))(1.0, 0.0)
+    assert jax.jit(jax.grad(price, 1))(1.0, 0.0) == pytest.approx(-NORMAL.pdf(math.log(2)), rel=0.01)
 
 
 def test_an_event_that_moves_is_refused():

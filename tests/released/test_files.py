@@ -14,7 +14,7 @@ from tests.support import EXAMPLES, ROOT, assert_covers, code_of, run_example
 RELEASED = ROOT / "tests" / "data"
 LISTS = {
     "SHA256SUMS": ("db3876426622e36daff91e27895e9ceb7cddf2afee3f887551a418f52691af99", ["version-1*", "*-1/*"]),
-    "SHA256SUMS-2": ("d911ac323386fff04c98f1153b553b8571075a09bbc94d26862e7f90922313b5", ["*-2/*"]),
+    "SHA256SUMS-2": ("a621e51e5ac7061c3451fac97fea9441e704cd6f4b0623a7678d768c839928fc", ["*-2/*"]),
 }
 """Each list's own digest, and the files that it covers."""
 

@@ -19,7 +19,7 @@ from .tiers import as_original, with_best_shares, with_tiers
 
 _UNEVEN, _EVEN = 1 / 16, 1 / 4
 """Shares of the points that carry the sum."""
-_SCOUTS, _ANCHORS = 128, 64
+_SCOUTS, _ANCHORS, _PLAIN_HITS = 128, 64, 8
 _PAYS, _STARVED = 0.1, 1e-3
 _CONCENTRATED, _SEVERAL = 0.2, 4.0
 
@@ -53,11 +53,21 @@ class MixtureLearner(Record):
         if need is _Need.LIKELY and be.holds(_concentrated_share(be, z, weights, before) < _CONCENTRATED):
             return None
         trial = pilot.round(pilot.net(1), mixture)
+        if need is _Need.LIKELY and be.holds(_is_a_plain_event(be, pilot.baseline) & (trial.share() < _UNEVEN)):
+            return None
         if need is _Need.LIKELY and any(
             _is_safe_and_better(be, rival, trial, z, weights, before) for rival in pilot.choice.candidates
         ):
             return None
         return Candidate(mixture, trial, pilot.pays(_PAYS) if need is _Need.POSSIBLE else math.inf, checks)
+
+
+@compiled
+def _is_a_plain_event(be: Backend, baseline: Round) -> Array:
+    """Whether f is an indicator that plain points hit often. It can hide no mass, so a poor mixture only does harm."""
+    xp, f = be.xp, baseline.observation.f
+    is_unweighted = baseline.observation.other_log_weights is None
+    return xp.all((f == 0) | (f == 1)) & xp.all(xp.sum(f, axis=1) >= _PLAIN_HITS) & is_unweighted
 
 
 def _is_safe_and_better(

@@ -155,8 +155,8 @@ class Backend:
     def stop_gradient(self, tree: T) -> T:
         return tree
 
-    def refuse_gradient(self, array: Array, message: str) -> Array:
-        """`array`, which raises a TypeError with `message` if it is differentiated."""
+    def refuse_gradient(self, array: Array, message: str, unless: Array = None) -> Array:
+        """`array`, which raises a TypeError with `message` if it is differentiated, `unless` another array is too."""
         return array
 
     def settle(self, array: Array) -> Array:

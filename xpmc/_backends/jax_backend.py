@@ -119,13 +119,16 @@ class JaxBackend(Backend):
     def stop_gradient(self, tree: T) -> T:
         return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if self.is_traced(leaf) else leaf, tree)
 
-    def refuse_gradient(self, array: Array, message: str) -> Array:
+    def refuse_gradient(self, array: Array, message: str, unless: Array = None) -> Array:
         def refuse(primals: Any, tangents: Any) -> Any:
-            raise TypeError(message)
+            is_still = [isinstance(tangent, jax.custom_derivatives.SymbolicZero) for tangent in tangents]
+            if not is_still[0] and (unless is None or is_still[1]):
+                raise TypeError(message)
+            return primals[0], tangents[0]
 
-        guarded = jax.custom_jvp(lambda value: value)
-        guarded.defjvp(refuse)
-        return guarded(array) if self.is_traced(array) else array
+        guarded = jax.custom_jvp(lambda value, other: value)
+        guarded.defjvp(refuse, symbolic_zeros=True)
+        return guarded(array, unless) if self.is_traced(array) else array
 
     def settle(self, array: Array) -> Array:
         return jax.lax.optimization_barrier(array)

@@ -10,13 +10,13 @@ from .. import _arguments
 from .._backends.base import Backend
 from .._backends.trees import Array, is_traced
 from .._statistics.readout import safe_sqrt
-from .base import Distribution
+from .base import Distribution, coarsening_at
 from .continuous import LOG_ROOT_TWO_PI
-from .parameters import FINITE, checked, on_host, require, shape_of
+from .parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
 
 
 class BrownianMotion(Distribution):
-    """Standard Brownian motion from 0 at time 0, seen at the given times. A draw has shape ``(len(times),)``.
+    """Brownian motion, seen at the given times. A draw has shape ``(len(times),)``.
 
     Parameters
     ----------
@@ -26,6 +26,8 @@ class BrownianMotion(Distribution):
         How a path is built; its law is the same. "pca" gives the first coordinates the most variance, which suits
         Sobol points and averages along the path. "bridge" draws the end first, and then halves each interval.
         "steps" goes from left to right, and its cost grows only as the number of times, not as its square.
+    start, drift, volatility : float
+        The path is ``start + drift * t + volatility * W(t)``, for a standard W that is 0 at time 0.
 
     References
     ----------
@@ -42,10 +44,19 @@ class BrownianMotion(Distribution):
     _everywhere = True
     times: Array
     factor: str
+    start: Array
+    drift: Array
+    volatility: Array
     _rotation: Array | None
     """From independent normals to the standardised steps."""
 
-    def __init__(self, times: Any, factor: str = "pca") -> None:
+    def __init__(
+        self, times: Any, factor: str = "pca", *, start: Any = 0.0, drift: Any = 0.0, volatility: Any = 1.0
+    ) -> None:
+        numbers = {"start": checked("start", start, FINITE), "drift": checked("drift", drift, FINITE)}
+        numbers["volatility"] = checked("volatility", volatility, POSITIVE)
+        if any(map(shape_of, numbers.values())):
+            raise ValueError("start, drift and volatility must each be one number; for several paths, use a list")
         times, factor = checked("times", times, FINITE), _arguments.choice("factor", factor, ("pca", "bridge", "steps"))
         if len(shape := shape_of(times)) != 1 or shape == (0,):
             raise ValueError(f"times must be a 1-D array that is not empty, but has shape {shape}")
@@ -57,14 +68,22 @@ class BrownianMotion(Distribution):
             rotation = np.roll(np.eye(len(steps)), len(steps) - len(moving), axis=0)
             rotation[-len(moving) :, : len(moving)] = (_principal if factor == "pca" else _bridge)(moving)
             rotation = rotation.astype(np.float32 if str(times.dtype).endswith("float32") else float)
-        super().__init__(times=times, factor=factor, shape=shape, _rotation=rotation, _has_density=bool(steps[0] > 0))
+        super().__init__(
+            times=times, factor=factor, shape=shape, _rotation=rotation, _has_density=bool(steps[0] > 0), **numbers
+        )
 
     @property
     def _prefers_normal(self) -> bool:
         return True
 
     def _spreads(self, be: Backend) -> Array:
-        return safe_sqrt(be, _steps_of(be, self.times))
+        return self.volatility * safe_sqrt(be, _steps_of(be, self.times))
+
+    def _mean(self) -> Array:
+        return self.start + self.drift * self.times
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, self._mean(), 2 * self.volatility * safe_sqrt(be, self.times)))
 
     def _icdf(self, be: Backend, u: Array) -> Array:
         if u.shape[-1:] != self.shape:
@@ -73,13 +92,15 @@ class BrownianMotion(Distribution):
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         steps = z.T if self._rotation is None else be.matmul(self._rotation, z.T)
-        return be.xp.cumulative_sum(steps * self._spreads(be)[:, None], axis=0).T
+        return self._mean() + be.xp.cumulative_sum(steps * self._spreads(be)[:, None], axis=0).T
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         if not self._has_density:
             raise self._lacks("logpdf, as its times include 0")
         spreads = self._spreads(be)
-        return -be.xp.sum((_steps_of(be, x) / spreads) ** 2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1)
+        return -be.xp.sum(
+            (_steps_of(be, x - self._mean()) / spreads) ** 2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1
+        )
 
 
 def _steps_of(be: Backend, path: Array) -> Array:

@@ -95,6 +95,8 @@ def as_distribution(name: str, dist: Any, *, is_target: bool = False) -> Distrib
         return dist
     if isinstance(dist, list | tuple) and dist:
         return Distribution._joint(*(as_distribution(f"each entry of {name}", part) for part in dist))
+    if isinstance(dist, dict):
+        raise TypeError(f"{name} cannot be a dict; pass list({name}.values()), and take input i as x[:, i]")
     if isinstance(dist, type):
         raise TypeError(f"{name} must be a distribution, not the class {dist.__name__}; add () to build one")
     if any(cls.__module__.startswith("scipy.stats") for cls in type(dist).__mro__):

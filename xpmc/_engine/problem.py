@@ -24,6 +24,11 @@ from .._statistics.tally import Tally
 from .integrand import Integrand
 from .threshold import MOVING_EVENT, Threshold
 
+_NO_SCORE = (
+    "gradient='score' differentiates the density of dist, but the parameter reaches only f, so any jump that it moves "
+    "would be missed. Make it a parameter of dist; or if it moves no jump, use gradient='pathwise'"
+)
+
 
 class Values(NamedTuple):
     """All that users' code and the densities say about some points. Each array has a row for each."""
@@ -182,6 +187,8 @@ class Problem(Record):
         if self.f.has_denominator:
             return Values(be.settle(f[:, 0, ...]), (), None, log_weights, faults, denominator=f[:, 1, ...])
         margin = None
+        if self.by_score and self.threshold is None:
+            f = be.refuse_gradient(f, _NO_SCORE, unless=log_weights)
         if self.given is not None and given is not None and given.dtype != be.xp.bool:
             raise TypeError(f"given must return booleans, as from a comparison, not {given.dtype}")
         if self.threshold is not None:
@@ -195,7 +202,11 @@ class Problem(Record):
         if self.f.layout is not None and f.shape[1:] != (*self.batch, width_of(self.f.layout)):
             raise ValueError(
                 f"with outputs {dict(self.f.layout)}, {self.f.name} must always return such a dict"
-                + ("" if self.threshold is None else ", and below and above must be single numbers")
+                + (
+                    ""
+                    if self.threshold is None
+                    else ", and below and above must each be one number, or one for each output in turn"
+                )
             )
         if f.shape[1 : 1 + len(self.batch)] != self.batch:
             if f.ndim > 1:

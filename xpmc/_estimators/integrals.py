@@ -223,7 +223,9 @@ def probability(
     """The probability that ``event(X)`` is true.
 
     With `below` or `above`, `event` returns real numbers, and the result is the probability that they are strictly
-    less than the one, or greater than the other, or both. An array of thresholds gives a probability for each.
+    less than the one, or greater than the other, or both. Thresholds broadcast against the outputs: an array of
+    them gives a probability for each, or if `event` has several outputs, pairs with those in turn.
+
     The interval stays within [0, 1], and has a width even if nothing was hit.
 
     Parameters

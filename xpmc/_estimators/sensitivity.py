@@ -1,5 +1,6 @@
 """Sobol indices, as ratios of means over pairs of points."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -67,10 +68,11 @@ class Sensitivity(Record):
 
     def _rows(self) -> list[list[str]]:
         both = [(on_host(part._flat.value), on_host(part._flat.stderr)) for part in (self.first, self.total)]
-        return [["input", "first order", "total"]] + [
-            [label(self.first._layout, i), *(formatting.plus_minus(value[i], float(error[i])) for value, error in both)]
-            for i in np.ndindex(both[0][0].shape)
-        ]
+        (inputs, *out), rows = both[0][0].shape, [["output", "input", "first order", "total"]]
+        for output, i in itertools.product(np.ndindex(*out), range(inputs)):
+            figures = (formatting.plus_minus(value[i][output], float(error[i][output])) for value, error in both)
+            rows.append([label(self.first._layout, output), f"[{i}]", *figures])
+        return rows if out else [row[1:] for row in rows]
 
     def _note(self) -> str:
         return f"({self.first._method_text()}, n={self.first._count_text()}{', unreliable' if self.warnings else ''})"
@@ -81,7 +83,7 @@ class Sensitivity(Record):
         return f"{formatting.text_table(self._rows())}\n{self._note()}"
 
     def _repr_html_(self) -> str:
-        return formatting.html_table([*self._rows(), ["", self._note(), ""]], header=True)
+        return formatting.html_table([*self._rows(), ["", self._note()]], header=True)
 
 
 class _PickFreeze(Integrand):

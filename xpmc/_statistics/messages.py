@@ -43,7 +43,8 @@ def _heavy_tail(index: Any) -> str:
     return (
         f"The values that are averaged have a heavy tail (Pareto index {index:.2f}, and above 0.5 is too heavy): "
         f"{missing} not exist, and the error bar cannot be trusted. If the integral is finite, remove the singularity "
-        "by a change of variable, or use a proposal with heavier tails; if f is a bounded peak, raise n."
+        "by a change of variable, or use a proposal with heavier tails; if f is a bounded peak, raise n. If "
+        "method='sobol' gives no such warning, the tail came from weights that the run had learned."
     )
 
 
@@ -135,7 +136,8 @@ MESSAGES: dict[str, Callable[..., str]] = {
     "heavy_tail": _heavy_tail,
     "uneven_hits": lambda: (
         "A few points with large weights carry too much of this probability for the error bar to be trusted. "
-        "Raise n, or use a proposal that covers the whole event."
+        "Raise n, or use a proposal that covers the whole event. If you gave none, and the event is not very rare, "
+        "try method='sobol'."
     ),
     "few_points": lambda count: (
         f"A few points (about {max(count, 1):.0f}) carry the whole sum, or most of its spread, so the error bar is a "
