@@ -233,6 +233,8 @@ def test_signatures_show_every_option(name):
         usual = inspect.signature(xpmc.integrate).parameters
         options = {key: value.default for key, value in usual.items() if value.kind is value.KEYWORD_ONLY}
         options |= {"series": {"proposal": inspect.Parameter.empty}, "tune_proposal": {"method": "plain"}}.get(name, {})
+        assert ("bins" in parameters) == (name in ("integrate", "expect"))
+        del options["bins"]
         assert {key: parameters[key].default for key in options} == options
     with pytest.raises(TypeError, match="'seeed' is not an option"):
         getattr(xpmc, name)(seeed=1)

@@ -86,7 +86,7 @@ EXPLAINED = {
     "quad's args in fourth place": (lambda: xpmc.integrate(np.multiply, 0, 1, (3,)), "args="),
     "quad's points": (lambda: xpmc.integrate(np.abs, -1, 1, points=[0]), "no hint"),
     "dblquad's four limits": (lambda: xpmc.integrate(peak, 0, 2, 0, 1), "one list"),
-    "dblquad's curved limit": (lambda: xpmc.integrate(peak, [(0, 1), (0, lambda x: 1 - x)]), "indicator"),
+    "dblquad's curved limit": (lambda: xpmc.integrate(peak, [(0, 1), (0, lambda x: 1 - x)]), "xpmc.Region"),
     "dblquad's f(y, x)": (lambda: xpmc.integrate(lambda y, x: x * y, SQUARE, vectorized=False), r"x\[i\]"),
     "expect's bounds": (lambda: xpmc.expect(np.abs, stats.expon(), ub=2), "Truncated"),
     "the distribution first": (lambda: xpmc.expect(stats.norm(), np.square), "swapped"),
