@@ -118,6 +118,12 @@ def test_workers_and_a_checkpoint(tmp_path):
     assert bits(xpmc.sensitivity(ishigami, CUBE, rng=first.total.seed, workers=2).total) == bits(first.total)
 
 
+def test_a_resumed_run_still_warns_of_a_sum_over_the_block(tmp_path):
+    for _ in range(2):
+        f = lambda x: x[:, 0] + x[:, 1] * np.linalg.norm(x)
+        unreliable("other points of its block", xpmc.sensitivity, f, CUBE, checkpoint=tmp_path / "run")
+
+
 def test_faults_are_reported():
     unreliable("Nothing was hit", xpmc.sensitivity, lambda x: 1.0, CUBE, rng=0)
     unreliable("heavy tail", xpmc.sensitivity, lambda x: x.sum(axis=1), xpmc.Cauchy([0, 0]), rng=0)

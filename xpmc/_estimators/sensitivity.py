@@ -228,9 +228,12 @@ def _surveyed(f: Any, dist: Distribution, options: dict[str, Any], budget: int, 
         return _Survey()
     own = dict.fromkeys(("rtol", "atol", "checkpoint")) | {"cov": False, "trace": False}
     found = run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
+    coupled = {name: Check(check.any_failed()) for name, check in found._checks.items() if name == "coupled"}
+    if any(not is_traced(check.failed) and bool(check.failed) for check in coupled.values()):
+        # With no stages in its checkpoint, a resumed run makes this survey again, and so repeats the warning.
+        return _Survey(None, found.n, found._seconds.seconds, coupled)
     trains = () if found.learned is None else found.learned.stages
     with (be := backend_of(trains)).scope():
         stages = tuple(VarianceParts.of(be, train) for train in trains)
     adapted = AdaptedState(dimension=2 * inputs, stages=stages, evaluations=np.asarray(float(found.n)))
-    coupled = {name: Check(check.any_failed()) for name, check in found._checks.items() if name == "coupled"}
     return _Survey(adapted, found.n, found._seconds.seconds, coupled)
