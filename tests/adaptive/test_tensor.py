@@ -142,6 +142,22 @@ def test_the_default_drops_it_early(f, request):
     assert 0 < np.median(extra) < 2**16 / 50
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: np.sign((x - 0.5) @ np.arange(1, 7)),
+        lambda x: (x * np.linspace(1, 0.5, 6)).max(axis=1),
+        lambda x: np.exp(x.mean(axis=1)) + (x.sum(axis=1) > 3),
+    ],
+    ids=["sign", "largest", "smooth with a step"],
+)
+def test_a_low_rank_that_holds_only_on_the_anchors_costs_little(f, request):
+    spent = [on_cube(f, 6, rng=seed) for seed in range(7)]
+    request.getfixturevalue("without_tensor")
+    extra = [est._learned.evaluations - on_cube(f, 6, rng=est.seed)._learned.evaluations for est in spent]
+    assert 0 < np.median(extra) < 2**16 / 32
+
+
 @pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 @pytest.mark.parametrize("method", ["auto", "tensor"])
 def test_an_exact_fit_does_not_hide_a_far_region(method):

@@ -14,6 +14,9 @@ from .._backends.trees import Array
 from .sampler import TermSampler
 
 _PRODUCT_ROWS = 1024
+_MOST_HELD_OUT, _FEWEST_HELD_OUT = 64, 8
+_ABRUPT = 1e-5  # the pivots of a smooth f seldom fall from above this to round-off in one step
+_GOLDEN = 0.618  # neighbours in a net's stored order lie in one strip, and steps of this share of it do not
 
 
 class Pivots(NamedTuple):
@@ -88,3 +91,38 @@ def is_product(sampler: TermSampler, skeleton: Skeleton) -> bool:
     values = sampler(np.concatenate([anchor, np.where(is_early, u, anchor), np.where(is_early, anchor, u)], axis=1))
     early, late = np.split(values[:, 1:], 2, axis=1)
     return bool(np.allclose(early * late, sampler.baseline[:, ::stride] * values[:, :1], 1e-9, 1e-250))
+
+
+def held_out_error(sampler: TermSampler, skeleton: Skeleton, budget: float) -> Array | None:
+    """Each output's RMS error at new points, in the matrices whose pivots end abruptly. None if there is no test.
+
+    A function with a slanted kink or jump has a low rank on any few anchors, and shows its true one only elsewhere.
+    Each point tests one matrix: it adds a row and a column, and its own value lies where they meet.
+    """
+    sizes, known = np.minimum.accumulate(skeleton.sizes, axis=1), sampler.baseline.shape[1]
+    ranks = (sizes > _ABRUPT).sum(axis=1)
+    is_abrupt = (ranks > 1) & (ranks < sizes.shape[1]) & (ranks == (sizes > sampler.tolerance).sum(axis=1))
+    cuts = np.repeat(np.arange(len(ranks)), (ranks - 1) * is_abrupt)
+    affordable = int(budget / (2 * ranks[cuts].mean())) if len(cuts) else 0
+    if (count := min(affordable, _MOST_HELD_OUT, known)) < _FEWEST_HELD_OUT:
+        return None
+    cuts, places = cuts[np.arange(count) * len(cuts) // count], np.arange(count) * (int(_GOLDEN * known) | 1) % known
+    predicted = _predicted(sampler, skeleton, ranks, cuts, sampler.baseline_points()[:, places])
+    return np.sqrt(np.mean((predicted - sampler.baseline[:, places]) ** 2, axis=1))
+
+
+def _predicted(sampler: TermSampler, skeleton: Skeleton, ranks: Array, cuts: Array, u: Array) -> Array:
+    """(outputs, points): f at each point of `u`, by the cross approximation of its own matrix in the sorted `cuts`."""
+    outputs, (point, step) = len(sampler.columns), np.nonzero(np.arange(ranks.max()) < ranks[cuts, None])
+    rows, columns = (own[cuts[point], step] for own in skeleton.pivots[:2])
+    is_early = np.arange(sampler.dimension)[:, None] <= cuts[point]
+    new_rows = np.where(is_early, u[:, point], skeleton.anchors[:, columns // outputs])
+    new_columns = np.where(is_early, skeleton.anchors[:, rows], u[:, point])
+    in_rows, in_columns = np.split(sampler(np.concatenate([new_rows, new_columns], axis=1)), 2, axis=1)
+    in_rows, parts = in_rows[columns % outputs, np.arange(len(point))], []
+    for cut in np.unique(cuts):
+        own, rank = cuts[point] == cut, ranks[cut]
+        crossing = skeleton.matrices[cut][np.ix_(rows[own][:rank], columns[own][:rank])]
+        weights = np.linalg.solve(crossing.T, in_rows[own].reshape(-1, rank).T).T
+        parts.append((in_columns[:, own].reshape(outputs, -1, rank) * weights).sum(axis=2))
+    return np.concatenate(parts, axis=1)

@@ -9,7 +9,7 @@ from .._backends.trees import Array, Record, map_leaves
 from .._statistics.verdict import Check
 from .axis_order import PAIRS, better_order, order_cost
 from .choice import Candidate
-from .cross import Skeleton, is_product, skeleton_cost, skeleton_of
+from .cross import Skeleton, held_out_error, is_product, skeleton_cost, skeleton_of
 from .fibers import first_pieces, resolve_axes
 from .growth import is_singular
 from .interpolant import interpolant
@@ -26,6 +26,7 @@ _DEFAULT_OUTPUTS = 8
 _FEW_ANCHORS, _FIRST_ANCHORS, _MOST_ANCHORS = 4, 8, 32
 _MOST_RANK, _MOST_TRACED_RANK = 16, 8
 _PROMISING = 0.02  # the sixth pivot, against the spread of f
+_HELD_OUT_SHARE = 1 / 16  # of what the fit leaves, so that testing it first never costs it a rank
 _VANISHING, _CLOSE = 1e-9, 0.05
 _HELPS, _AFTER_ROTATION = 0.25, 2.0
 """Shares of the trial's variance. After a rotation only long nets show the gain, so it need only do no clear harm."""
@@ -49,6 +50,8 @@ class TensorLearner(Record):
         pieces = sum(map(len, first))
         ranks, tolerance = ([], sampler.tolerance) if skeleton is None else _affordable(sampler, skeleton, pieces)
         if not pilot.required and tolerance > math.sqrt(_pays(pilot)) * _spread(sampler):
+            return None
+        if skeleton and not pilot.required and _fails_elsewhere(sampler, skeleton, _fit_cost(sampler, ranks, pieces)):
             return None
         count, reserve = _fiber_count(sampler, ranks), _cores_cost(sampler, ranks)
         most = count * len(sampler.columns)
@@ -102,6 +105,13 @@ def _spread(sampler: TermSampler) -> float:
 def _vanishes(sampler: TermSampler) -> bool:
     """Whether f is as good as 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
     return sampler.pilot.is_blind() or bool((np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean() > 0.02)
+
+
+def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) -> bool:
+    """Whether the skeleton predicts every output too poorly for a fit to pay. That costs far less to see than a fit."""
+    allowed = max(math.sqrt(_pays(sampler.pilot)), _PROMISING) * sampler.baseline.std(axis=1)
+    errors = held_out_error(sampler, skeleton, _HELD_OUT_SHARE * (sampler.spare - fit_cost))
+    return errors is not None and bool((errors > allowed).all())
 
 
 def _may_hide_a_peak(sampler: TermSampler, skeleton: Skeleton | None, trial: Round) -> Array:
@@ -173,13 +183,17 @@ def _cores_cost(sampler: TermSampler, ranks: list[int]) -> int:
     return sum(before * after * min(most, before * bound) for before, after, bound in pairs)
 
 
+def _fit_cost(sampler: TermSampler, ranks: list[int], pieces: int) -> float:
+    first_round = pieces * NODES * _fiber_count(sampler, ranks)
+    return (1 if sampler.pilot.traced else 1.25) * first_round + _cores_cost(sampler, ranks)
+
+
 def _affordable(sampler: TermSampler, skeleton: Skeleton, pieces: int) -> tuple[list[int], float]:
     """The rank between each two axes, and the size of the largest pivot that they leave out."""
     pilot, steps = sampler.pilot, skeleton.sizes.shape[1]
 
     def fits(ranks: list[int]) -> bool:
-        first_round = pieces * NODES * _fiber_count(sampler, ranks)
-        return (1 if pilot.traced else 1.25) * first_round + _cores_cost(sampler, ranks) <= sampler.spare
+        return _fit_cost(sampler, ranks, pieces) <= sampler.spare
 
     if pilot.traced:
         uniform = ([rank] * (sampler.dimension - 1) for rank in range(min(steps, _MOST_TRACED_RANK), 0, -1))
