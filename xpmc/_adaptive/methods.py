@@ -198,11 +198,9 @@ class Interpolation(AdaptiveMethod):
     _name = "tensor"
 
     def _plan_learning(self, request: Request) -> Plan:
-        point_set = Sobol(2)._plan(replace(request, budget=_LEAST_BRIEF_ROUND // 4))
-        size, spare = (
-            min(_round_size(request, _BRIEF_ROUNDS, _BRIEF_SHARE), 512),
-            request.budget - _LEAST_BRIEF_ROUND // 4,
-        )
+        for_the_mean = _LEAST_BRIEF_ROUND // 4
+        point_set, spare = Sobol(2)._plan(replace(request, budget=for_the_mean)), request.budget - for_the_mean
+        size = min(_round_size(request, _BRIEF_ROUNDS, _BRIEF_SHARE), 512)
         if size < 32 or (request.dimension or 1) > MOST_INTERPOLATED_DIMENSIONS:
             return Plan(point_set)
         learning = _learning(request, (TensorLearner(),), self.required, 2, size)

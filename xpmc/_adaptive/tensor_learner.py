@@ -109,9 +109,10 @@ def _vanishes(sampler: TermSampler) -> bool:
 
 def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) -> bool:
     """Whether the skeleton predicts every output too poorly for a fit to pay. That costs far less to see than a fit."""
+    if (errors := held_out_error(sampler, skeleton, _HELD_OUT_SHARE * (sampler.spare - fit_cost))) is None:
+        return False
     allowed = max(math.sqrt(_pays(sampler.pilot)), _PROMISING) * sampler.baseline.std(axis=1)
-    errors = held_out_error(sampler, skeleton, _HELD_OUT_SHARE * (sampler.spare - fit_cost))
-    return errors is not None and bool((errors > allowed).all())
+    return bool((errors > allowed).all())
 
 
 def _may_hide_a_peak(sampler: TermSampler, skeleton: Skeleton | None, trial: Round) -> Array:

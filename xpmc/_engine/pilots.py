@@ -102,23 +102,22 @@ def _bracketed(
     evaluator = JobEvaluator(job._replace(problem=with_bracket(job.problem, None)), compiler, map_slices)
     rows = 2 * sizes.rows - _SHAPE_ROWS if report.normalizes else sizes.rows
     be, seen = evaluator.be, evaluator.at_random(job.stream.child(BRACKET, 1), rows, job.adapted)[1]
-    pairs = [*pairs, plain_samples(be, seen, report.normalizes)]
-    edges = edges_of(be, pairs, *evaluator.received((report.shares, report.is_upper)))
-    return job._replace(problem=with_bracket(job.problem, report.bracket._replace(edges=evaluator.sent(edges)))), pairs[
-        -1
-    ]
+    samples = plain_samples(be, seen, report.normalizes)
+    edges = edges_of(be, [*pairs, samples], *evaluator.received((report.shares, report.is_upper)))
+    bracket = report.bracket._replace(edges=evaluator.sent(edges))
+    return job._replace(problem=with_bracket(job.problem, bracket)), samples
 
 
 def _learned_for_tails(
     job: Job, learning: Learning | None, samples: list[Sample], compiler: Compiler, map_slices: MapSlices
 ) -> Job:
     """Under a likelihood or a condition, a tail can be aimed at only once the body has been found."""
-    report, is_stages = _report_of(job), isinstance(learning, StageLearning) and not compiler.traced
-    if not (
-        is_stages and report.normalizes and min(report.least_shares) < _FAR_SHARE and job.adapted and report.bracket
-    ):
+    report = _report_of(job)
+    assert report.bracket is not None
+    has_far_tail = report.normalizes and min(report.least_shares) < _FAR_SHARE
+    if not has_far_tail or compiler.traced or not isinstance(learning, StageLearning) or not job.adapted:
         return job
-    if (again := learning.again(int(job.adapted.evaluations))) is None:  # type: ignore[union-attr]
+    if (again := learning.again(int(job.adapted.evaluations))) is None:
         return job
     be = job.backend
     aims = be.from_host_all(aims_of(host_of(be), samples, *be.to_host_all((report.shares, report.is_upper))))

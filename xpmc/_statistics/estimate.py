@@ -77,9 +77,8 @@ class Estimate(Formulas, Record):
         The log of the integral of an `Unnormalized` density.
     proposal : distribution or None
         A learned map as a distribution, which `proposal=` accepts for a related integrand. Where the first stage is
-        no map, it is None on NumPy and the identity elsewhere; for a batch of boxes it is None.
-        A pickle leaves it out if it
-        maps a distribution that cannot be pickled.
+        no map, it is None on NumPy and the identity elsewhere; for a batch of boxes it is None. A pickle leaves it
+        out if it maps a distribution that cannot be pickled.
     cov : array of shape ``(*out, *out)``, or None
         The covariance of the value's entries, with ``cov=True``.
     trace : Trace or None

@@ -31,6 +31,11 @@ def _with_errors(name: str, estimate: Any, axes: int, level: float) -> tuple[Any
     return on_host(estimate.value), (high - low) / 2, on_host(estimate._failing)
 
 
+def _stacked(name: str, estimates: Sequence[Estimate], axes: int, level: float) -> list[Any]:
+    """The same for several estimates, along a new first axis."""
+    return [np.array(part) for part in zip(*(_with_errors(name, own, axes, level) for own in estimates), strict=True)]
+
+
 def _labels(names: Sequence[Any] | None, count: int) -> list[str]:
     if names is not None and len(names) != count:
         raise ValueError(f"names must have one entry for each of the {count} inputs, not {len(names)}")
@@ -68,10 +73,7 @@ def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: f
     """
     if not isinstance(result, Sensitivity):
         raise TypeError(f"result must come from xpmc.sensitivity, not be a {type(result).__name__}")
-    value, half, failing = (
-        np.array(part)
-        for part in zip(*(_with_errors("result", own, 1, level) for own in (result.first, result.total)), strict=True)
-    )
+    value, half, failing = _stacked("result", (result.first, result.total), 1, level)
     labels, ax = _labels(names, value.shape[1]), axes_for(ax)
     x = np.arange(len(labels)) + np.array([[-0.2], [0.2]])
     for i, title in enumerate(("first order", "total")):
@@ -147,9 +149,7 @@ def levels(estimate: Estimate, *, level: float = 0.95, ax: Any = None) -> Any:
     """
     if not isinstance(estimate, Estimate) or estimate.levels is None:
         raise TypeError("estimate must come from xpmc.multilevel")
-    value, half, failing = map(
-        np.array, zip(*(_with_errors("estimate", own, 0, level) for own in estimate.levels), strict=True)
-    )
+    value, half, failing = _stacked("estimate", estimate.levels, 0, level)
     x, ax = np.arange(len(value)), axes_for(ax)
     ax.errorbar(x, abs(value), half, fmt="o-", capsize=3, label=f"|mean|, with its {level * 100:g}% interval")
     _mark_warnings(ax, x, abs(value), failing)
@@ -172,8 +172,8 @@ def pairs(
     """A grid of a posterior's densities: each coordinate's in its intervals, and below those, each pair's.
 
     Above them are the half-widths of the pairs' intervals, in percent of their peaks. Red crosses mark bins with too
-    few points. It searches once, and then spends
-    `n` evaluations on each of the d(d + 1)/2 densities. Any other distribution serves too. `ax` is a d × d grid.
+    few points. It searches once, and then spends `n` evaluations on each of the d(d + 1)/2 densities. Any other
+    distribution serves too. `ax` is a d × d grid.
 
     Parameters
     ----------
