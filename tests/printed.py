@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 
 _ESTIMATE = re.compile(r"(-?[\d.]+) ± ([\d.]+)(?:\)e([-+]\d+))?")
@@ -29,7 +30,7 @@ def agree(want, got, with_numbers=True):
     pairs = zip(estimates, other_estimates, strict=True)
     if not all(abs(a - b) <= 5 * (e + f) and e <= 10 * f <= 100 * e for (a, e), (b, f) in pairs):
         return False
-    slack = [3 * 10.0 ** -len(number.partition(".")[2]) if "." in number else 0 for number in numbers]
+    slack = [3 * 10.0 ** Decimal(number).as_tuple().exponent if "." in number else 0 for number in numbers]
     return all(abs(float(a) - float(b)) <= s for a, b, s in zip(numbers, other_numbers, slack, strict=True))
 
 

@@ -22,13 +22,27 @@ def copy(tmp_path):
 
 
 def assert_same(est, expected):
-    found, coarse = figures(est), np.asarray(est.value).dtype == np.float32
+    assert_same_figures(figures(est), expected, coarse=np.asarray(est.value).dtype == np.float32)
+
+
+def assert_same_figures(found, expected, coarse=False):
     assert found["reliable"] >= expected["reliable"]  # a false alarm may be mended
     for name in ("n", "method", "has_proposal"):
         assert found[name] == expected[name], name
-    for name in {"value", "trace", "log_normalizer", "stderr", "cov", "coefficients"} & set(expected):
-        digits = (6 if coarse else 12) if name in ("value", "trace", "log_normalizer") else (2 if coarse else 6)
-        np.testing.assert_allclose(found[name], expected[name], rtol=10.0**-digits, err_msg=name)
+    of_value, of_error = (1e-6, 1e-2) if coarse else (1e-12, 1e-6)
+    size, stderr = np.abs(expected["value"]), np.asarray(expected["stderr"])
+    # An error bar, a covariance or a coefficient may be pure round-off, and its digits then differ between machines.
+    # So each is judged against the figure that it qualifies.
+    in_stderr = of_error * stderr + np.finfo(np.float32 if coarse else float).eps * size
+    allowed = {
+        **{name: of_value * np.abs(expected.get(name, 0)) for name in ("value", "trace", "log_normalizer")},
+        "stderr": in_stderr,
+        "cov": np.multiply.outer(stderr, in_stderr) + np.multiply.outer(in_stderr, stderr),
+        "coefficients": of_error * np.abs(expected.get("coefficients", 0)) + of_value * size,
+    }
+    for name in allowed.keys() & expected.keys():
+        assert np.shape(found[name]) == np.shape(expected[name]), name
+        assert np.all(np.abs(np.subtract(found[name], expected[name])) <= allowed[name]), (name, found[name])
 
 
 @pytest.mark.parametrize("file", [name for name in ANSWERS if name.endswith(("finished.xpmc", "interrupted.xpmc"))])
