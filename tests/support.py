@@ -82,6 +82,10 @@ def code_of(path):
     return text if path.suffix == ".py" else "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 
 
+def pycon_of(page):
+    return "\n".join(re.findall(r"```pycon\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
 def skip_without_extras(code):
     for sign, package in EXTRAS.items():
         if sign in code:
@@ -92,3 +96,8 @@ def run_example(code, folder):
     skip_without_extras(code)
     script = f"import os; os.chdir({str(folder)!r})\n{code}\nprint('finished')"
     assert python("-c", script, PYTHONPATH=str(ROOT), PYTHONWARNINGS="error::UserWarning").endswith("finished\n")
+
+
+def assert_prints_what_it_shows(path):
+    skip_without_extras(path.read_text(encoding="utf-8"))
+    assert python("-m", "tests.printed", str(path), PYTHONWARNINGS="error::UserWarning", XPMC_BACKEND="numpy") == ""

@@ -10,7 +10,7 @@ import pytest
 
 import xpmc
 from tests.printed import agree
-from tests.support import EXAMPLES, PAGES, ROOT, code_of, python, run_example, skip_without_extras
+from tests.support import EXAMPLES, PAGES, ROOT, assert_prints_what_it_shows, code_of, run_example, skip_without_extras
 from xpmc._statistics.messages import MESSAGES
 
 PUBLIC = """
@@ -54,8 +54,7 @@ def test_each_docstring_has_its_parameters_and_an_example_that_prints_what_it_sh
 
 @pytest.mark.parametrize("path", [path for path in PAGES if ">>>" in path.read_text("utf-8")], ids=lambda p: p.name)
 def test_each_page_prints_what_it_shows(path):
-    skip_without_extras(path.read_text(encoding="utf-8"))
-    assert python("-m", "tests.printed", str(path), PYTHONWARNINGS="error::UserWarning", XPMC_BACKEND="numpy") == ""
+    assert_prints_what_it_shows(path)
 
 
 @pytest.mark.parametrize(
@@ -70,6 +69,11 @@ def test_each_page_prints_what_it_shows(path):
 )
 def test_the_comparison_of_printed_results(got, agrees):
     assert agree("(1.2724 ± 0.0011)e-10 (tensor, n=61,636) 0.500", got) == agrees
+
+
+def test_a_number_with_an_exponent_is_judged_by_its_own_last_digit():
+    assert agree("9.87e-10", "9.89e-10")
+    assert not agree("9.87e-10", "9.97e-10")
 
 
 @pytest.mark.parametrize("name", MESSAGES)

@@ -1,4 +1,4 @@
-"""Commit 4183d8c is released. What it wrote, and the examples that it came with, must go on working unchanged."""
+"""Commits 4183d8c and 8aacb3a are released. What they wrote, and their examples, must go on working unchanged."""
 
 import doctest
 import hashlib
@@ -9,12 +9,22 @@ import pytest
 
 import xpmc
 from tests.released.calls import DATA, peak
-from tests.support import EXAMPLES, ROOT, assert_covers, code_of, run_example
+from tests.support import (
+    EXAMPLES,
+    PAGES,
+    ROOT,
+    assert_covers,
+    assert_prints_what_it_shows,
+    code_of,
+    pycon_of,
+    run_example,
+)
 
 RELEASED = ROOT / "tests" / "data"
 LISTS = {
     "SHA256SUMS": ("db3876426622e36daff91e27895e9ceb7cddf2afee3f887551a418f52691af99", ["version-1*", "*-1/*"]),
     "SHA256SUMS-2": ("a621e51e5ac7061c3451fac97fea9441e704cd6f4b0623a7678d768c839928fc", ["*-2/*"]),
+    "SHA256SUMS-8aacb3a": ("d6c405a90b7da5f2cbb64c1ba9b23d6bb414d0b395a140b46248b6bdef61c98b", ["*-8aacb3a/*"]),
 }
 """Each list's own digest, and the files that it covers."""
 
@@ -32,18 +42,28 @@ def test_no_released_file_has_changed(sums):
     assert {path.relative_to(RELEASED).as_posix(): sha256(path) for path in found} == listed
 
 
-@pytest.mark.parametrize("path", sorted((RELEASED / "examples-1").glob("*.txt")), ids=lambda path: path.stem)
+def released(pattern):
+    paths = sorted(RELEASED.glob(f"examples-*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=[f"{path.stem}-{path.parent.name}" for path in paths])
+
+
+@released("*.txt")
 def test_the_released_examples_run(path, tmp_path):
     code = path.read_text(encoding="utf-8")
-    if code in map(code_of, EXAMPLES):
-        pytest.skip("test_docs runs this very code")
+    if code in map(code_of, [*EXAMPLES, *(ROOT / "docs" / "gallery").glob("*.py")]):
+        pytest.skip("test_docs, or the build of the site, runs this very code")
     run_example(code, tmp_path)
 
 
-def test_the_released_docstrings_print_the_same():
-    path, names = RELEASED / "examples-1" / "docstrings.doctest", {"np": np, "xpmc": xpmc}
-    outcome = doctest.testfile(str(path), module_relative=False, globs=names, encoding="utf-8")
-    assert outcome.failed == 0 < outcome.attempted
+@released("*.doctest")
+def test_the_released_pages_print_the_same(path):
+    if path.parent.name == "examples-1":
+        outcome = doctest.testfile(str(path), module_relative=False, globs={"np": np, "xpmc": xpmc}, encoding="utf-8")
+        assert outcome.failed == 0 < outcome.attempted
+    elif path.read_text(encoding="utf-8") in map(pycon_of, PAGES):
+        pytest.skip("test_docs runs these very examples")
+    else:
+        assert_prints_what_it_shows(path)
 
 
 def test_released_pickles_open():
