@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import peers, second_models
-from .problems import Problem, drawn_set, standard_set
-from .report import median_seconds, print_table
+from bench.harness import peers
+from bench.harness.tables import median_seconds, print_table
+from bench.problems import interactions
+from bench.problems.cube import Problem, drawn_set, standard_set
 
 SEEDS, PEER_POWER, LADDER = 16, 20, range(10, 25)
 
@@ -70,14 +71,14 @@ def plot(path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draw", type=int, help="use other dimensions and parameters, drawn from this seed")
-    parser.add_argument("--second", action="store_true", help="use smooth problems of other families")
+    parser.add_argument("--interactions", action="store_true", help="use smooth problems of other families")
     parser.add_argument("--plot", metavar="PATH", help="draw error against time instead")
     given = parser.parse_args()
     if given.plot:
         return plot(given.plot)
     speedups: list[float] = []
     problems = standard_set() if given.draw is None else drawn_set(given.draw)
-    problems = second_models.smooth() if given.second else problems
+    problems = interactions.smooth() if given.interactions else problems
     header = ["problem", "d", "best peer", "its error", "xpmc's error", "xpmc's n", "peer, ms", "xpmc, ms", "speed-up"]
     print_table(header, (race(problem, speedups) for problem in problems))
     print(f"\nGeometric mean {statistics.geometric_mean(speedups):.1f}×, least {min(speedups):.2f}×")

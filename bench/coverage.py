@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 import xpmc
-
-from . import models, peers, second_models
-from .problems import Problem, awkward_set, standard_set
-from .report import print_table
+from bench.harness import peers
+from bench.harness.tables import print_table
+from bench.problems import interactions, models
+from bench.problems.cube import Problem, awkward_set, standard_set
 
 METHODS = ("auto", "vegas", "sobol", "latin", "stratified", "antithetic", "plain")
 PROBLEMS = [*standard_set(), *awkward_set()]
 USUAL = range(len(PROBLEMS))
-PROBLEMS += [*models.smooth()[:4], *second_models.smooth()]
+PROBLEMS += [*models.smooth()[:4], *interactions.smooth()]
 REFERENCE_ERROR = 1e-13
 """Of the models' integrals, which come from quadrature."""
 TOLERANCE_CAP = 2**16

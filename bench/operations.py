@@ -8,10 +8,10 @@ import sys
 
 import numpy as np
 
-from bench.report import print_table
-from tests import cupy_stand_in
+from bench.harness.tables import print_table
+from tests.backends.cupy import stand_in
 
-cupy_stand_in.install()
+stand_in.install()
 
 import xpmc  # noqa: E402
 
@@ -32,13 +32,13 @@ def count(domain, integrand, **options):
     """The estimate, and its operations, bytes and waits."""
 
     def uncounted(x):
-        return cupy_stand_in.ndarray(INTEGRANDS[integrand](x._data))
+        return stand_in.ndarray(INTEGRANDS[integrand](x._data))
 
-    cupy_stand_in.operations.clear()
-    cupy_stand_in.waits.clear()
+    stand_in.operations.clear()
+    stand_in.waits.clear()
     est = DOMAINS[domain](uncounted, rng=0, **{"backend": "cupy"} | options)
-    sizes = [size for _, size in cupy_stand_in.operations]
-    return est, len(sizes), sum(sizes), len(cupy_stand_in.waits)
+    sizes = [size for _, size in stand_in.operations]
+    return est, len(sizes), sum(sizes), len(stand_in.waits)
 
 
 def main():

@@ -11,9 +11,8 @@ import numpy as np
 import qmcpy
 
 import xpmc
-
-from . import peers
-from .report import median_seconds, print_table
+from bench.harness import peers
+from bench.harness.tables import median_seconds, print_table
 
 N, SEEDS, RATE = 2**16, 24, 0.05
 

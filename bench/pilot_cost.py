@@ -2,31 +2,14 @@
 
 import functools
 import itertools
-import math
 import statistics
 
-import numpy as np
-
-from . import peers
-from .accuracy import measure
-from .problems import Problem, ball
-from .report import median_seconds, print_table
+from bench.accuracy import measure
+from bench.harness import peers
+from bench.harness.tables import median_seconds, print_table
+from bench.problems.cube import Problem, unlearnable_set
 
 POWER, SEEDS = 20, 64
-
-
-def unlearnable_set() -> list[Problem]:
-    def noise(x: np.ndarray) -> np.ndarray:
-        return (1e7 * x.sum(axis=1)) % 1
-
-    return [
-        ball(5),
-        Problem("largest coordinate", 6, lambda x: x.max(axis=1), 6 / 7),
-        Problem("checkerboard", 4, lambda x: 1 + np.sign(np.sin(2 * math.pi * (x[:, :2] + x[:, 2:])).prod(axis=1)), 1),
-        Problem("noise", 8, noise, 0.5),
-        Problem("neighbours' distances", 24, lambda x: np.abs(np.diff(x)).mean(axis=1), 1 / 3),
-        Problem("rising triples", 12, lambda x: ((x[:, 2:] > x[:, 1:-1]) & (x[:, 1:-1] > x[:, :-2])).sum(1), 10 / 6),
-    ]
 
 
 def compare(problem: Problem, times: list[float], errors: list[float]) -> list[object]:

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 import xpmc
-
-from .report import print_table
+from bench.harness.tables import print_table
 
 N = 2**16
 

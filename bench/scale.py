@@ -7,8 +7,7 @@ import time
 import numpy as np
 
 import xpmc
-
-from .report import median_seconds, print_table
+from bench.harness.tables import median_seconds, print_table
 
 _RUN = """
 import sys, time, numpy, xpmc
@@ -48,7 +47,7 @@ def report_outputs() -> None:
 def report_dask() -> None:
     from distributed import LocalCluster
 
-    from xpmc._engine import workers
+    from xpmc._engine.parallel import workers
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, cluster.get_client() as client:

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 import xpmc
+from bench.harness import peers
+from bench.harness.tables import print_table
+from bench.problems import held_out, workloads
+from bench.problems.cube import Problem
 
-from . import peers, second_workloads, workloads
-from .problems import Problem
-from .report import print_table
-
-SETS = {"first": workloads, "second": second_workloads}
+SETS = {"tuned": workloads, "held-out": held_out}
 GROSS = 6
 
 
@@ -132,7 +132,7 @@ def measure_peer(which: str, name: str, index: int, peer: str, seeds: int) -> Fi
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(GROUPS), help=f"of {', '.join(GROUPS)}")
-    parser.add_argument("--set", choices=SETS, default="first")
+    parser.add_argument("--set", choices=SETS, default="tuned")
     parser.add_argument("--power", type=int, help="log₂ n; by default 16, and 18 for peaks")
     parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--peer", help="measure this peer in place of xpmc")

@@ -7,12 +7,13 @@ import statistics
 import numpy as np
 from scipy import integrate
 
-from . import models, peers, second_models
-from .accuracy import measure, xpmc_default
-from .problems import GENZ, Problem, keister, peaks
-from .report import median_seconds, print_table
+from bench.accuracy import measure, xpmc_default
+from bench.harness import peers
+from bench.harness.tables import median_seconds, print_table
+from bench.problems import interactions, models
+from bench.problems.cube import GENZ, Problem, keister, peaks
 
-SETS = {"first": models, "second": second_models}
+SETS = {"models": models, "interactions": interactions}
 POWER, SEEDS, FLOOR = 16, 24, 1e-12
 PEERS = ("one SciPy net", "QMCPy", "vegas package")
 LADDER, MOST_SUBDIVISIONS = range(8, 21), 200
@@ -64,6 +65,6 @@ def report_cubature() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*SETS, "cubature"], help="of first, second and cubature")
+    parser.add_argument("parts", nargs="*", default=[*SETS, "cubature"], help="of models, interactions and cubature")
     for part in parser.parse_args().parts:
         report_cubature() if part == "cubature" else report_errors(part)

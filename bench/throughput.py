@@ -12,9 +12,8 @@ import numpy as np
 from loguru import logger
 
 import xpmc
-
-from . import peers
-from .report import median_seconds, print_table
+from bench.harness import peers
+from bench.harness.tables import median_seconds, print_table
 
 logger.disable("torchquad")
 SIZES = ((1, 2**23), (8, 2**22), (32, 2**20))

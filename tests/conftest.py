@@ -11,9 +11,9 @@ os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 if os.environ.get("XPMC_TEST_STAND_IN"):
-    from tests import cupy_stand_in
+    from tests.backends.cupy import stand_in
 
-    cupy_stand_in.install()
+    stand_in.install()
 else:
     # Tests that name no backend mean NumPy, also on a machine with a GPU.
     os.environ["XPMC_BACKEND"] = "numpy"
@@ -59,11 +59,11 @@ def method(request):
 @pytest.fixture
 def without_tensor(monkeypatch):
     """For tests of other learners, on problems that the interpolant would solve first."""
-    monkeypatch.setattr("xpmc._adaptive.tensor_learner.TensorLearner.learn", lambda self, pilot: None)
+    monkeypatch.setattr("xpmc._adaptive.policy.table.tensor.learner.TensorLearner.learn", lambda self, pilot: None)
 
 
 _SLOW = (
-    r"(adaptive|designs|estimators|statistics)/.*\[jax|adaptive/.*under_(jit|a_trace)|test_formulas_under_jit",
+    r"(adaptive|designs|estimators|reports|results|statistics)/.*\[jax|adaptive/.*under_(jit|a_trace)|test_formulas_under_jit",
     r"test_score\.py::test_with_other|test_(histograms|quantiles|sensitivity|regions)\.py::.*under_jit",
     r"test_the_released_examples_run\[jax|test_each_page_prints_what_it_shows\[jax|test_the_suite_passes_on_the_stand_in",
     r"test_(several_devices|a_tolerance_under_jit_and_vmap|jit_of_vmap_of_grad_with_everything)\[(?!sobol)",

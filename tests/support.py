@@ -100,4 +100,6 @@ def run_example(code, folder):
 
 def assert_prints_what_it_shows(path):
     skip_without_extras(path.read_text(encoding="utf-8"))
-    assert python("-m", "tests.printed", str(path), PYTHONWARNINGS="error::UserWarning", XPMC_BACKEND="numpy") == ""
+    assert (
+        python("-m", "tests.manual.printed", str(path), PYTHONWARNINGS="error::UserWarning", XPMC_BACKEND="numpy") == ""
+    )

@@ -8,11 +8,22 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT
-from xpmc._adaptive.learners import LEARNERS
-from xpmc._adaptive.stages import Points
+from xpmc._adaptive.pilot.stages import Points
+from xpmc._adaptive.policy.table import LEARNERS
 from xpmc._backends.trees import Record
+from xpmc._engine.job import Job
 
-ORDER = ["_estimators", "_engine", "_adaptive", "_designs", "_distributions", "_statistics", "_backends", "_arguments"]
+ORDER = [
+    "_estimators",
+    "_engine",
+    "_adaptive",
+    "_designs",
+    "_distributions",
+    "_results",
+    "_statistics",
+    "_backends",
+    "_arguments",
+]
 ABOVE = {"__init__", "__main__", "_former_names", "plot"}
 SOURCES = {
     path.relative_to(ROOT).with_suffix("").parts: path.read_text(encoding="utf-8")
@@ -40,7 +51,7 @@ def rank(module):
 
 
 def test_imports_point_down():
-    assert ("xpmc", "_adaptive", "stages") in OWN["xpmc", "_engine", "blocks"]
+    assert ("xpmc", "_adaptive", "pilot", "stages") in OWN["xpmc", "_engine", "blocks"]
     assert [(module, name) for module in OWN for name in OWN[module] if rank(name) < rank(module)] == []
 
 
@@ -68,7 +79,7 @@ def test_the_engine_names_no_learner():
     assert [module for module in engine if OWN[module] & learners] == []
 
 
-def test_a_record_refuses_a_misspelt_field():
+def test_a_record_refuses_a_misspelt_or_missing_field():
     class Bin(Record):
         _static = ("count",)
         count: int
@@ -77,6 +88,10 @@ def test_a_record_refuses_a_misspelt_field():
     assert Bin(count=1, width=0.5)._replace(width=2.0).width == 2.0
     with pytest.raises(TypeError, match=r"Bin has no field 'widht'.*'width'"):
         Bin(count=1, widht=0.5)
+    with pytest.raises(TypeError, match="Bin needs a value for width"):
+        Bin(count=1)
+    with pytest.raises(TypeError, match="Job needs a value for adapted, audit"):
+        Job(fit="x")
     with pytest.raises(TypeError, match=r"no field 'jacobain'"):
         Points(np.zeros((1, 4)))._replace(jacobain=None)
     with pytest.raises(TypeError, match=r"no field 'cuont'"):

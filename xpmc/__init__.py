@@ -6,20 +6,20 @@ from ._backends.select import namespace
 from ._backends.streams import Portable
 from ._designs.sobol import Sobol
 from ._designs.stratified import Stratified
-from ._distributions.brownian import BrownianMotion
-from ._distributions.combinators import Joint, Mixture
-from ._distributions.continuous import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
-from ._distributions.counts import Binomial, Poisson
+from ._distributions.combinators.compound import Joint, Mixture
+from ._distributions.combinators.posterior import Posterior
+from ._distributions.combinators.rejection import Rejection
+from ._distributions.combinators.truncated import Truncated
 from ._distributions.custom import Inverse, Sampler, Unnormalized
-from ._distributions.dirichlet import Dirichlet
-from ._distributions.discrete import Discrete, Geometric
-from ._distributions.extreme_values import Gumbel, Weibull
-from ._distributions.multivariate import MultivariateNormal
-from ._distributions.posterior import Posterior
-from ._distributions.regions import Ball, Region, Simplex
-from ._distributions.rejection import Rejection
-from ._distributions.triangular import Triangular
-from ._distributions.truncated import Truncated
+from ._distributions.domains.regions import Ball, Region, Simplex
+from ._distributions.families.brownian import BrownianMotion
+from ._distributions.families.continuous import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
+from ._distributions.families.counts import Binomial, Poisson
+from ._distributions.families.dirichlet import Dirichlet
+from ._distributions.families.discrete import Discrete, Geometric
+from ._distributions.families.extreme_values import Gumbel, Weibull
+from ._distributions.families.multivariate import MultivariateNormal
+from ._distributions.families.triangular import Triangular
 from ._estimators.comparison import compare
 from ._estimators.draws import mean
 from ._estimators.empirical import ecdf
@@ -30,9 +30,9 @@ from ._estimators.quantiles import quantile, shortfall
 from ._estimators.sampling import sample
 from ._estimators.sensitivity import sensitivity
 from ._estimators.tuning import sample_size, tune_proposal
+from ._results.estimate import Estimate
+from ._statistics.checks.verdict import ReliabilityWarning
 from ._statistics.controls import Controls
-from ._statistics.estimate import Estimate
-from ._statistics.verdict import ReliabilityWarning
 
 _former_names.register()
 

@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 
 import xpmc
-
 from ._backends.by_hand import mean_by_hand
 from ._backends.select import NAMES, accelerator, description_of, devices_of, float_type_enabled, why_unusable
 from ._distributions.parameters import on_host
 from ._estimators.options import METHODS
-from ._statistics.formatting import text_table
+from ._results.formatting import text_table
 
 _MEANS, _EXACT = [0.5, 1.0, -0.5], math.exp(1 / 4 + 3 / 32)
 _STEERED = ("auto", "tempered", "tensor")

@@ -10,8 +10,8 @@ from scipy import stats
 
 import xpmc
 from tests.support import exp, xp
-from xpmc._adaptive.learners import LEARNERS
 from xpmc._adaptive.methods import Auto
+from xpmc._adaptive.policy.table import LEARNERS
 
 
 class Problem(NamedTuple):

@@ -9,7 +9,7 @@ from scipy import special, stats
 import xpmc
 from tests.adaptive.test_toy_learner import Shift
 from tests.support import assert_covers, cauchy, host
-from xpmc._adaptive.state import AdaptedState
+from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends.select import select
 
 FAMILIES = {

@@ -10,7 +10,7 @@ import xpmc
 from tests.adaptive.support import BELLS, WAVE, Forced
 from tests.support import assert_covers, exp, host, xp
 from xpmc._adaptive import methods
-from xpmc._adaptive.learners import LEARNERS
+from xpmc._adaptive.policy.table import LEARNERS
 
 
 class Watcher:

@@ -6,9 +6,9 @@ import pytest
 import xpmc
 from tests.adaptive.support import Problem, assert_honest
 from tests.support import assert_covers, bits, exp, xp
-from xpmc._adaptive.choice import Candidate
-from xpmc._adaptive.learners import LEARNERS
-from xpmc._adaptive.stages import STAGES, Stage
+from xpmc._adaptive.pilot.stages import STAGES, Stage
+from xpmc._adaptive.policy.scoring import Candidate
+from xpmc._adaptive.policy.table import LEARNERS
 
 pytestmark = pytest.mark.usefixtures("without_tensor")
 

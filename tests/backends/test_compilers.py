@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.cuda_on_host import kernels_in
+from tests.backends.cupy.cuda_on_host import kernels_in
 from xpmc._estimators.options import METHODS
 
 pytestmark = pytest.mark.compilers
@@ -28,7 +28,7 @@ gpu_device_info {
 def test_nvrtc_compiles_every_kernel(bits, architecture):
     from cupy.cuda import nvrtc
 
-    from xpmc._backends.cupy_kernels import source
+    from xpmc._backends.cupy.kernels import source
 
     program = nvrtc.createProgram(source(bits), "kernels.cu", (), ())
     try:
@@ -59,7 +59,7 @@ def test_xla_compiles_every_method_for_an_a100(name, x64, monkeypatch):
     import jax
     from jax.experimental import topologies
 
-    from tests.backends.programs import PROGRAMS
+    from tests.backends.jax.programs import PROGRAMS
     from xpmc._backends.select import select
 
     device = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices[0]

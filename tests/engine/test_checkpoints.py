@@ -133,8 +133,8 @@ def test_a_killed_run_resumes_to_the_same_bits(path, method):
 
 @pytest.fixture
 def every_slice_is_slow(monkeypatch):
-    monkeypatch.setattr("xpmc._engine.cache.WORTH_SAVING", 0.0)
-    monkeypatch.setattr("xpmc._engine.scheduler.SLOW_BLOCK", 0.0)
+    monkeypatch.setattr("xpmc._engine.checkpoints.cache.WORTH_SAVING", 0.0)
+    monkeypatch.setattr("xpmc._engine.parallel.scheduler.SLOW_BLOCK", 0.0)
 
 
 @pytest.mark.usefixtures("every_slice_is_slow")
@@ -231,7 +231,7 @@ def test_a_short_run_that_was_begun_with_no_pilot_goes_on_without_one(tmp_path, 
         return np.exp(x)
 
     call = lambda **more: xpmc.integrate(f, 0, 1, n=4096, rng=0, **more)
-    monkeypatch.setattr("xpmc._engine.cache.WORTH_SAVING", 0.0)
+    monkeypatch.setattr("xpmc._engine.checkpoints.cache.WORTH_SAVING", 0.0)
     with monkeypatch.context() as released:
         released.setattr("xpmc._adaptive.methods._LEAST_BRIEF_ROUND", 2**20)
         with pytest.raises(KeyboardInterrupt):

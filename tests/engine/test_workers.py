@@ -106,7 +106,7 @@ def test_a_small_run_of_an_expensive_integrand_is_shared(method):
 @pytest.mark.parametrize("options", [{"n": 2**16}, {"n": 2**20}, {"n": 2**20, "rtol": 1e-3}])
 def test_slow_blocks_are_shared_in_slices_with_the_same_bits(method, options, monkeypatch, processes):
     whole = run(method, block_size=None, **options)
-    monkeypatch.setattr("xpmc._engine.scheduler.SLOW_BLOCK", 0.0)
+    monkeypatch.setattr("xpmc._engine.parallel.scheduler.SLOW_BLOCK", 0.0)
     for workers in (3, processes):
         assert bits(run(method, workers, block_size=None, **options)) == bits(whole)
 
@@ -181,7 +181,7 @@ def test_a_dask_worker_does_not_fault_its_memory_in_for_each_block(client):
 @pytest.mark.parametrize("method", ["auto", "plain", "latin", "sobol", "vegas"])
 @pytest.mark.parametrize("options", [{}, {"controls": (), "trace": True, "proposal": xpmc.Beta([1.1] * 6, 1)}])
 def test_the_bar_moves_within_a_slow_block(monkeypatch, capsys, method, options):
-    monkeypatch.setattr("xpmc._engine.progress._REFRESH", 0.0)
+    monkeypatch.setattr("xpmc._engine.parallel.progress._REFRESH", 0.0)
     final = run(method, n=2**16, block_size=None, progress=True, **options)
     frames = dict(re.findall(r"(\d+)%\|[^\r]*, ([\d.]+) ± ", capsys.readouterr().err))
     assert len(frames) > 6

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from tests.printed import agree
+from tests.manual.printed import agree
 from tests.released.objects import DATA, KINDS, file_of
 from tests.released.test_format_1 import assert_same_figures
 from tests.support import python

@@ -1,1 +1,1 @@
-"""What is learned from a pilot before the run: the protocols, the choice, and one file for each learner."""
+"""What is learned from a pilot before the run, and how the default decides what to learn."""

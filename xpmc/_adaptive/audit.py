@@ -7,14 +7,14 @@ the error bar. The same points test an interpolant, whose error bar is so small 
 
 import math
 
-from .._backends.base import Backend, compiled
-from .._backends.trees import Array
-from .._designs.base import Request, floor_power_of_two
-from .._statistics.unseen import Audit
-from .pilot import OutOfReach, Pilot
-from .rounds import Observation
-from .stages import Control, Invertible, Points, exponent_of_control, is_control, is_invertible, rescaled
-from .state import AdaptedState
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array
+from xpmc._designs.base import Request, floor_power_of_two
+from xpmc._statistics.checks.unseen import Audit
+from .pilot.evaluations import OutOfReach, Pilot
+from .pilot.rounds import Observation
+from .pilot.stages import Control, Invertible, Points, exponent_of_control, is_control, is_invertible, rescaled
+from .pilot.state import AdaptedState
 
 _WIDE = 2.5
 _LEAST_ROWS, _USUAL_ROWS, _MOST_ROWS, _MOST_NUMBERS = 32, 4096, 2**16, 2**20

@@ -1,11 +1,11 @@
 """Find out whether f at one point depends on the others of its block, as after a sum or a norm with no axis."""
 
-from .._backends.base import Backend, compiled
-from .._backends.trees import Array
-from .._statistics.verdict import Check
-from .pilot import Pilot
-from .rounds import Observation
-from .stages import Points
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array
+from xpmc._statistics.checks.verdict import Check
+from .pilot.evaluations import Pilot
+from .pilot.rounds import Observation
+from .pilot.stages import Points
 
 _ROWS = 4
 _ROUNDING = 1e-4  # f may work in float32

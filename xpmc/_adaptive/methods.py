@@ -3,21 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .. import _arguments
-from .._designs.base import Method, PointSet, Request, floor_power_of_two
-from .._designs.directions import MAX_DIMENSION
-from .._designs.plain import Plain
-from .._designs.sobol import FEWEST_REPLICATES, Sobol, SobolPoints, net_layout
-from .._designs.stratified import StratifiedPoints
+from xpmc import _arguments
+from xpmc._designs.base import Method, PointSet, Request, floor_power_of_two
+from xpmc._designs.directions import MAX_DIMENSION
+from xpmc._designs.plain import Plain
+from xpmc._designs.sobol import FEWEST_REPLICATES, Sobol, SobolPoints, net_layout
+from xpmc._designs.stratified import StratifiedPoints
 from .audit import audit_size
-from .learners import BRIEF_LEARNERS, LEARNERS, without_controls
-from .learning import Auditing, Learning, StageLearning
-from .mixture_learner import MixtureLearner
+from .learners.map import DEFENSIVE, MapLearner
+from .learners.mixture.learner import MixtureLearner
+from .learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from .neyman import NeymanLearning
-from .pilot import MOST_SEARCHED_DIMENSIONS, Learner
+from .pilot.evaluations import MOST_SEARCHED_DIMENSIONS, Learner
+from .policy.table import BRIEF_LEARNERS, LEARNERS, without_controls
+from .policy.turns import Auditing, Learning, StageLearning
 from .scan import scan_size
-from .tensor_learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
-from .vegas_map import DEFENSIVE, MapLearner
 
 MAX_ADAPTED_DIMENSION = 1024
 _ROUNDS, _PILOT_SHARE = 6, 0.1875

@@ -1,16 +1,16 @@
 """Neyman allocation: give each stratum points in proportion to its probability times its standard deviation."""
 
-from .._backends.base import Backend, compiled
-from .._backends.streams import Stream
-from .._backends.trees import Array, Record
-from .._designs.base import PointSet
-from .._designs.grid import cell_count, cell_shares, points_in
-from .._designs.stratified import StratifiedPoints
-from .learning import Outcome
-from .pilot import Evaluator
-from .rounds import normalized, residuals
-from .stages import Points
-from .state import AdaptedState
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, Record
+from xpmc._designs.base import PointSet
+from xpmc._designs.grid import cell_count, cell_shares, points_in
+from xpmc._designs.stratified import StratifiedPoints
+from .pilot.evaluations import Evaluator
+from .pilot.rounds import normalized, residuals
+from .pilot.stages import Points
+from .pilot.state import AdaptedState
+from .policy.turns import Outcome
 
 _DEFENSIVE_SHARE = 0.1
 

@@ -3,13 +3,13 @@
 import math
 from typing import Any, ClassVar, Self
 
-from .._backends.base import Backend
-from .._backends.trees import Array
-from .._distributions.base import Distribution
-from .._distributions.box import Box
-from .._distributions.spaces import Space, convert
-from .state import AdaptedState
-from .vegas_map import VegasMap, identity_map
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
+from xpmc._distributions.base import Distribution
+from xpmc._distributions.domains.box import Box
+from xpmc._distributions.spaces import Space, convert
+from .learners.map import VegasMap, identity_map
+from .pilot.state import AdaptedState
 
 
 def proposal_of(be: Backend, adapted: AdaptedState, source: Distribution) -> Distribution | None:

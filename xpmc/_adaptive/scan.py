@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import Backend, compiled
-from .._backends.trees import Array, Record
-from .._designs.base import Request
-from .._distributions.open_axes import OpenAxes, OpenLimits, rational_logpdf
-from .pilot import OutOfReach, Pilot
-from .rounds import Observation, log_sum_exp
-from .stages import Points
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array, Record
+from xpmc._designs.base import Request
+from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits, rational_logpdf
+from .pilot.evaluations import OutOfReach, Pilot
+from .pilot.rounds import Observation, log_sum_exp
+from .pilot.stages import Points
 
 _USUAL_SIZE, _MOST_SIZE, _MOST_NUMBERS = 2**12, 2**14, 2**21
 _LEAST_GRID, _DIAGONAL = 48, 128

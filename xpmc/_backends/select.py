@@ -80,7 +80,7 @@ def why_unusable(name: str) -> str | None:
 @functools.cache
 def _why_broken(name: str, title: str) -> str | None:
     try:
-        adapter = importlib.import_module(f".{name}_backend", __package__)
+        adapter = importlib.import_module(".torch_backend" if name == "torch" else f".{name}.backend", __package__)
     except Exception as error:  # a broken CUDA install fails in many ways
         return f"{title} is installed but cannot be imported ({error})"
     return adapter.why_unusable() if name == "cupy" else None
@@ -183,11 +183,11 @@ def rebuild(name: str, device: Any, bits: int | None) -> Backend:
             raise ValueError(f"device must be None or 'cpu' on NumPy, not {device!r}; set backend= as well")
         return _instance(NumpyBackend, bits or 64)
     if name == "cupy":
-        from . import cupy_backend
+        from .cupy import backend as cupy_backend
 
         return _instance(cupy_backend.CupyBackend, cupy_backend.device_number(device), bits or 64)
     if name == "jax":
-        from . import jax_backend
+        from .jax import backend as jax_backend
 
         bits = _supported(bits, jax_backend.has_float64(), "JAX has 64-bit types off; set jax_enable_x64")
         return _instance(jax_backend.JaxBackend, jax_backend.resolve_devices(device), bits)
@@ -247,6 +247,6 @@ def float_type_enabled(name: str, dtype: str) -> contextlib.AbstractContextManag
 def is_under_jit() -> bool:
     if "jax" not in sys.modules:
         return False
-    from .jax_compiler import is_staging
+    from .jax.compiler import is_staging
 
     return is_staging()

@@ -149,7 +149,7 @@ def record_seed(rng: Any) -> Any:
             raise ValueError(f"rng must be 0 or more when it is an integer, not {rng}")
         return int(rng)
     if library_of(rng) == "cupy" and hasattr(rng, "bit_generator"):
-        from .cupy_backend import generator_words
+        from .cupy.backend import generator_words
 
         return sum(word << (32 * i) for i, word in enumerate(generator_words(rng)))
     if isinstance(rng, Portable | np.random.SeedSequence) or is_key(rng):
@@ -166,7 +166,7 @@ TRACED_WITHOUT_SEED = "rng=None would fix one random seed into the traced functi
 def seed_words(seed: Any) -> Array:
     """The uint32 words that identify a recorded seed."""
     if is_key(seed):
-        from .jax_backend import key_words
+        from .jax.backend import key_words
 
         return key_words(seed)
     if not isinstance(seed, np.random.SeedSequence):
@@ -177,7 +177,7 @@ def seed_words(seed: Any) -> Array:
 def identifying_words(seed: Any) -> Array:
     """(…, 2). The words that every kind of stream starts from, for a seed or a batch of keys."""
     if is_key(seed):
-        from .jax_backend import batch_words
+        from .jax.backend import batch_words
 
         return batch_words(seed)
     return seed_words(seed)[:2]

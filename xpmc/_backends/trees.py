@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
-from .._arguments import suggestion
+from xpmc._arguments import suggestion
 
 Array = Any
 """An array of any namespace."""
@@ -20,11 +20,14 @@ class Record:
     _formerly: ClassVar[dict[str, str]] = {}
     """Fields under the names that they have in the pickles of earlier releases."""
     _fields: ClassVar[frozenset[str]] = frozenset()
+    _required: ClassVar[frozenset[str]] = frozenset()
+    """The fields that have no default."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         declared = (item for base in cls.__mro__ for item in inspect.get_annotations(base).items())
         cls._fields = frozenset(name for name, kind in declared if not str(kind).startswith(str(ClassVar)))
+        cls._required = frozenset(name for name in cls._fields if not hasattr(cls, name))
         if not cls._fields.issuperset(cls._static):
             raise cls._unknown(cls._static)
         _unregistered.append(cls)
@@ -37,6 +40,8 @@ class Record:
     def __init__(self, **fields: Any) -> None:
         if not self._fields.issuperset(fields):
             raise self._unknown(fields)
+        if missing := self._required.difference(fields):
+            raise TypeError(f"{type(self).__name__} needs a value for {', '.join(sorted(missing))}")
         self.__dict__.update(fields)
         if _unregistered:
             register_with_jax()

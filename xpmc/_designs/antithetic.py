@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends.base import Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array
-from .._statistics.summary import Grouping
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from xpmc._statistics.summary import Grouping
 from .base import BasePoints, Block, Method, PointSet, Request, layout, least_units, require_budget
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-from .._backends.base import Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array, Record
-from .._distributions.open_axes import OpenLimits
-from .._statistics.summary import Grouping
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, Record
+from xpmc._distributions.domains.open_axes import OpenLimits
+from xpmc._statistics.summary import Grouping
 
 FIRST_LOOK = 2048
 """The rows after which a run with a tolerance first reads its error."""

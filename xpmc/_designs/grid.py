@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import Backend
-from .._backends.trees import Array
-from .._distributions.spaces import inside_unit
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
+from xpmc._distributions.spaces import inside_unit
 
 Axis = int | tuple[float, ...]
 """A count of equal cells, or their edges from 0 to 1."""

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends.base import Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array
-from .._distributions.spaces import inside_unit
-from .._statistics.summary import Grouping
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from xpmc._distributions.spaces import inside_unit
+from xpmc._statistics.summary import Grouping
 from .base import BasePoints, Block, Method, PointSet, Request, layout, least_units, require_budget
-from .jumps import largest_step
+from .jump_finder import largest_step
 
 _LEAST_HYPERCUBES = 32
 _SEQUENTIAL_SIZE = 128

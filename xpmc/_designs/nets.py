@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import Backend
-from .._backends.fusion import fusable
-from .._backends.streams import Stream
-from .._backends.trees import Array, Record
+from xpmc._backends.base import Backend
+from xpmc._backends.fusion import fusable
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, Record
 from .directions import DIGITS, direction_numbers
 
 _FINE_DIGITS = 10

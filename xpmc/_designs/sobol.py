@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array
-from .._statistics.summary import Grouping
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from xpmc._statistics.summary import Grouping
 from .base import BasePoints, Block, Method, PointSet, Request, floor_power_of_two, layout, require_budget
 from .directions import DIGITS, MAX_DIMENSION
-from .jumps import largest_step
+from .jump_finder import largest_step
 from .nets import Nets, bit_reversal, outer_points, scramble
 
 MAX_LENGTH = 2**DIGITS
@@ -98,7 +98,8 @@ class SobolPoints(BasePoints):
     _static: ClassVar[tuple[str, ...]] = (*BasePoints._static, "each_step")
     each_step: bool
     """Whether a trace needs every point of a replicate apart."""
-    nets: Nets
+    nets: Nets | None = None
+    """Set by `prepare`."""
     replicated = True
     even = True
     least_steps = 1
@@ -110,6 +111,7 @@ class SobolPoints(BasePoints):
         return next(self.slices(be, stream, steps, index, steps * self.groups))
 
     def slices(self, be: Backend, stream: Stream, steps: int, index: Any, rows: int) -> Iterator[Block]:
+        assert self.nets is not None
         (coarse, fine), each = self.nets.tables(be, steps, index), max(rows // steps, 1)
         for start in range(0, self.groups, each):
             groups = slice(start, min(start + each, self.groups))

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array
-from .._statistics.summary import Grouping
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from xpmc._statistics.summary import Grouping
 from .base import (
     FIRST_LOOK,
     BasePoints,

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._backends.base import Backend
-from .._backends.select import backend_of
-from .._backends.streams import Stream
-from .._backends.trees import Array, Record, is_traced, map_leaves
+from xpmc._backends.base import Backend
+from xpmc._backends.select import backend_of
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, Record, is_traced, map_leaves
 from .parameters import as_parameter, common_shape, on_host
 from .spaces import Space, nearer_tail
 
@@ -195,10 +195,10 @@ class Family(Distribution):
 class Measure(Distribution):
     """Lebesgue measure on the domain of an integral. A constant factor is kept apart as mantissa · 2**exponent."""
 
-    kind: str
-    """"unit" if that factor is 1; else "finite", "infinite", or "traced" when the limits cannot be seen."""
-    mantissa: Array
-    exponent: Array
+    kind: str = ""
+    """Set by `_bind`: "unit" if that factor is 1; else "finite", "infinite", or "traced" for abstract limits."""
+    mantissa: Array = None
+    exponent: Array = None
 
     @property
     def batch(self) -> tuple[int, ...]:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.streams import Stream, open_stream
-from .._backends.trees import Array
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream, open_stream
+from xpmc._backends.trees import Array
 from .base import Distribution
 from .mistakes import explained_call
 from .spaces import convert
@@ -37,7 +37,7 @@ class _WithDensity(Distribution):
     _static = ("shape", "_density", "_discrete", "_map", "_shape_pending")
     _density: Callable[..., Any] | None
     _map: Callable[..., Any]
-    _shape_pending: bool
+    _shape_pending: bool = False
 
     @property
     def _has_density(self) -> bool:  # type: ignore[override]
@@ -123,7 +123,7 @@ class Sampler(_WithDensity):
     3.5
     """
 
-    source: Any
+    source: Any = None
     """The SciPy object behind it, if it was made from one."""
 
     def __init__(

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import Backend
-from .._backends.trees import Array
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
 from .base import Distribution, Measure
 from .custom import Sampler
 
@@ -105,7 +105,7 @@ def as_distribution(name: str, dist: Any, *, is_target: bool = False) -> Distrib
         if hasattr(dist, "ppf") or hasattr(dist, "icdf"):
             return ScipyUnivariate(name, dist)
         if type(dist).__name__ == "multivariate_normal_frozen":
-            from .multivariate import MultivariateNormal
+            from .families.multivariate import MultivariateNormal
 
             return MultivariateNormal(dist.mean, dist.cov)
         if hasattr(dist, "rvs"):

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._backends.trees import Array
+from xpmc._backends.trees import Array
 
 FIRST_ROWS = 16
 """Only in a call this small, as the first ones are, is the function tried again in other ways."""

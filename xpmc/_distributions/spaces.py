@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backends.base import Backend
-from .._backends.trees import Array
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
 
 Space = Literal["cube", "normal"]
 """Uniform numbers in (0, 1), or their normal scores. Floats below 1 end the cube's upper tail at 8.2σ (5.3σ in

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._designs.base import PointSet, floor_power_of_two
+from xpmc._designs.base import PointSet, floor_power_of_two
 
 MAX_BLOCKS = 2**31 - 1
 _GROWTH, _BLOCKS_BEFORE_GROWTH = 8, 32

@@ -4,20 +4,30 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._adaptive.stages import Points
-from .._backends.base import Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array, map_leaves
-from .._designs.base import Block
-from .._distributions.spaces import Space
-from .._statistics.accumulator import Accumulator
-from .._statistics.estimate import Estimate
-from .._statistics.selection import MAX_COV_COLUMNS
-from .._statistics.summary import Grouping, Summary, safe_range, summarize
-from .job import BLOCKS, Job, finish, for_reading
-from .problem import Rows, Values
-from .slices import PointQueue, Slice, evaluate_slice, join_values
-from .terms import Terms, accumulator_of, arrange, less_correction, with_log_weight, without_remote_faults
+from xpmc._adaptive.pilot.stages import Points
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, map_leaves
+from xpmc._designs.base import Block
+from xpmc._distributions.spaces import Space
+from xpmc._results.estimate import Estimate
+from xpmc._results.indexing import MAX_COV_COLUMNS
+from xpmc._statistics.accumulator import Accumulator
+from xpmc._statistics.summary import Grouping, Summary, safe_range, summarize
+from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values
+from .evaluation.terms import (
+    Terms,
+    Values,
+    accumulator_of,
+    arrange,
+    less_correction,
+    with_log_weight,
+    without_remote_faults,
+)
+from .finishing import finish
+from .job import BLOCKS, Job
+from .placement import for_reading
+from .reports.protocol import Rows
 
 _TIMED_ROWS = 512
 LAST_BLOCK = -1

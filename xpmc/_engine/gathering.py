@@ -8,15 +8,15 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .._backends.base import Compiler
-from .._backends.select import host_of
-from .._backends.trees import Array
-from .._statistics.accumulator import Accumulator, merge_accumulators
+from xpmc._backends.base import Compiler
+from xpmc._backends.select import host_of
+from xpmc._backends.trees import Array
+from xpmc._statistics.accumulator import Accumulator, merge_accumulators
 from .block_plan import BlockRange
 from .blocks import LAST_BLOCK, accumulate_block, point_at
+from .evaluation.terms import Values
 from .job import Job
 from .merge_tree import MergeTree
-from .problem import Values
 
 _QUEUED_EXTREMES = 2**21
 

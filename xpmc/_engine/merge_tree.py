@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .._backends.trees import Array, Record
-from .._statistics.accumulator import Accumulator
+from xpmc._backends.trees import Array, Record
+from xpmc._statistics.accumulator import Accumulator
 
 Merge = Callable[[Accumulator, Accumulator], Accumulator]
 

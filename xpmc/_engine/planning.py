@@ -4,20 +4,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._adaptive.methods import plan_method
-from .._adaptive.state import AdaptedState
-from .._backends.base import UNLIMITED, Backend
-from .._backends.streams import Stream
-from .._backends.trees import Array
-from .._designs.base import BudgetTooSmall, Method, PointSet, Request, floor_power_of_two
-from .._distributions.custom import point_size
-from .._distributions.discrete import Counting
+from xpmc._adaptive.methods import plan_method
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._backends.base import UNLIMITED, Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from xpmc._designs.base import BudgetTooSmall, Method, PointSet, Request, floor_power_of_two
+from xpmc._distributions.custom import point_size
+from xpmc._distributions.families.discrete import Counting
 from .block_plan import MAX_BLOCKS, largest_block, trace_marks
-from .bracketing import sizes_of
+from .evaluation.problem import Problem
 from .job import Job, Probes
-from .probes import CROWDING, END_PROBES
-from .problem import Problem
-from .quantiles import Quantiles
+from .preliminaries.probes import CROWDING, END_PROBES
 
 PORTABLE_BLOCK = 2**16
 _LEAST_ROWS = 256
@@ -60,10 +58,8 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     fitted = len(problem.controls) if settings.coefficients is None else 0
     crowded = problem.source._crowded(be) if problem.source._dimension is not None else 0.0
     probes = _probes(problem, settings.budget, crowded)
-    bracketing = (
-        sizes_of(problem, settings.budget, settings.sequential) if isinstance(problem.report, Quantiles) else None
-    )
-    spent += 0 if bracketing is None else bracketing.total
+    report_plan = problem.report and problem.report.plan_pilot(problem.source, settings.budget, settings.sequential)
+    spent += report_plan.total if report_plan else 0
     request = Request(
         budget=settings.budget - spent - sum(probes),
         dimension=problem.source._dimension,
@@ -106,7 +102,7 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         is_wide=is_wide,
         overhead=spent + sum(probes) + for_controls + for_method,
         probes=probes,
-        bracketing=bracketing,
+        report_plan=report_plan,
         crowded=crowded if probes.ends else 0.0,
         control_points=control_points,
         learning=learning,

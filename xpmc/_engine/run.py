@@ -4,21 +4,23 @@ import contextlib
 import functools
 from dataclasses import replace
 
-from .._backends.base import Compiler
-from .._backends.select import host_of
-from .._statistics.accumulator import Accumulator, is_hopeless, merge_accumulators
-from .._statistics.estimate import Estimate
+from xpmc._backends.base import Compiler
+from xpmc._backends.select import host_of
+from xpmc._results.estimate import Estimate
+from xpmc._statistics.accumulator import Accumulator, is_hopeless, merge_accumulators
 from .block_plan import block_ranges, is_whole, looks
-from .checkpoint import Checkpoint
+from .checkpoints.resuming import Checkpoint
+from .evaluation.slices import in_turn
+from .finishing import finish
 from .gathering import accumulate_blocks, located_in_trace
-from .job import Job, finish, for_reading, prepared
+from .job import Job
 from .merge_tree import MergeTree
-from .pilots import has_pilot, run_pilot
-from .progress import Progress
-from .scheduler import Scheduler
-from .slices import in_turn
+from .parallel.progress import Progress
+from .parallel.scheduler import Scheduler
+from .parallel.workers import Pool
+from .placement import for_reading, prepared
+from .preliminaries.steps import has_pilot, run_pilot
 from .tolerance import Tolerance, look, run_traced
-from .workers import Pool
 
 
 def run_in_trace(job: Job, tolerance: Tolerance | None) -> tuple[Estimate, Job]:

@@ -4,21 +4,21 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from .._adaptive.proposal import proposal_of
-from .._backends.base import Compiler
-from .._backends.streams import TRACED_WITHOUT_SEED, is_key, open_stream
-from .._backends.trees import Record
-from .._statistics.estimate import Estimate, Stopwatch
-from .._statistics.figures import Trace
-from .checkpoint import Checkpoint
+from xpmc._adaptive.proposal import proposal_of
+from xpmc._backends.base import Compiler
+from xpmc._backends.streams import TRACED_WITHOUT_SEED, is_key, open_stream
+from xpmc._backends.trees import Record
+from xpmc._results.estimate import Estimate, Stopwatch
+from xpmc._results.figures import Trace
+from .checkpoints.resuming import Checkpoint
+from .evaluation.problem import Problem
+from .evaluation.slices import TooWide, call_everything, check_width, first_slice_rows
 from .job import PART, Job
-from .pilots import has_sliced_pilot
+from .parallel.workers import open_pool
 from .planning import Settings, plan
-from .problem import Problem
+from .preliminaries.steps import has_sliced_pilot
 from .run import Run, run_in_trace
-from .slices import TooWide, call_everything, check_width, first_slice_rows
 from .tolerance import Tolerance
-from .workers import open_pool
 
 
 @dataclass

@@ -3,14 +3,15 @@
 import itertools
 from typing import Any, NamedTuple
 
-from .._backends.trees import Array, Record
-from .._statistics.accumulator import Accumulator, is_hopeless
-from .._statistics.estimate import Estimate
-from .._statistics.intervals import default_interval
-from .._statistics.verdict import SAMPLING, Check, any_failed
+from xpmc._backends.trees import Array, Record
+from xpmc._results.estimate import Estimate
+from xpmc._statistics.accumulator import Accumulator, is_hopeless
+from xpmc._statistics.checks.verdict import SAMPLING, Check, any_failed
+from xpmc._statistics.intervals import default_interval
 from .block_plan import block_ranges, looks
+from .finishing import finish
 from .gathering import accumulate_blocks, located_in_trace
-from .job import Job, finish
+from .job import Job
 from .merge_tree import Look
 
 PATIENCE, TAIL_PATIENCE = 2**22, 2**14

@@ -4,35 +4,36 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from .. import _arguments
-from .._adaptive.state import AdaptedState
-from .._backends.base import Backend
-from .._backends.fallback import run_with_fallback
-from .._backends.select import host_of, is_optional, library_of, select
-from .._backends.streams import Portable, record_seed
-from .._backends.trees import Array, map_leaves
-from .._designs.base import Method
-from .._distributions.base import Distribution, Measure
-from .._distributions.box import Box
-from .._distributions.custom import Unnormalized, point_size
-from .._distributions.discrete import Counting
-from .._distributions.domain import with_fixed_support
-from .._distributions.foreign import as_distribution
-from .._distributions.parameters import was_refused
-from .._engine.checkpoint import Checkpoint
-from .._engine.integrand import Integrand, NamedOutputs, needs_args
-from .._engine.planning import Settings
-from .._engine.problem import Problem, Report
-from .._engine.slices import call_everything
-from .._engine.solve import Execution, solve
-from .._engine.threshold import MOVING_EVENT, Threshold
-from .._engine.workers import check_workers
-from .._statistics.estimate import Estimate
-from .._statistics.layout import Layout, flattened, layout_of
-from .._statistics.verdict import Check, announce
-from .bins import read_bins
+from xpmc import _arguments
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._backends.base import Backend
+from xpmc._backends.fallback import run_with_fallback
+from xpmc._backends.select import host_of, is_optional, library_of, select
+from xpmc._backends.streams import Portable, record_seed
+from xpmc._backends.trees import Array, map_leaves
+from xpmc._designs.base import Method
+from xpmc._distributions.base import Distribution, Measure
+from xpmc._distributions.custom import Unnormalized, point_size
+from xpmc._distributions.domains.box import Box
+from xpmc._distributions.domains.protocol import with_fixed_support
+from xpmc._distributions.families.discrete import Counting
+from xpmc._distributions.foreign import as_distribution
+from xpmc._distributions.parameters import was_refused
+from xpmc._engine.checkpoints.resuming import Checkpoint
+from xpmc._engine.evaluation.integrand import Integrand, NamedOutputs, needs_args
+from xpmc._engine.evaluation.problem import Problem
+from xpmc._engine.evaluation.slices import call_everything
+from xpmc._engine.evaluation.threshold import MOVING_EVENT, Threshold
+from xpmc._engine.parallel.workers import check_workers
+from xpmc._engine.planning import Settings
+from xpmc._engine.reports.protocol import Report
+from xpmc._engine.solve import Execution, solve
+from xpmc._results.estimate import Estimate
+from xpmc._results.layout import Layout, flattened, layout_of
+from xpmc._statistics.checks.verdict import Check, announce
+from .bin_edges import read_bins
+from .delivery import Result
 from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
-from .result import Result
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""

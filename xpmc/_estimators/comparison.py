@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._distributions.parameters import on_host
-from .._statistics import formatting
-from .._statistics.estimate import Estimate
+from xpmc._distributions.parameters import on_host
+from xpmc._results import formatting
+from xpmc._results.estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,25 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.select import backend_of, library_of
-from .._backends.trees import Array
-from .._designs.base import Request, least_units
-from .._distributions.parameters import as_parameter
-from .._engine.blocks import check_cov
-from .._engine.planning import bucket_count, folds
-from .._engine.probes import typical_value
-from .._engine.problem import Values
-from .._engine.terms import Terms, accumulator_of, arrange, by_output, given_coefficients, known_values
-from .._statistics.chains import are_dependent, are_sorted, autocorrelation_time
-from .._statistics.conclusion import MISMATCH_SCORE, Shaper, conclude
-from .._statistics.estimate import Estimate
-from .._statistics.layout import Layout, flattened, layout_of
-from .._statistics.messages import LEAST_CHAIN_ESS
-from .._statistics.readout import Estimand
-from .._statistics.summary import Grouping, summarize
-from .._statistics.verdict import Check
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.select import backend_of, library_of
+from xpmc._backends.trees import Array
+from xpmc._designs.base import Request, least_units
+from xpmc._distributions.parameters import as_parameter
+from xpmc._engine.blocks import check_cov
+from xpmc._engine.evaluation.terms import (
+    Terms,
+    Values,
+    accumulator_of,
+    arrange,
+    by_output,
+    given_coefficients,
+    known_values,
+)
+from xpmc._engine.planning import bucket_count, folds
+from xpmc._engine.preliminaries.probes import typical_value
+from xpmc._results.conclusion import conclude
+from xpmc._results.estimate import Estimate
+from xpmc._results.layout import Layout, flattened, layout_of
+from xpmc._statistics.chains import are_dependent, are_sorted, autocorrelation_time
+from xpmc._statistics.checks.messages import LEAST_CHAIN_ESS
+from xpmc._statistics.checks.sample import MISMATCH_SCORE
+from xpmc._statistics.checks.verdict import Check
+from xpmc._statistics.readout import Estimand
+from xpmc._statistics.shaper import Shaper
+from xpmc._statistics.summary import Grouping, summarize
 from .assembly import flat_known
 from .options import read_controls, with_hints
 

@@ -3,18 +3,18 @@
 import math
 from typing import Any
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.select import backend_of
-from .._backends.trees import Array, Record
-from .._distributions.discrete import position
-from .._distributions.parameters import LEVEL, NOT_NAN, checked, require
-from .._statistics.chains import are_dependent, are_sorted
-from .._statistics.estimate import Estimate
-from .._statistics.figures import Diagnostics
-from .._statistics.intervals import Basis, normal_quantile
-from .._statistics.messages import LEAST_BEYOND, LEAST_POINTS
-from .._statistics.verdict import Check, announce, explain
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.select import backend_of
+from xpmc._backends.trees import Array, Record
+from xpmc._distributions.families.discrete import position
+from xpmc._distributions.parameters import LEVEL, NOT_NAN, checked, require
+from xpmc._results.estimate import Estimate
+from xpmc._results.figures import Diagnostics
+from xpmc._statistics.chains import are_dependent, are_sorted
+from xpmc._statistics.checks.messages import LEAST_BEYOND, LEAST_POINTS
+from xpmc._statistics.checks.verdict import Check, announce, warnings_of
+from xpmc._statistics.intervals import Basis, normal_quantile
 from .draws import as_draws
 
 
@@ -144,5 +144,5 @@ def ecdf(samples: Any) -> ECDF:
         )[None, :]
         is_dependent = (are_dependent(be, series) & ~are_sorted(be, samples[None, :]))[0]
     if not be.is_traced(is_dependent):
-        announce(explain({"dependent": Check(is_dependent)}))
+        announce(warnings_of({"dependent": Check(is_dependent)}))
     return ECDF(samples=ordered, _is_dependent=is_dependent)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._distributions.base import Distribution, Measure
-from .._distributions.box import Box
-from .._distributions.discrete import Counting
-from .._distributions.foreign import as_distribution
-from .._distributions.regions import Region
-from .._engine.threshold import Threshold
-from .._statistics.estimate import Estimate
+from xpmc._distributions.base import Distribution, Measure
+from xpmc._distributions.domains.box import Box
+from xpmc._distributions.domains.regions import Region
+from xpmc._distributions.families.discrete import Counting
+from xpmc._distributions.foreign import as_distribution
+from xpmc._engine.evaluation.threshold import Threshold
+from xpmc._results.estimate import Estimate
 from .assembly import run
 from .options import with_hints
 

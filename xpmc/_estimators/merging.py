@@ -4,15 +4,15 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._backends.base import Backend
-from .._backends.select import backend_of
-from .._backends.trees import Array
-from .._statistics.estimate import Estimate, Stopwatch
-from .._statistics.figures import Diagnostics
-from .._statistics.intervals import Basis, pooled_dof
-from .._statistics.messages import LEAST_POINTS
-from .._statistics.seeds import seeds_of
-from .._statistics.verdict import SAMPLING, Check, Checks, cause_of, joined_checks
+from xpmc._backends.base import Backend
+from xpmc._backends.select import backend_of
+from xpmc._backends.trees import Array
+from xpmc._results.estimate import Estimate, Stopwatch
+from xpmc._results.figures import Diagnostics
+from xpmc._results.seeds import seeds_of
+from xpmc._statistics.checks.messages import LEAST_POINTS
+from xpmc._statistics.checks.verdict import SAMPLING, Check, Checks, cause_of, joined_checks
+from xpmc._statistics.intervals import Basis, pooled_dof
 from .comparison import check_estimates
 
 _AGREEMENT_LEVEL = 1 - 1e-5

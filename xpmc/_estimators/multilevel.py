@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments
-from .._backends.select import backend_of
-from .._distributions.base import Distribution
-from .._distributions.foreign import as_distribution
-from .._engine.integrand import Integrand
-from .._engine.tolerance import Tolerance
-from .._statistics import arithmetic
-from .._statistics.estimate import Estimate, Stopwatch
-from .._statistics.extrapolation import extrapolate
-from .._statistics.seeds import seeds_of
-from .._statistics.verdict import SAMPLING, Check
+from xpmc import _arguments
+from xpmc._backends.select import backend_of
+from xpmc._distributions.base import Distribution
+from xpmc._distributions.foreign import as_distribution
+from xpmc._engine.evaluation.integrand import Integrand
+from xpmc._engine.tolerance import Tolerance
+from xpmc._results import arithmetic
+from xpmc._results.estimate import Estimate, Stopwatch
+from xpmc._results.seeds import seeds_of
+from xpmc._statistics.checks.verdict import SAMPLING, Check
+from xpmc._statistics.extrapolation import extrapolate
 from .assembly import run, seed_for
+from .delivery import Result
 from .options import read_method, read_tolerance, with_hints
-from .result import Result
 
 DEFAULT_WORK = 2**32
 _FIRST_N, _FIRST_LEVELS, _PATIENCE = 512, 3, 2**16

@@ -5,21 +5,21 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from .. import _arguments
-from .._adaptive.audit import needs_audit
-from .._adaptive.methods import Auto, Reuse, Tempered, Tensor, Vegas
-from .._adaptive.state import AdaptedState
-from .._designs.antithetic import Antithetic
-from .._designs.base import Method
-from .._designs.latin import Latin
-from .._designs.plain import Plain
-from .._designs.sobol import Sobol
-from .._designs.stratified import Stratified
-from .._distributions.parameters import as_parameter, require, shape_of
-from .._engine.planning import Settings
-from .._engine.tolerance import Tolerance
-from .._statistics.controls import Controls
-from .._statistics.estimate import Estimate
+from xpmc import _arguments
+from xpmc._adaptive.audit import needs_audit
+from xpmc._adaptive.methods import Auto, Reuse, Tempered, Tensor, Vegas
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._designs.antithetic import Antithetic
+from xpmc._designs.base import Method
+from xpmc._designs.latin import Latin
+from xpmc._designs.plain import Plain
+from xpmc._designs.sobol import Sobol
+from xpmc._designs.stratified import Stratified
+from xpmc._distributions.parameters import as_parameter, require, shape_of
+from xpmc._engine.planning import Settings
+from xpmc._engine.tolerance import Tolerance
+from xpmc._results.estimate import Estimate
+from xpmc._statistics.controls import Controls
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.select import backend_of
-from .._backends.trees import is_traced
-from .._distributions.custom import Unnormalized
-from .._distributions.parameters import LEVEL, checked, on_host, shape_of
-from .._distributions.posterior import Posterior
-from .._engine.quantiles import Quantiles
-from .._statistics.estimate import Estimate
+from xpmc._backends.select import backend_of
+from xpmc._backends.trees import is_traced
+from xpmc._distributions.combinators.posterior import Posterior
+from xpmc._distributions.custom import Unnormalized
+from xpmc._distributions.parameters import LEVEL, checked, on_host, shape_of
+from xpmc._engine.reports.quantile_report import Quantiles
+from xpmc._results.estimate import Estimate
 from .assembly import run
 from .integrals import read_target
 from .options import with_hints

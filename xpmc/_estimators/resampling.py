@@ -3,16 +3,16 @@
 import math
 from typing import Any
 
-from .._adaptive.pilot import MOST_SEARCHED_DIMENSIONS
-from .._adaptive.stages import Points
-from .._adaptive.state import AdaptedState
-from .._backends.base import Backend
-from .._backends.streams import Stream, open_stream
-from .._backends.trees import Array
-from .._distributions.custom import point_size
-from .._distributions.posterior import Posterior
-from .._engine.job import RESAMPLING
-from .._statistics.verdict import announce
+from xpmc._adaptive.pilot.evaluations import MOST_SEARCHED_DIMENSIONS
+from xpmc._adaptive.pilot.stages import Points
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream, open_stream
+from xpmc._backends.trees import Array
+from xpmc._distributions.combinators.posterior import Posterior
+from xpmc._distributions.custom import point_size
+from xpmc._engine.job import RESAMPLING
+from xpmc._statistics.checks.verdict import announce
 from .assembly import run
 
 _SPARE = 4  # effective points for each draw, so that few draws repeat

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from .. import _arguments
-from .._backends.select import select
-from .._backends.streams import TRACED_WITHOUT_SEED, open_stream, record_seed
-from .._backends.trees import Array
-from .._distributions.base import Distribution
-from .._distributions.custom import point_size
-from .._distributions.foreign import as_distribution
-from .._distributions.parameters import was_refused
-from .._distributions.posterior import Posterior
-from .._statistics.verdict import announce, explain, sampler_checks
+from xpmc import _arguments
+from xpmc._backends.select import select
+from xpmc._backends.streams import TRACED_WITHOUT_SEED, open_stream, record_seed
+from xpmc._backends.trees import Array
+from xpmc._distributions.base import Distribution
+from xpmc._distributions.combinators.posterior import Posterior
+from xpmc._distributions.custom import point_size
+from xpmc._distributions.foreign import as_distribution
+from xpmc._distributions.parameters import was_refused
+from xpmc._statistics.checks.verdict import announce, sampler_checks, warnings_of
 from .assembly import require_quantile_map
 from .options import read_method, with_hints
 from .resampling import resample
@@ -85,7 +85,7 @@ def sample(
     if faults is not None and be.is_traced(faults):
         return be.xp.where(be.xp.any(faults > 0), be.xp.nan, x)
     if faults is not None:
-        announce(explain(sampler_checks(faults)))
+        announce(warnings_of(sampler_checks(faults)))
     return be.contiguous(x)
 
 

@@ -7,27 +7,27 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .. import _arguments
-from .._adaptive.methods import Interpolation
-from .._adaptive.state import AdaptedState
-from .._adaptive.tensor_train import TensorTrain
-from .._adaptive.variance_parts import VarianceParts
-from .._backends.base import Backend, is_complex
-from .._backends.select import backend_of
-from .._backends.streams import TRACED_WITHOUT_SEED
-from .._backends.trees import Array, Record, is_traced
-from .._distributions.base import Distribution
-from .._distributions.combinators import Joint
-from .._distributions.continuous import Normal
-from .._distributions.multivariate import MultivariateNormal
-from .._distributions.parameters import on_host
-from .._engine.checkpoint import Checkpoint
-from .._engine.integrand import Integrand
-from .._statistics import formatting
-from .._statistics.estimate import Estimate, Stopwatch
-from .._statistics.layout import label
-from .._statistics.pick_freeze import evaluations_per_pair, pick_freeze
-from .._statistics.verdict import Check, Checks, announce
+from xpmc import _arguments
+from xpmc._adaptive.learners.tensor.train import TensorTrain
+from xpmc._adaptive.learners.tensor.variance_parts import VarianceParts
+from xpmc._adaptive.methods import Interpolation
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._backends.base import Backend, is_complex
+from xpmc._backends.select import backend_of
+from xpmc._backends.streams import TRACED_WITHOUT_SEED
+from xpmc._backends.trees import Array, Record, is_traced
+from xpmc._distributions.base import Distribution
+from xpmc._distributions.combinators.compound import Joint
+from xpmc._distributions.families.continuous import Normal
+from xpmc._distributions.families.multivariate import MultivariateNormal
+from xpmc._distributions.parameters import on_host
+from xpmc._engine.checkpoints.resuming import Checkpoint
+from xpmc._engine.evaluation.integrand import Integrand
+from xpmc._results import formatting
+from xpmc._results.estimate import Estimate, Stopwatch
+from xpmc._results.layout import label
+from xpmc._statistics.checks.verdict import Check, Checks, announce
+from xpmc._statistics.pick_freeze import evaluations_per_pair, pick_freeze
 from .assembly import run, seed_for
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints

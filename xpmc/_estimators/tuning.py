@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments
-from .._backends.streams import record_seed
-from .._distributions.base import Measure
-from .._distributions.box import Box
-from .._distributions.foreign import as_distribution
-from .._distributions.parameters import on_host
-from .._statistics.estimate import Estimate
-from .._statistics.intervals import normal_quantile, read_bounds
-from .._statistics.verdict import announce
+from xpmc import _arguments
+from xpmc._backends.streams import record_seed
+from xpmc._distributions.base import Measure
+from xpmc._distributions.domains.box import Box
+from xpmc._distributions.foreign import as_distribution
+from xpmc._distributions.parameters import on_host
+from xpmc._results.estimate import Estimate
+from xpmc._statistics.checks.verdict import announce
+from xpmc._statistics.intervals import normal_quantile, read_bounds
 from .assembly import run
 from .options import with_hints
 

@@ -1,1 +1,1 @@
-"""From values to answers: mergeable summaries, error bars, diagnostics and `Estimate`."""
+"""From terms to figures: summaries that can be merged, error bars and intervals."""

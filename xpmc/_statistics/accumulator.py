@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._backends.base import Backend
-from .._backends.fusion import fusable
-from .._backends.trees import Array, Record
+from xpmc._backends.base import Backend
+from xpmc._backends.fusion import fusable
+from xpmc._backends.trees import Array, Record
 from .summary import Summary, merge_summaries
 from .tally import Tally, merge_tallies
 

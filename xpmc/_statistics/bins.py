@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from .._backends.base import Backend
-from .._backends.trees import Array
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
 from .moments import Moments
 from .summary import Summary, scaling_exponent, scaling_factor
 

@@ -3,8 +3,8 @@
 import math
 from statistics import NormalDist
 
-from .._backends.base import Backend
-from .._backends.trees import Array
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
 
 _FALSE_ALARMS = 1e-6
 _MATERIAL = 0.05  # a correlation that makes the error bar about 5% too small

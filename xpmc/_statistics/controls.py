@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.trees import Array
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
 
 
 @dataclass(frozen=True, eq=False)

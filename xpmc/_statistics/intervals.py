@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
-from .. import _arguments
-from .._backends.base import Backend
-from .._backends.trees import Array, Record
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, Record
 
 KINDS = ("normal", "t", "chebyshev", "hoeffding", "bernstein", "wilson", "clopper-pearson")
 ADAPTED_IN_SHORT_RUN = "the default has adapted to f"

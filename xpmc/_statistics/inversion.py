@@ -8,10 +8,10 @@ its own error of p (Woodruff, 1952). That needs no density, so it holds at an at
 import math
 from typing import NamedTuple
 
-from .._backends.base import Backend
-from .._backends.trees import Array
-from .jumps import JUMP_FACTOR
-from .messages import LEAST_BEYOND
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
+from .checks.messages import LEAST_BEYOND
+from .jump_allowance import JUMP_FACTOR
 from .readout import safe_sqrt
 from .tally import Tally, anchors_of
 

@@ -1,8 +1,8 @@
 """Means and covariances that can be merged without losing digits."""
 
-from .._backends.base import Backend
-from .._backends.fusion import fusable
-from .._backends.trees import Array, Record
+from xpmc._backends.base import Backend
+from xpmc._backends.fusion import fusable
+from xpmc._backends.trees import Array, Record
 
 
 class Moments(Record):

@@ -6,8 +6,8 @@ the error of a small index is small too.
 
 from collections.abc import Callable
 
-from .._backends.base import Backend
-from .._backends.trees import Array
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
 
 
 def evaluations_per_pair(inputs: int) -> int:

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-from .._backends.base import Backend
-from .._backends.trees import Array, Record
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, Record
+from .checks.unseen import Audit, steep_remainder, unseen_mass
 from .controls import fit_coefficients
-from .jumps import jump_variance
+from .jump_allowance import jump_variance
 from .moments import Moments, pool_groups
 from .summary import Summary, exponent_of
-from .unseen import Audit, steep_remainder, unseen_mass
 
 # A pilot's short replicates want another β than the run's long ones. A weak fit can gain little, and lose much by that.
 _LEAST_PILOT_SHARE = 0.4

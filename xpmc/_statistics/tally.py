@@ -2,8 +2,8 @@
 
 import math
 
-from .._backends.base import Backend
-from .._backends.trees import Array, Record
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, Record
 from .summary import ALL_ZERO, Grouping
 
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments
-from .._backends.select import namespace
-from .._distributions.foreign import as_distribution
-from .._distributions.parameters import on_host
-from .._distributions.posterior import Posterior
-from .._estimators.assembly import run
-from .._estimators.quantiles import quantile
-from .._estimators.sensitivity import Sensitivity
-from .._statistics.estimate import Estimate
+from xpmc import _arguments
+from xpmc._backends.select import namespace
+from xpmc._distributions.combinators.posterior import Posterior
+from xpmc._distributions.foreign import as_distribution
+from xpmc._distributions.parameters import on_host
+from xpmc._estimators.assembly import run
+from xpmc._estimators.quantiles import quantile
+from xpmc._estimators.sensitivity import Sensitivity
+from xpmc._results.estimate import Estimate
 from ._axes import axes_for
 
 _MOST_PAIRED = 12

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments
-from .._backends.select import backend_of
-from .._distributions.foreign import as_distribution
-from .._distributions.parameters import on_host
-from .._estimators.empirical import ECDF
-from .._estimators.empirical import ecdf as _ecdf
-from .._estimators.tuning import Tuning
-from .._statistics.estimate import Estimate
+from xpmc import _arguments
+from xpmc._backends.select import backend_of
+from xpmc._distributions.foreign import as_distribution
+from xpmc._distributions.parameters import on_host
+from xpmc._estimators.empirical import ECDF
+from xpmc._estimators.empirical import ecdf as _ecdf
+from xpmc._estimators.tuning import Tuning
+from xpmc._results.estimate import Estimate
 from ._axes import axes_for
 
 _MOST_STEPS = 2000

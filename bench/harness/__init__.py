@@ -1,0 +1,1 @@
+"""What the scripts share besides problems: the peers, timing and tables."""

@@ -1,0 +1,1 @@
+"""Integrands with known answers, which the scripts share."""

@@ -1,0 +1,229 @@
+"""A smooth, separable importance map of the unit cube onto itself, after Lepage's VEGAS (1978)."""
+
+import functools
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.fusion import fusable
+from xpmc._backends.trees import Array, Record
+from xpmc._designs.base import floor_power_of_two
+from xpmc._distributions.spaces import Space
+from ..pilot.evaluations import Pilot
+from ..pilot.rounds import Round
+from ..pilot.stages import Stage, Weight
+from ..policy.scoring import Candidate
+
+DEFENSIVE = 0.02
+_PAYS = 0.13
+_SPARSE = 1 / 8  # after another stage, more rounds pay only if under this share of the points carries the sum
+_BROAD = 1 / 3
+_POWERS = tuple(2 ** (-k / 2) for k in range(20))
+_ENOUGH_POINTS = 96
+_NOISE_MULTIPLE = 1.5
+_PRIOR_POINTS = 4.0
+_KEEP = 0.3
+_CLIFF = 0.8
+_STEEP = 4.0
+
+
+def _sums_before(be: Backend, widths: Array) -> Array:
+    return be.xp.cumulative_sum(be.xp.concat([0 * widths[:, :1], widths[:, :-1]], axis=1), axis=1)
+
+
+def _starts(be: Backend, widths: Array) -> Array:
+    """`_sums_before`, rounded only once. Equal widths all round alike, and that drift would bias a narrow peak."""
+    xp = be.xp
+    whole = xp.round(widths / be.eps) * be.eps  # sums of these are exact
+    rest = widths - whole
+    excess = (xp.sum(whole, axis=1, keepdims=True) - 1) + xp.sum(rest, axis=1, keepdims=True)
+    # What the total is off from 1 goes to the widest bins, where f matters least.
+    widest = be.asarray(widths == xp.max(widths, axis=1, keepdims=True))
+    return _sums_before(be, whole) + _sums_before(be, rest - excess * widest / xp.sum(widest, axis=1, keepdims=True))
+
+
+class VegasMap(Stage):
+    """On each axis a rising quadratic spline. Its slope has no jumps, which would cost Sobol points their rate."""
+
+    tag: ClassVar[str] = "map"
+    method: ClassVar[str] = "vegas"
+    space: ClassVar[Space] = "cube"
+    weight: ClassVar[Weight] = "jacobian"
+    slopes: Array
+    """(dimension, bins + 1), at equally spaced nodes. Their trapezoid sum is 1."""
+    tables: tuple[Array, Array, Array] | None = None
+
+    def _tables(self, be: Backend) -> tuple[Array, Array, Array]:
+        """For each bin: the value and slope at its start, and the rise of the slope."""
+        left, right = self.slopes[:, :-1], self.slopes[:, 1:]
+        return self.tables or (_starts(be, (left + right) * (0.5 / left.shape[1])), be.copy(left), right - left)
+
+    def prepared(self, be: Backend) -> Self:
+        return self._replace(tables=self._tables(be))
+
+    def bound(self, be: Backend) -> Self:
+        # In a wider float type, their sum would miss 1 by the narrower one's round-off.
+        slopes = be.asarray(self.slopes)
+        return self._replace(slopes=slopes / be.dot(slopes, be.asarray(_cells(slopes.shape[1] - 1)[0]))[:, None])
+
+    def coarsening(self, be: Backend) -> Array:
+        places = be.xp.cumulative_sum(self.slopes, axis=1) / self.slopes.shape[1]
+        return be.clip(be.xp.max(places / self.slopes), 1.0, be.huge)
+
+    def apply(self, be: Backend, u: Array) -> tuple[Array, Array]:
+        return spline_images(be, u, *self._tables(be))
+
+    def invert(self, be: Backend, x: Array) -> tuple[Array, Array]:
+        """The points (…, dimension) whose images are `x`, and the slope of each axis there."""
+        xp, (dimension, nodes), tables = be.xp, self.slopes.shape, self._tables(be)
+        starts, first = xp.reshape(tables[0], (-1,)), be.integers(be.arange(dimension) * (nodes - 1))
+        index = xp.broadcast_to(first, x.shape)
+        for bit in reversed(range((nodes - 2).bit_length())):  # a bisection, as the bins are a power of two
+            index = xp.where(x >= be.lookup(starts, index + 2**bit), index + 2**bit, index)
+        bins = be.asarray(index - first)
+        start, left, rise = (be.lookup(xp.reshape(table, (-1,)), index) for table in tables)
+        area = 2 * (x - start) * (nodes - 1)
+        slope = xp.sqrt(be.clip(left * left + rise * area, be.tiny, be.huge))
+        return (bins + area / (left + slope)) / (nodes - 1), slope
+
+    def starves(self, be: Backend) -> Array:
+        return be.compiled(_starves, be, self.slopes)
+
+    def log_weight_at(self, be: Backend, images: Array) -> Array:
+        return be.xp.sum(be.xp.log(self.invert(be, images.T)[1]), axis=-1)
+
+
+@fusable
+def spline_images(be: Backend, u: Array, starts: Array, slopes: Array, rises: Array) -> tuple[Array, Array]:
+    """The images of `u`, which may be overwritten, and their Jacobians. The tables are (dimension, bins)."""
+    xp, (dimension, count) = be.xp, starts.shape
+    starts, slopes, rises = (xp.reshape(table, (-1,)) for table in (starts, slopes, rises))
+    # Augmented assignment works in place where arrays allow it, which keeps the block in cache.
+    u *= count
+    bins = xp.floor(u)
+    u -= bins
+    bins += be.arange(dimension)[:, None] * count
+    index = be.integers(bins)
+    slope, x = be.lookup(rises, index), be.lookup(slopes, index)
+    slope *= u
+    slope += x
+    x += slope
+    x *= u
+    x *= 0.5 / count
+    x += be.lookup(starts, index)
+    return be.below_one(x), xp.prod(slope, axis=0)
+
+
+def _starves(be: Backend, slopes: Array) -> Array:
+    """On one axis, or over some hundredths of the cube. There the log weight is a sum of independent terms."""
+    xp, widths, logs = be.xp, slopes * be.asarray(_cells(slopes.shape[1] - 1)[0]), be.xp.log(slopes)
+    means = be.dot(widths, logs)
+    spread = xp.sqrt(xp.sum(be.dot(widths, (logs - means[:, None]) ** 2)))
+    return (xp.max(slopes) > _STEEP) | (xp.sum(means) + 2 * spread > math.log(_STEEP**2))
+
+
+def identity_map(be: Backend, dimension: int, bins: int) -> VegasMap:
+    return VegasMap(slopes=be.full((dimension, bins + 1), 1.0))
+
+
+class MapLearner(Record):
+    """Refines a map on the baseline and on each later round. The last of them is its trial."""
+
+    _static = ("bins", "defensive")
+    bins: int | None = None
+    defensive: float = DEFENSIVE
+
+    def learn(self, pilot: Pilot) -> Candidate | None:
+        be, size, dimension = pilot.be, pilot.size, pilot.dimension
+        if pilot.is_blind():
+            return None
+        if pilot.previous is not None and not pilot.required and not be.holds(pilot.previous.share() < _SPARSE):
+            return None
+        bins = self.bins or max(floor_power_of_two(min(math.isqrt(size), size // (2 * dimension), 64)), 4)
+
+        def improve(index: Any, state: tuple[VegasMap, Round]) -> tuple[VegasMap, Round]:
+            seen = pilot.round(pilot.net(index), state[0])
+            return refine(be, state[0], seen, self), seen
+
+        def is_in_vain(index: int, state: tuple[VegasMap, Round]) -> bool:
+            return index > start and not pilot.required and be.holds(_gains_nothing(be, state[1], pilot.baseline))
+
+        first = refine(be, identity_map(be, dimension, bins), pilot.baseline, self)
+        # In one or two dimensions a map is all there is to learn. In more, it leaves a round for the others.
+        start = 1 if pilot.required or dimension <= 2 else 2
+        found = pilot.repeat(improve, (first, pilot.baseline), start, pilot.rounds, is_in_vain)
+        return Candidate(*found, pilot.pays(_PAYS))
+
+
+@compiled
+def _gains_nothing(be: Backend, trial: Round, baseline: Round) -> Array:
+    """Where many points carry the sum, one round shows the whole map, and more would only polish it."""
+    return (baseline.share() > _BROAD) & be.xp.all(trial.net_error() > baseline.net_error() - 0.25)
+
+
+@compiled
+def refine(be: Backend, old: VegasMap, seen: Round, learner: MapLearner) -> VegasMap:
+    """A map that evens out the sizes of the terms `seen` under `old`: Lepage's step, tempered and cleaned of noise."""
+    xp, bins, defensive, u = be.xp, old.slopes.shape[1] - 1, learner.defensive, seen.drawn.values
+    weights = _tempered(be, seen.importance(), seen.weight)
+    # A cell surrounds each node. The points of each half are a net, and the halves' difference shows the noise.
+    sizes, edges, cosines = map(be.asarray, _cells(bins))
+    halves = (be.arange(u.shape[1]) % 2) * (bins + 1) + 0.5
+    sums = be.bin_sums(be.integers(u * bins + halves), weights, 2 * (bins + 1))
+    even, odd = sums[:, : bins + 1], sums[:, bins + 1 :]
+    found = even + odd
+    noise = xp.sum((even - odd) ** 2, axis=1, keepdims=True)
+    waves = (found - sizes) @ cosines
+    waves = waves * waves * waves / (waves * waves + _NOISE_MULTIPLE * noise + be.tiny)
+    # Smoothing must not erase mass that was seen, nor a few points decide everything.
+    density = xp.maximum(1 + waves @ cosines.T, _KEEP * found / sizes)
+    # Spilling into the next cell moves the map's steep part past an edge of f, to where f is 0.
+    padded = xp.concat([density[:, :1], density, density[:, -1:]], axis=1)
+    beside = xp.maximum(padded[:, :-2], padded[:, 2:])
+    masses = sizes * xp.where(density < _CLIFF * beside, beside, density)
+    doubt = be.clip(_PRIOR_POINTS * be.dot(weights, weights), 0.0, 0.5)
+    masses = (1 - doubt) * masses / xp.sum(masses, axis=1, keepdims=True) + doubt * sizes
+    widths = old.slopes * sizes
+    masses = (1 - defensive) * masses + defensive * widths
+
+    # Each new cell takes an equal mass, and the width of whatever parts of old cells hold it.
+    before = xp.cumulative_sum(masses, axis=1) - masses
+    taken = be.clip((edges[:, None] - before[:, None, :]) / masses[:, None, :], 0.0, 1.0)
+    slopes = be.dot(taken[:, 1:, :] - taken[:, :-1, :], widths[:, None, :]) / sizes
+    # A slope that fell to nearly 0 at an end would hide a singularity there from the diagnostics.
+    ends = xp.maximum(slopes[:, :1], slopes[:, 1:2] / 2), xp.maximum(slopes[:, -1:], slopes[:, -2:-1] / 2)
+    slopes = xp.concat([ends[0], slopes[:, 1:-1], ends[1]], axis=1)
+    # The floor keeps neighbouring points distinct as floats.
+    slopes = be.clip(slopes, be.eps ** (1 / 3), be.huge)
+    return VegasMap(slopes=slopes / be.dot(slopes, sizes)[:, None])
+
+
+def _tempered(be: Backend, importance: Array, jacobian: Array) -> Array:
+    """Weights that sum to 1, for the highest power of f that leaves enough effective points.
+
+    A low power widens every peak. So all of them stay in view, not just the one that a point came nearest.
+    """
+    xp, rows = be.xp, importance.shape[0]
+    wanted = min(2 * math.sqrt(rows), rows / 4, _ENOUGH_POINTS)
+    total = xp.sum(importance)
+    whole = xp.where(total > 0, importance / total, 1 / rows)
+
+    def temper() -> Array:
+        powers = be.asarray(_POWERS)[:, None]
+        logs = powers * xp.log(whole) + (1 - powers) * xp.log(jacobian + be.tiny)
+        weights = xp.exp(logs - xp.max(logs, axis=1, keepdims=True))
+        totals = xp.sum(weights, axis=1)
+        best = be.at_largest(be.clip(totals * totals / be.dot(weights, weights), 0.0, wanted), weights)
+        return best / xp.sum(best)
+
+    return be.unless_in_loop(be.dot(whole, whole) * wanted <= 1, temper, lambda: whole)
+
+
+@functools.cache
+def _cells(bins: int) -> tuple[Any, Any, Any]:
+    """The cells' sizes and edges, and cosines at the nodes that are orthonormal under those sizes."""
+    sizes = np.r_[0.5, np.ones(bins - 1), 0.5] / bins
+    cosines = np.cos(np.pi * np.outer(np.arange(bins + 1), np.arange(1, bins + 1)) / bins)
+    return sizes, np.r_[0, np.cumsum(sizes)], cosines / np.sqrt(sizes @ cosines**2)

@@ -1,0 +1,339 @@
+"""Find where the mass of f lies, by importance sampling that adapts a mixture in tempered steps.
+
+Each round draws from the last mixture q, and fits the next to q^(1−γ)·(|f|φ)^γ, with the largest γ up to 1 that leaves
+enough effective points. The first round draws at several scales, so it hits events far out in the tails. Such a search
+can settle on one mode of several, so it starts again from any earlier points that lie in other basins.
+"""
+
+import functools
+import math
+from typing import Any
+
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array, Record
+from xpmc._designs.base import floor_power_of_two
+from ...pilot.evaluations import VERY_SPARSE, Pilot
+from ...pilot.rounds import Observation, Round, bounded_exp, log_sum_exp
+from ...pilot.stages import Points
+from .basins import Basins, Sites, look_at, mirrored, scouts_among, sites_in, sites_of
+from .clustering import Components, cluster, standard_component
+from .stage import NormalMixture
+from .tiers import first_mixture, with_tiers
+
+LEAST_ROUNDS = 4
+_MOST_ROUNDS, _MOST_BARREN_ROUNDS, _MOST_SEARCHES = 24, 16, 4
+_LEAST_ROWS, _USUAL_ROWS, _MOST_ROWS = 64, 1024, 4096
+_EFFECTIVE_SHARE, _FEW_HITS = 1 / 8, 1 / 64
+_CLOSE_POWER, _STILL, _SETTLED = 0.3, 0.2, 2.5
+_CLIMB = 2.0  # in the log of the mass
+_INWARD, _INNER_MASS = 0.75, 0.5
+_SMALL_MASS, _NEGLIGIBLE = 0.1, 1e-4
+LARGEST_TERM = 200
+"""Times the mean. A long run draws such terms often enough to know of them."""
+_TELLING_STRAYS, _FOR_CHECKS = 3, 128
+_FEWEST_HITS, _AMPLE_HITS = 8, 16  # all of n hits fall in the same one of two equal modes once in 2^(n−1) runs
+_AMPLE_BASELINE = 2048
+_THIN_ROWS, _ROUNDS_IN_BUDGET = 256, 16
+SOUND_SEARCH = _THIN_ROWS * _ROUNDS_IN_BUDGET
+"""The fewest evaluations with which a search can rule out a second peak."""
+_SHORT_ROWS = 512  # a longer run explores enough by itself
+
+
+class Search(Record):
+    fit: Components
+    found: Array
+    """Whether any round has had something to fit."""
+    is_close: Array
+    """Whether the last round needed little tempering, or hardly changed the components' size."""
+    is_far: Array
+    """Whether it needed much, and had many points at which f is 0."""
+    settled: Array
+    """Grows over rounds in a row that needed little tempering, or gained nothing."""
+    log_mass: Array
+    anchors: Sites
+    """Draws from what the last round was fitted to."""
+
+
+class Searcher:
+    """Spends a pilot's budget on rounds of a search, but for a last and larger one."""
+
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot, self.be, dimension, spare = pilot, pilot.be, pilot.dimension, pilot.budget - pilot.evaluations
+        wanted = min(max(_USUAL_ROWS, 32 * dimension, spare // 128), _MOST_ROWS)
+        self.rows = floor_power_of_two(max(min(spare // _ROUNDS_IN_BUDGET, wanted), _LEAST_ROWS))
+        self.last_rows = floor_power_of_two(min(4 * self.rows, max(spare // 8, 2 * self.rows)))
+        # In many dimensions a split is more often chance than a second mode, which a second search finds anyway.
+        self.most = floor_power_of_two(min(16, max(192 // dimension, 4), self.rows // 32)) if dimension <= 32 else 1
+        self.is_short, self.is_thin = self.rows < _SHORT_ROWS, self.rows < _THIN_ROWS
+        self.largest_term = min(LARGEST_TERM, spare / 256)
+        self._searches = 0
+        self._visited: list[Sites] = []
+        self._more_plain: list[Round] = []
+
+    def rounds_left(self) -> int:
+        pilot = self.pilot
+        return (pilot.budget - pilot.evaluations - pilot.size - self.last_rows - _FOR_CHECKS) // self.rows - 1
+
+    @functools.cached_property
+    def first_round(self) -> tuple[Sites, Observation]:
+        return self._draw(0, self.rows, first_mixture(self.be, self.pilot.dimension))
+
+    @functools.cached_property
+    def scouts(self) -> tuple[Sites, Array]:
+        """The best of the points that no fit has guided, and the step with which to test them.
+
+        While few of them have hit anything, more are drawn, at the scale that hit most.
+        """
+        be, pilot, wide = self.be, self.pilot, self.first_round[0]
+        plain, rounds = sites_in(be, pilot.baseline), self.rounds_left() // 3
+        for index in range(rounds if not pilot.traced else 0):
+            if not 0 < (hits := float(wide.hits(be) + plain.hits(be))) < _AMPLE_HITS:
+                break
+            net = pilot.other_net(index, self.rows, purpose=2)
+            if 2 * float(plain.hits(be)) >= hits:
+                plain = scouts_among(
+                    be, plain.joined(be, look_at(pilot, net.in_space(be, "normal").values)), self.rows
+                )[0]
+            else:
+                more = self._observed(net, first_mixture(be, pilot.dimension))[0]
+                wide = scouts_among(be, wide.joined(be, more), self.rows)[0]
+        wide, step = scouts_among(be, wide, self.rows // 2)
+        return wide.joined(be, scouts_among(be, plain, self.rows // 4)[0]), step
+
+    def plain_rounds(self) -> list[Round]:
+        return [self.pilot.baseline, *self._more_plain]
+
+    def widen_baseline(self) -> None:
+        """A short baseline can miss the whole basin of a narrow peak."""
+        pilot = self.pilot
+        if pilot.size < _AMPLE_BASELINE and self.rounds_left() - 2 * pilot.size // self.rows > 2 * LEAST_ROUNDS:
+            self._more_plain = [pilot.round(pilot.other_net(0, 2 * pilot.size, purpose=3))]
+
+    def last_round(self, search: Search) -> tuple[Search, Array, Observation, NormalMixture]:
+        """If it hits mass that the search had missed, the search goes on from there, and a last round follows that."""
+        be = self.be
+        self._searches += 1
+        sites, seen = self._draw(0, self.last_rows, mixture := _mixture_of(be, search))
+        if self.rounds_left() >= LEAST_ROUNDS and be.holds(_is_surprised(be, search, seen)):
+            search = self._search(self._updated(search, sites, seen, None)._replace(settled=be.asarray(0.0)), None)
+            return self.last_round(search)
+        return search, sites.z, seen, mixture
+
+    def find_modes(self) -> tuple[Search, Array]:
+        """What all the searches found; and whether there may be modes that none of them followed."""
+        be, pilot, no = self.be, self.pilot, self.be.adopt(False)
+        scouts, step = self.scouts
+        is_blind = scouts.hits(be) < (_FEWEST_HITS if self.is_short else 0)
+        if self.is_thin:  # hits show each mode of an event, but a few points on their flanks need not show two peaks
+            is_blind = is_blind | ((pilot.baseline.share() < VERY_SPARSE) & ~pilot.baseline.is_mostly_zero())
+        start = self._start(standard_component(be, pilot.dimension), False)
+        search = self._search(self._updated(start, *self.first_round, None), None)
+        if be.holds(~search.found):
+            return search, no
+        scouts = scouts.joined(be, look_at(pilot, mirrored(be, search.anchors.z)))
+        if self._visited:
+            scouts = functools.reduce(lambda a, b: a.joined(be, b), [scouts, *self._left_behind(search)])
+        while True:
+            basins = Basins(anchors=search.anchors, step=step)
+            strays = basins.are_outside(pilot, scouts)
+            count = be.xp.sum(be.asarray(strays))
+            if not be.holds(count > 0) or self._searches == _MOST_SEARCHES or self.rounds_left() < LEAST_ROUNDS:
+                return search, search.found & (is_blind | (count >= (1 if self.is_short else _TELLING_STRAYS)))
+            fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), self.most, False)
+            other = self._search(self._start(fit, True), basins)
+            if not be.holds(_unseen_share(be, search, other, be.asarray(self.largest_term)) > _NEGLIGIBLE):
+                return search, is_blind | (self.is_short & (other.settled < _SETTLED))
+            search = _joined(be, search, other)
+            scouts = scouts._replace(heights=be.xp.where(strays, scouts.heights, -math.inf))
+
+    def _draw(self, index: Any, rows: int, mixture: NormalMixture) -> tuple[Sites, Observation]:
+        return self._observed(self.pilot.other_net(self._searches * _MOST_ROUNDS + index, rows), mixture)
+
+    def _left_behind(self, search: Search) -> list[Sites]:
+        """The highest early points that the fit has moved away from. They may be on a mode that it lost."""
+        be, mixture, count = self.be, _mixture_of(self.be, search), max(self.rows // 32, 8)
+        plain = (_highest_outside(be, sites_in(be, seen), mixture, 2 * count) for seen in self.plain_rounds())
+        return [*plain, *(_highest_outside(be, sites, mixture, count) for sites in self._visited[:4])]
+
+    def _observed(self, net: Points, mixture: NormalMixture) -> tuple[Sites, Observation]:
+        points = _through(self.be, net, mixture)
+        seen = self.pilot.explore(points)
+        return sites_of(self.be, points.values, seen, points.log_weight), seen
+
+    def _start(self, fit: Components, found: bool) -> Search:
+        be, no, count = self.be, self.be.adopt(False), self.rows // 8
+        return Search(
+            fit=fit.padded(be, self.most) if self.pilot.traced else fit,
+            found=be.adopt(found),
+            is_close=no,
+            is_far=no,
+            settled=be.asarray(0.0),
+            log_mass=be.asarray(-math.inf),
+            anchors=Sites(z=be.full((self.pilot.dimension, count), 0.0), heights=be.full((count,), 0.0)),
+        )
+
+    def _search(self, search: Search, avoided: Basins | None) -> Search:
+        """Keeping out of basins takes a second evaluation for each point."""
+        be, rows = self.be, self.rows if avoided is None else self.rows // 2
+        self._searches += 1
+
+        def step(index: Any, search: Search) -> Search:
+            mixture = _mixture_of(be, search if be.holds(~search.is_far) else _with_inner_copies(be, search))
+            sites, seen = self._draw(index, rows, mixture)
+            if avoided is None and not self.pilot.traced:
+                self._visited.append(sites)
+            return self._updated(
+                search, sites, seen, None if avoided is None else avoided.are_outside(self.pilot, sites)
+            )
+
+        def is_over(index: int, search: Search) -> bool:
+            return be.holds(search.settled >= _SETTLED) or (index >= _MOST_BARREN_ROUNDS and be.holds(~search.found))
+
+        return self.pilot.repeat(step, search, 0, min(self.rounds_left(), _MOST_ROUNDS), is_over)
+
+    def _updated(self, search: Search, sites: Sites, seen: Observation, counted: Array | None) -> Search:
+        be = self.be
+        weights, power, log_mass = tempered(be, seen, counted)
+        if be.holds(be.xp.all(weights == 0)):
+            return search
+        favoured, spread = _favouring_small(be, search.fit, sites.z, weights)
+        # An event that is fitted wider than the original distribution most likely has many modes.
+        is_patient = be.holds(search.is_far & (search.fit.log_size(be) > 0))
+        fit = cluster(be, sites.z, favoured, spread, self.most, is_patient)
+        return _advanced(be, search, fit, sites, favoured, power, log_mass, seen)
+
+
+@compiled
+def _advanced(
+    be: Backend,
+    old: Search,
+    fit: Components,
+    sites: Sites,
+    weights: Array,
+    power: Array,
+    log_mass: Array,
+    seen: Observation,
+) -> Search:
+    xp, z, is_close = be.xp, sites.z, power > _CLOSE_POWER
+    gains = log_sum_exp(be, fit.log_joint(be, z), 0) - log_sum_exp(be, old.fit.log_joint(be, z), 0)
+    is_still = old.found & (power > 0) & (be.dot(gains, weights) - fit.optimism < _STILL)
+    is_climbing = (old.log_mass > -math.inf) & (log_mass > old.log_mass + _CLIMB)
+    new = Search(
+        fit=fit,
+        found=xp.any(weights > 0),
+        is_close=is_close | (xp.abs(fit.log_size(be) - old.fit.log_size(be)) < 0.1),
+        is_far=~is_close & (xp.mean(be.asarray(seen.log_sizes() == -math.inf)) > 0.1),
+        settled=xp.where((is_close | is_still) & ~is_climbing, old.settled + be.clip(power, _CLOSE_POWER, 1.0), 0.0),
+        log_mass=log_mass,
+        anchors=sites.resampled(be, weights, old.anchors.heights.shape[0]),
+    )
+    return be.select(new.found, new, old) if fit.masses.shape == old.fit.masses.shape else new
+
+
+@compiled
+def _is_surprised(be: Backend, search: Search, seen: Observation) -> Array:
+    """Whether a few points hold most of the spread, although the rounds before needed little tempering."""
+    logs = seen.log_sizes()
+    return search.is_close & (
+        be.xp.max(logs) - log_sum_exp(be, logs, 0) + math.log(logs.shape[0]) > math.log(LARGEST_TERM)
+    )
+
+
+@compiled
+def _through(be: Backend, net: Points, mixture: NormalMixture) -> Points:
+    return net.through(be, mixture)
+
+
+@compiled
+def _mixture_of(be: Backend, search: Search) -> NormalMixture:
+    return with_tiers(be, search.fit, search.is_close, search.found)
+
+
+@compiled
+def _with_inner_copies(be: Backend, search: Search) -> Search:
+    """An event is first hit far out, and its mass lies further in. Copies nearer the origin get there sooner."""
+    fit, share = search.fit, be.xp.where(search.is_far, be.asarray(_INNER_MASS), 0.0)
+    ones = be.xp.ones_like(fit.widths)
+    inner = fit._replace(masses=fit.masses * share, means=fit.means * _INWARD, units=ones, widths=ones)
+    return search._replace(fit=fit.joined(be, inner))
+
+
+@compiled
+def _favouring_small(be: Backend, fit: Components, z: Array, weights: Array) -> tuple[Array, Array]:
+    """`weights`, raised in components that have little of them, or the next fit would drop a minor mode.
+
+    Also the components' mean variances.
+    """
+    logs = fit.log_joint(be, z)
+    belongs = bounded_exp(be, logs - log_sum_exp(be, logs, 0))
+    weights = weights * (be.clip(_SMALL_MASS / (belongs @ weights + _NEGLIGIBLE), 1.0, be.huge) ** 0.75 @ belongs)
+    return weights / (be.xp.sum(weights) + be.tiny), fit.masses @ fit.variances(be)
+
+
+@compiled
+def _highest_outside(be: Backend, sites: Sites, mixture: NormalMixture, count: int) -> Sites:
+    logs = mixture.log_tiers(be, sites.z)
+    is_outside = be.xp.max(logs[:-1, :-1, :], axis=(0, 1)) < be.xp.max(logs[-1, ...], axis=0)
+    return scouts_among(be, sites._replace(heights=be.xp.where(is_outside, sites.heights, -math.inf)), count)[0]
+
+
+@compiled
+def _unseen_share(be: Backend, search: Search, other: Search, largest_term: Array) -> Array:
+    """The mass of `other` that the mixture of `search` would hardly ever draw, against that of `search`."""
+    gap, anchors = other.log_mass - search.log_mass, other.anchors.z
+    terms = gap + _mixture_of(be, other).log_density(be, anchors) - _mixture_of(be, search).log_density(be, anchors)
+    return be.xp.mean(be.asarray(terms > be.xp.log(largest_term))) * be.xp.exp(be.clip(gap, -50.0, 50.0))
+
+
+@compiled
+def _joined(be: Backend, search: Search, other: Search) -> Search:
+    """Each keeps a fair share, as neither mass is known well yet."""
+    total = be.xp.logaddexp(search.log_mass, other.log_mass)
+    first, second = (
+        part.fit._replace(masses=part.fit.masses * be.clip(be.xp.exp(part.log_mass - total), 0.05, 0.95))
+        for part in (search, other)
+    )
+    anchors = search.anchors.joined(be, other.anchors)
+    return search._replace(fit=first.joined(be, second), log_mass=total, anchors=anchors)
+
+
+@compiled
+def tempered(be: Backend, seen: Observation, counted: Array | None) -> tuple[Array, Array, Array]:
+    """Weights that sum to 1 or are all 0, their γ, and the log of the mass, for the points that are `counted`.
+
+    γ is given as 0 if the weights rest on near misses or on few hits.
+    """
+    xp, rows, guided = be.xp, seen.jacobian.shape[0], be.adopt(False)
+    if seen.margin is not None:
+        # Where an output has few hits, its nearest misses count as hits.
+        nearest = int(rows * _EFFECTIVE_SHARE)
+        margins = xp.where(xp.isnan(seen.margin), math.inf, seen.margin)
+        level = -be.largest(-margins, nearest)[:, -1:]
+        few = xp.sum(be.asarray(margins < 0), axis=1, keepdims=True) < rows * _FEW_HITS
+        guided, inside = xp.any(few), (margins < 0) | (few & (margins < level))
+        seen = seen._replace(f=be.asarray(inside))
+    logs, masses = seen.log_sizes(), seen.log_mass()
+    if counted is not None:
+        logs, masses = (xp.where(counted, part, -math.inf) for part in (logs, masses))
+    hits = xp.sum(be.asarray(logs > -math.inf))
+    logs = logs - be.clip(xp.max(logs), -be.huge, be.huge)
+    power = _largest_power(be, logs, be.clip(hits / 3, 0.0, rows * _EFFECTIVE_SHARE))
+    weights = xp.exp(power * logs)
+    power = xp.where(guided | (hits < max(rows * _FEW_HITS, 4)), 0.0, power)
+    return weights / (xp.sum(weights) + be.tiny), power, log_sum_exp(be, masses, 0) - math.log(rows)
+
+
+def _largest_power(be: Backend, logs: Array, wanted: Array) -> Array:
+    """The largest power, up to 1, of the weights exp(`logs`) that leaves `wanted` effective points."""
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        enough = is_enough((low + high) / 2)
+        return be.xp.where(enough, (low + high) / 2, low), be.xp.where(enough, high, (low + high) / 2)
+
+    def is_enough(exponent: Array) -> Array:
+        weights = be.xp.exp(2**exponent * logs)
+        return be.xp.sum(weights) ** 2 >= wanted * be.dot(weights, weights)
+
+    low = be.repeat(halve, (be.asarray(-64.0), be.asarray(0.0)), 9)[0]
+    return be.xp.where(is_enough(be.asarray(0.0)), 1.0, 2**low)

@@ -1,0 +1,68 @@
+"""Turn fitted components into a proposal: give each its tiers, add some that explore, and share out the points."""
+
+import math
+
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array
+from ...pilot.rounds import bounded_exp
+from .clustering import Components, standard_component
+from .stage import NormalMixture
+
+_SCALES = (1.0, 1.6, 2.5, 4.0)
+"""Of the tiers that explore, around the origin. The first is the original distribution."""
+_EXPLORING = 1 / 32
+"""The share that each of them keeps to the end."""
+_BOLD = (0.65, 1.05, 1.7)
+"""Widths against the fitted one, while the fit is far off. A fourth tier is as wide as the original distribution."""
+_CLOSE = (-0.7, 0.1, 1.0)
+"""Their logs once it is close, times √d: in many dimensions, draws of a quite different width get no weight."""
+_SHARES, _LEAST_SHARES = (0.2, 0.45, 0.25, 0.1), (0.0, 1 / 8, 1 / 8, 1 / 16)
+_STEPS = 12
+
+
+@compiled
+def first_mixture(be: Backend, dimension: int) -> NormalMixture:
+    return with_tiers(be, standard_component(be, dimension), be.adopt(False), be.adopt(False))
+
+
+def with_tiers(be: Backend, fit: Components, is_close: Array, found: Array) -> NormalMixture:
+    """Unless something was `found`, all points explore. Small components get more than their mass."""
+    xp, dimension, masses = be.xp, fit.means.shape[1], be.xp.sqrt(fit.masses)
+    origin, close = standard_component(be, dimension), xp.exp(be.asarray(_CLOSE) / math.sqrt(max(dimension, 3)))
+    fitted = fit.widths[:, None, :] * xp.where(is_close, close, be.asarray(_BOLD))[:, None]
+    original = 1 / xp.sqrt(xp.sum((fit.units[..., None] * fit.axes) ** 2, axis=1))
+    tiers = xp.concat([fitted, xp.maximum(fit.widths * close[1], original)[:, None, :]], axis=1)
+    exploring = xp.where(found, be.full((1, len(_SCALES)), _EXPLORING), 1 / len(_SCALES))
+    shares = (masses / xp.sum(masses))[:, None] * be.asarray(_SHARES) * (1 - xp.sum(exploring))
+    return NormalMixture(
+        means=xp.concat([fit.means, origin.means]),
+        units=xp.concat([fit.units, origin.units]),
+        axes=xp.concat([fit.axes, origin.axes]),
+        widths=xp.concat([tiers, be.asarray(_SCALES)[None, :, None] * origin.widths]),
+        shares=xp.concat([shares, exploring]),
+    )
+
+
+def with_best_shares(be: Backend, mixture: NormalMixture, z: Array, log_squares: Array) -> NormalMixture:
+    """Shares, above their floors, that make the terms' mean square least: Σ exp(`log_squares`)/density over `z`."""
+    xp = be.xp
+    logs = xp.reshape(mixture.log_tiers(be, z), (-1, z.shape[1]))
+    peak = xp.max(logs, axis=0)
+    densities, log_squares = bounded_exp(be, logs - peak), log_squares - peak
+    squares = xp.exp(log_squares - be.clip(xp.max(log_squares), -be.huge, be.huge))
+    of_components = xp.sum(mixture.shares[:-1, :], axis=1, keepdims=True) * be.asarray(_LEAST_SHARES)
+    least = xp.reshape(xp.concat([of_components, mixture.shares[-1:, :]]), (-1,))
+    room = 1 - xp.sum(least)
+
+    def improve(free: Array) -> Array:
+        free = free * xp.sqrt(densities @ (squares / ((least + free) @ densities + be.eps) ** 2) + be.tiny)
+        return free * (room / xp.sum(free))
+
+    free = be.repeat(improve, xp.reshape(mixture.shares, (-1,)) * room, _STEPS)
+    return mixture._replace(shares=xp.reshape(least + free, mixture.shares.shape))
+
+
+def as_original(be: Backend, mixture: NormalMixture) -> NormalMixture:
+    """With all points drawn from the original distribution."""
+    shares = be.asarray(be.arange(math.prod(mixture.shares.shape)) == math.prod(mixture.shares.shape) - len(_SCALES))
+    return mixture._replace(shares=be.xp.reshape(shares, mixture.shares.shape))

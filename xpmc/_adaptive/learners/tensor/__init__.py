@@ -1,0 +1,1 @@
+"""A low-rank interpolant as a control variate. Start at learner.py."""

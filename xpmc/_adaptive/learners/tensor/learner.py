@@ -1,0 +1,268 @@
+"""Decide whether f is smooth and of low rank, and spend the budget on the ranks that it can afford."""
+
+import math
+
+import numpy as np
+
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array, Record, map_leaves
+from xpmc._statistics.checks.verdict import Check
+from ...pilot.evaluations import VERY_SPARSE, Pilot
+from ...pilot.growth import is_singular
+from ...pilot.rounds import SPARSE, Round
+from ...pilot.stages import is_transform
+from ...policy.scoring import Candidate
+from ..mixture.tempering import SOUND_SEARCH
+from .axis_order import PAIRS, better_order, order_cost
+from .cross import Skeleton, held_out_error, is_product, skeleton_cost, skeleton_of
+from .fibers import first_pieces, resolve_axes
+from .interpolant import interpolant
+from .pieces import NODES
+from .term_sampler import TermSampler
+from .train import UNUSED, TensorTrain
+
+MOST_INTERPOLATED_DIMENSIONS, MOST_OUTPUTS = 64, 256
+_DEFAULT_OUTPUTS = 8
+_FEW_ANCHORS, _FIRST_ANCHORS, _MOST_ANCHORS = 4, 8, 32
+_MOST_RANK, _MOST_TRACED_RANK = 16, 8
+_PROMISING = 0.02  # the sixth pivot, against the spread of f
+_HELD_OUT_SHARE = 1 / 16  # of what the fit leaves, so that testing it first never costs it a rank
+_VANISHING, _CLOSE = 1e-9, 0.05
+_HELPS, _AFTER_ROTATION = 0.25, 2.0
+"""Shares of the trial's variance. After a rotation only long nets show the gain, so it need only do no clear harm."""
+_MOST_DOUBT = 1e-6  # more mass than that beyond the ends shows a singularity, which a control would only hide
+
+
+class TensorLearner(Record):
+    def learn(self, pilot: Pilot) -> Candidate | None:
+        # A rotation has put most of f on the first axis. Interpolating that alone takes out its unbounded tail.
+        is_rotated = any(is_transform(stage) and stage.weight is None for stage in pilot.state.stages[-1:])
+        dimension = 1 if is_rotated else pilot.dimension
+        if dimension > MOST_INTERPOLATED_DIMENSIONS or not (pilot.required or _is_worth_a_look(pilot, is_rotated)):
+            return None
+        sampler = TermSampler(pilot, dimension, _budget(pilot))
+        if len(sampler.columns) > MOST_OUTPUTS or sampler.spare < 3 * NODES * dimension:
+            return None
+        skeleton = None
+        if sampler.dimension > 1 and (skeleton := _skeleton(sampler)) is None:
+            return None
+        first = first_pieces(sampler, _anchors(sampler, 1))
+        pieces = sum(map(len, first))
+        ranks, tolerance = ([], sampler.tolerance) if skeleton is None else _affordable(sampler, skeleton, pieces)
+        if not pilot.required and tolerance > math.sqrt(_pays(pilot)) * _spread(sampler):
+            return None
+        if skeleton and not pilot.required and _fails_elsewhere(sampler, skeleton, _fit_cost(sampler, ranks, pieces)):
+            return None
+        count, reserve = _fiber_count(sampler, ranks), _cores_cost(sampler, ranks)
+        most = count * len(sampler.columns)
+        if count > 1:  # fibers through more anchors span an axis's functions better
+            count = max(count, min(2 * count, (sampler.spare - reserve) // (4 * pieces * NODES)))
+        anchors = sampler.be.full((1, 1), 0.5) if skeleton is None else _fiber_anchors(sampler, skeleton, count)
+        finer = max(tolerance / 8, sampler.tolerance)
+        axes = resolve_axes(sampler, anchors, first, finer, reserve)
+        train, doubt = interpolant(sampler, skeleton, ranks, axes, most, finer)
+        is_sound = doubt < max(_MOST_DOUBT, 4096 * sampler.eps)
+        share = pilot.be.asarray(is_sound) * (_AFTER_ROTATION if is_rotated else _HELPS)
+        train, trial, helps = _tried(pilot.be, _for_the_run(sampler, train), pilot.baseline, share)
+        if pilot.be.holds(~helps):
+            return None
+        may_hide = _may_hide_a_peak(sampler, skeleton, trial)
+        if not pilot.required and pilot.be.holds(may_hide):
+            return None
+        pays = _AFTER_ROTATION if is_rotated else _pays(pilot)
+        return Candidate(train, trial, pays, {"peaked_fit": Check(may_hide & helps & pilot.baseline.peaked_outputs())})
+
+
+def _budget(pilot: Pilot) -> int:
+    """If f is very peaked and the fit fails, a search must still have room."""
+    spare = pilot.budget - pilot.evaluations
+    if pilot.required:
+        return spare
+    is_peaked = pilot.previous is None and pilot.be.holds(pilot.baseline.share() < VERY_SPARSE)
+    return min(spare * 2 // 3, spare - SOUND_SEARCH) if is_peaked else spare * 7 // 8
+
+
+def _pays(pilot: Pilot) -> float:
+    """The run's nets are longer than the trial's, and gain more on a smooth f than on the ripples that a fit leaves."""
+    return (8 * pilot.size / pilot.baseline.parts / pilot.budget) ** 2
+
+
+def _is_worth_a_look(pilot: Pilot, is_rotated: bool) -> bool:
+    """Float32 has few digits to gain. A ratio's weights, and controls whose β is given, would keep their errors."""
+    if pilot.traced or (pilot.previous is not None and not is_rotated) or pilot.be.bits < 64:
+        return False
+    if pilot.has_given_coefficients or pilot.baseline.ratio or pilot.baseline.columns.shape[0] > _DEFAULT_OUTPUTS:
+        return False
+    if pilot.is_blind() and pilot.be.holds(pilot.baseline.is_mostly_zero()):
+        return False
+    return pilot.be.holds(pilot.be.xp.all(pilot.baseline.scales < 2.0**600))
+
+
+def _spread(sampler: TermSampler) -> float:
+    return float(sampler.baseline.std(axis=1).max())
+
+
+def _vanishes(sampler: TermSampler) -> bool:
+    """Whether f is as good as 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
+    return sampler.pilot.is_blind() or bool((np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean() > 0.02)
+
+
+def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) -> bool:
+    """Whether the skeleton predicts every output too poorly for a fit to pay. That costs far less to see than a fit."""
+    if (errors := held_out_error(sampler, skeleton, _HELD_OUT_SHARE * (sampler.spare - fit_cost))) is None:
+        return False
+    allowed = max(math.sqrt(_pays(sampler.pilot)), _PROMISING) * sampler.baseline.std(axis=1)
+    return bool((errors > allowed).all())
+
+
+def _may_hide_a_peak(sampler: TermSampler, skeleton: Skeleton | None, trial: Round) -> Array:
+    """Whether f is peaked, and the fit is not known to be close where f is small, as the tail of another peak is."""
+    be, baseline = sampler.pilot.be, sampler.pilot.baseline
+    if skeleton is None or be.holds(baseline.share() >= SPARSE):
+        return be.adopt(False)
+    if not sampler.pilot.traced and _vanishes(sampler):
+        # The default has made this test already.
+        return be.adopt(sampler.pilot.required and not is_product(sampler, skeleton))
+    return _errs_where_small(be, baseline, trial)
+
+
+@compiled
+def _errs_where_small(be: Backend, baseline: Round, trial: Round) -> Array:
+    xp, terms, left = be.xp, be.xp.abs(baseline.columns[:, 0, :]), trial.columns[:, 0, :]
+    usual, mean = (xp.sort(rows, axis=1)[:, rows.shape[1] // 2][:, None] for rows in (terms, left))
+    return (baseline.share() < SPARSE) & xp.any(xp.abs(left - mean) > _CLOSE * (terms + usual))
+
+
+def _skeleton(sampler: TermSampler) -> Skeleton | None:
+    """A small one shows whether the pivots fall fast enough to be worth a larger."""
+    pilot, dimension = sampler.pilot, sampler.dimension
+    counts = [count for count in range(2, _MOST_ANCHORS + 1) if skeleton_cost(dimension, count) <= sampler.spare / 4]
+    if pilot.traced:
+        count = min(max(counts, default=2), 2 * _MOST_TRACED_RANK)
+        return skeleton_of(sampler, _anchors(sampler, count), min(count, _MOST_TRACED_RANK + 1))
+    count = min(max(counts, default=2), _FIRST_ANCHORS)
+    if count < _FEW_ANCHORS and not pilot.required:
+        return None
+    skeleton = skeleton_of(sampler, _anchors(sampler, count), steps := count - count // 4)
+    if not pilot.required and _vanishes(sampler):
+        return skeleton if is_product(sampler, skeleton) else None
+    may_reorder = dimension > 2 and skeleton.sizes[:, -1].max() > sampler.tolerance
+    if may_reorder and order_cost(dimension) < sampler.spare / 16:
+        order = better_order(sampler, _anchors(sampler, 2 * PAIRS))
+        if order is not None:
+            sampler.order = order
+            skeleton = skeleton_of(sampler, _anchors(sampler, count), steps)
+    is_exact = (left := skeleton.sizes[:, -1].max()) <= sampler.tolerance
+    if not (pilot.required or is_exact) and (left > _PROMISING * _spread(sampler) or is_singular(pilot)):
+        return None
+    if is_exact or (count := max(counts, default=0)) < 1.5 * _FIRST_ANCHORS:
+        return skeleton
+    return skeleton_of(sampler, _anchors(sampler, count), min(count - count // 4, _MOST_RANK + 1))
+
+
+def _anchors(sampler: TermSampler, count: int) -> Array:
+    """Points of the baseline over the whole range of f, and most of them where it is large."""
+    be, u = sampler.be, sampler.baseline_points()
+    order = be.falling_order(be.xp.sum(be.xp.abs(sampler.baseline), axis=0))
+    places = np.arange(count) + np.round((u.shape[1] - count) * np.linspace(0, 1, count) ** 3).astype(int)
+    u = u[:, order[places]]
+    if count <= _FIRST_ANCHORS:
+        return u
+    # A fit errs most near the faces of the cube, unless some anchors lie there.
+    odds = (u / (1 - u)) ** np.where(np.arange(count) % 2, 1.2, 2.5)
+    return be.clip(1 - 1 / (1 + odds), 2.0**-12, 1 - 2.0**-12)
+
+
+def _fiber_count(sampler: TermSampler, ranks: list[int]) -> int:
+    rank = max(ranks, default=1)
+    return rank if rank == 1 else rank + (1 if sampler.dimension > 3 else 3)
+
+
+def _cores_cost(sampler: TermSampler, ranks: list[int]) -> int:
+    most = min(_fiber_count(sampler, ranks) * len(sampler.columns), 3 * NODES)
+    pairs = zip([1, *ranks], [*ranks, 1], [*ranks, len(sampler.columns)], strict=True)
+    return sum(before * after * min(most, before * bound) for before, after, bound in pairs)
+
+
+def _fit_cost(sampler: TermSampler, ranks: list[int], pieces: int) -> float:
+    first_round = pieces * NODES * _fiber_count(sampler, ranks)
+    return (1 if sampler.pilot.traced else 1.25) * first_round + _cores_cost(sampler, ranks)
+
+
+def _affordable(sampler: TermSampler, skeleton: Skeleton, pieces: int) -> tuple[list[int], float]:
+    """The rank between each two axes, and the size of the largest pivot that they leave out."""
+    pilot, steps = sampler.pilot, skeleton.sizes.shape[1]
+
+    def fits(ranks: list[int]) -> bool:
+        return _fit_cost(sampler, ranks, pieces) <= sampler.spare
+
+    if pilot.traced:
+        uniform = ([rank] * (sampler.dimension - 1) for rank in range(min(steps, _MOST_TRACED_RANK), 0, -1))
+        return next(filter(fits, uniform), [1] * (sampler.dimension - 1)), sampler.tolerance
+    sizes = np.minimum.accumulate(skeleton.sizes, axis=1)
+    least = max(sampler.tolerance, sizes[:, -1].max())
+    for level in (least, *np.sort(sizes[sizes > least])):
+        if fits(ranks := np.maximum((sizes > level).sum(axis=1), 1).tolist()):
+            break
+    return ranks, float(level)
+
+
+def _fiber_anchors(sampler: TermSampler, skeleton: Skeleton, count: int) -> Array:
+    """Those of the middle matrix's pivots, which differ most; then others."""
+    be, pivots, total = sampler.be, skeleton.pivots, skeleton.anchors.shape[1]
+    rows, columns = (own[own.shape[0] // 2, :count] for own in pivots[:2])
+    used = be.xp.concat([rows, columns // len(sampler.columns)])
+    if count == 1:  # on the line through any other point, a product may be 0
+        return skeleton.anchors[:, :1]
+    return skeleton.anchors[:, be.falling_order(be.xp.sum(used[:, None] == np.arange(total), axis=0))[:count]]
+
+
+def _for_the_run(sampler: TermSampler, train: TensorTrain) -> TensorTrain:
+    """On the run's backend and scale, with zeros for the columns of controls."""
+    be, pilot, shape = sampler.be, sampler.pilot, sampler.pilot.baseline.columns.shape[:2]
+    spread = be.asarray(np.arange(math.prod(shape))[:, None] == sampler.columns) * sampler.scales[:, 0]
+    last = be.xp.reshape(
+        spread @ be.xp.reshape(train.cores[-1], (spread.shape[1], -1)), (-1, *train.cores[-1].shape[1:])
+    )
+    mean, noise = (be.xp.reshape(spread @ part, shape) for part in (train.mean, train.noise))
+    train = train._replace(cores=(*train.cores[:-1], last), mean=mean, noise=noise)
+    if pilot.compiles_each_shape and not pilot.traced:
+        train = _padded(train)
+    return map_leaves(pilot.be.asarray, train)
+
+
+def _padded(train: TensorTrain) -> TensorTrain:
+    """With zeros up to one of a few shapes, so that other seeds and integrands can use the same compiled code."""
+
+    def padded(array: Array, *shape: int, value: float = 0.0) -> Array:
+        return np.pad(
+            array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)], constant_values=value
+        )
+
+    def rounded(sizes: list[int]) -> int:
+        return next(size for size in (1, 4, 10, 20, 40, max(sizes)) if size >= max(sizes))
+
+    count = rounded([series.shape[0] for series in train.series])
+    rank = rounded([size for core in train.cores for size in core.shape[1:]])
+    ranks = [1, *[rank] * (len(train.cores) - 1), train.cores[-1].shape[0]]
+    return train._replace(
+        pieces=tuple(padded(pieces, 3, count, value=UNUSED) for pieces in train.pieces),
+        series=tuple(padded(series, count, rank, NODES) for series in train.series),
+        cores=tuple(padded(core, ranks[i + 1], rank, ranks[i]) for i, core in enumerate(train.cores)),
+    )
+
+
+@compiled
+def _tried(be: Backend, train: TensorTrain, baseline: Round, share: Array) -> tuple[TensorTrain, Round, Array]:
+    """`train`, with zeros for each output of whose variance it leaves over `share`; its trial; and if any is left."""
+    xp = be.xp
+    correction = train.centered(be, baseline.drawn.values) / baseline.scales[..., None]
+    left = baseline.less(correction).net_error()
+    helps = left < baseline.net_error() + xp.log2(share) / 2
+    is_exact = baseline.is_round_off(left) & (share > 0) & (xp.max(xp.abs(correction), axis=(1, 2)) > be.eps**0.5)
+    last, kept = train.cores[-1], xp.broadcast_to((helps | is_exact)[:, None], train.mean.shape)
+    cores = (*train.cores[:-1], xp.where(xp.reshape(kept, (-1, 1, 1)), last, 0.0))
+    cores = tuple(xp.where(xp.isfinite(core), core, 0.0) for core in cores)
+    mean, noise = xp.where(kept, train.mean, 0.0), xp.where(kept, train.noise, 0.0)
+    trial = baseline.less(xp.where(kept[..., None], correction, 0.0))
+    return train._replace(cores=cores, mean=mean, noise=noise), trial, xp.any(helps)

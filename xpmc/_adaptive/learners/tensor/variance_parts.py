@@ -1,0 +1,102 @@
+"""An interpolant as a control for Sobol indices: its own pick-and-freeze terms, whose means are known exactly."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
+from xpmc._distributions.families.continuous import LOG_ROOT_TWO_PI
+from xpmc._statistics.pick_freeze import pick_freeze
+from .train import UNUSED, TensorTrain
+
+_NODES = 64  # exact for the product of two series, with room for the normal density
+_ROUNDINGS = 256
+
+
+class VarianceParts(TensorTrain):
+    """It reads two independent points side by side. Its `mean` and `noise` are those of the pick-and-freeze terms."""
+
+    tag: ClassVar[str] = "tensor for indices"
+
+    @classmethod
+    def of(cls, be: Backend, train: TensorTrain) -> Self:
+        xp, (parts, variance, mismatch) = be.xp, _variance_parts(be, train)
+        parts = xp.take(parts, be.falling_order(-train.order), axis=1)
+        noise = _ROUNDINGS * be.eps * variance + 8 * mismatch + 4 * train.noise[:, 0] * xp.sqrt(xp.abs(variance))
+
+        def by_column(numerator: Array, denominator: Array) -> Array:
+            return xp.reshape(xp.stack([numerator + 0 * parts, denominator + 0 * parts], axis=-1), (-1, 2))
+
+        return cls._from_fields(vars(train) | {"mean": by_column(parts, variance), "noise": by_column(noise, noise)})
+
+    def centered(self, be: Backend, u: Array) -> Array:
+        count = u.shape[0] // 2
+        terms = pick_freeze(be, lambda points: self.values(be, points.T).T, u[:count, :].T, u[count:, :].T)
+        return be.xp.permute_dims(be.xp.reshape(terms, (u.shape[1], 2, -1)), (2, 1, 0)) - self.mean[..., None]
+
+
+def _variance_parts(be: Backend, train: TensorTrain) -> tuple[Array, Array, Array]:
+    """The first-order and total variances (2, axes, P), the whole variance, and how far two ways to it disagree.
+
+    The axes are independent, so the first two moments pass through the train one core at a time. They are held as
+    square roots, since any digits that the cores cancel would be lost twice over in their squares.
+    """
+    xp, outputs, means, spreads = be.xp, train.cores[-1].shape[0], [], []
+    for core, *axis in zip(train.cores, train.pieces, train.series, train.is_normal, strict=True):
+        mean, root = _moments(be, *axis)
+        means.append(xp.permute_dims(be.matmul(mean, core), (1, 0, 2)))
+        spreads.append(xp.permute_dims(be.matmul(root, core), (1, 0, 2)))
+
+    def sweep(means: list[Array], spreads: list[Array], start: Array) -> list[tuple[Array, Array]]:
+        """Before each core, the mean of the product so far, and a root of its second moment."""
+        found = [(start, start)]
+        for mean, spread in zip(means[:-1], spreads[:-1], strict=True):
+            whole = _through(be, xp.concat([mean, spread]), found[-1][1])
+            found.append((_through(be, mean, found[-1][0]), xp.linalg.qr(whole)[1]))
+        return found
+
+    lefts = sweep(means, spreads, be.full((1, 1, 1), 1.0))
+    backward = ([xp.matrix_transpose(part) for part in parts[::-1]] for parts in (means, spreads))
+    rights = sweep(next(backward), next(backward), be.asarray(np.eye(outputs))[:, None, :])[::-1]
+
+    def part(i: int, j: int) -> Array:
+        """Each axis's own spread, with the axes on each side of it either averaged over (0) or left to vary (1)."""
+        each = zip(spreads, lefts, rights, strict=True)
+        products = (be.matmul(right[j], xp.matrix_transpose(_through(be, own, left[i]))) for own, left, right in each)
+        return xp.stack([xp.sum(product**2, axis=(1, 2)) for product in products])
+
+    variance = xp.sum(part(1, 0), axis=0)
+    return xp.stack([part(0, 0), part(1, 1)]), variance, xp.abs(variance - xp.sum(part(0, 1), axis=0))
+
+
+def _through(be: Backend, matrices: Array, rows: Array) -> Array:
+    """The images of `rows` (P, m, before) under each of the `matrices` (k, after, before), as (P, m·k, after)."""
+    images = be.matmul(rows, be.xp.reshape(matrices, (-1, matrices.shape[2])).T)
+    return be.xp.reshape(images, (rows.shape[0], -1, matrices.shape[1]))
+
+
+def _moments(be: Backend, pieces: Array, series: Array, is_normal: bool) -> tuple[Array, Array]:
+    """Of one axis's functions: their mean as a row, and a root of their covariance."""
+    xp, (nodes, weights) = be.xp, map(be.asarray, _rule())
+    start, center, radius = (pieces[i, :, None] for i in range(3))
+    stop = xp.concat([start[1:, :], be.full((1, 1), UNUSED)])
+    stop = stop if is_normal else be.clip(stop, 0.0, 1.0)
+    masses, before, after = radius * weights, center - radius - start, stop - center - radius
+    if is_normal:
+        cdf = functools.partial(be.special, "ndtr")
+        masses = masses * xp.exp(-((center + radius * nodes[1:-1]) ** 2) / 2 - LOG_ROOT_TWO_PI)
+        before, after = cdf(center - radius) - cdf(start), cdf(-center - radius) - cdf(-stop)
+    masses = xp.reshape(xp.where(start < UNUSED, xp.concat([before, masses, after], axis=1), 0.0), (-1,))
+    values = xp.permute_dims(be.matmul(series, be.chebyshev(nodes, series.shape[2])), (1, 0, 2))
+    values, masses = xp.reshape(values, (series.shape[1], -1)), masses / xp.sum(masses)
+    mean = be.dot(values, masses)[:, None]
+    return mean.T, xp.linalg.qr(((values - mean) * xp.sqrt(be.clip(masses, 0.0, 1.0))).T)[1]
+
+
+@functools.cache
+def _rule() -> tuple[Any, Any]:
+    """Gauss–Legendre nodes between −1 and 1, beyond which a series is constant; and the inner nodes' weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return np.r_[-1, nodes, 1], weights

@@ -1,0 +1,158 @@
+"""The two kinds of stage that a learner can make, and the points that pass through them."""
+
+from typing import Any, ClassVar, Literal, Protocol, Self, TypeGuard
+
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, Record, map_leaves
+from xpmc._distributions.spaces import Space, convert
+
+Weight = Literal["jacobian", "log"] | None
+STAGES: dict[str, type["Stage"]] = {}
+"""Every kind of stage by its tag, whether or not the default still learns it. Stored runs are opened through it."""
+
+
+class Stage(Record):
+    """A frozen result of learning. A subclass is also a `Transform` or a `Control`."""
+
+    tag: ClassVar[str]
+    """Its name in `Estimate.stages` and in checkpoints. It never changes."""
+    method: ClassVar[str] = "sobol"
+    """What `Estimate.method` reads when this is the first stage."""
+
+    is_audited: ClassVar[bool] = False
+    """For a control, whether it fits so closely that what it leaves may lie where the run never draws."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "tag" in vars(cls):
+            STAGES[cls.tag] = cls
+
+    def store(self) -> dict[str, Any]:
+        """Its arrays and plain settings by name. To rename a field later, list the stored name in `_formerly`."""
+        return dict(vars(self))
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> Self:
+        return cls._from_fields(stored)
+
+    def bound(self, be: Backend) -> Self | None:
+        """The stage for another run, whose float type may differ; None if it could not be exact there."""
+        return map_leaves(be.asarray, self)
+
+    def prepared(self, be: Backend) -> Self:
+        """The stage with any tables that speed up many blocks. They are never stored."""
+        return self
+
+
+class Transform(Protocol):
+    """Moves points, with a weight that leaves the mean of every integrand as it was."""
+
+    space: ClassVar[Space]
+    """The scale on which it takes and gives points."""
+    weight: ClassVar[Weight]
+    """What `apply` gives beside the points. Only a log weight reaches tails that are too far out for the cube."""
+
+    def apply(self, be: Backend, points: Array) -> tuple[Array, Array | None]:
+        """The images of `points` (dimension, rows), which may be overwritten, and their weights (rows,)."""
+
+    def coarsening(self, be: Backend) -> Array:
+        """The most by which it magnifies the rounding of its images, against that of floats near 1."""
+
+
+class Invertible(Transform, Protocol):
+    """A transform that may starve a region, and can say by how much. A run that uses one is audited."""
+
+    def starves(self, be: Backend) -> Array:
+        """Whether it leaves some region, worth speaking of, several times fewer points than it had."""
+
+    def log_weight_at(self, be: Backend, images: Array) -> Array:
+        """The log weights (rows,) of the points that it takes to `images` (dimension, rows)."""
+
+
+class Control(Protocol):
+    """A function of the points as they are drawn, before any transform, whose mean is known."""
+
+    def centered(self, be: Backend, u: Array) -> Array:
+        """Its values less its mean at the uniform `u` (dimension, rows), as (rows,) or (outputs, rows).
+
+        Those are for the first column of the terms. With the shape (outputs, columns, rows), they are for all.
+        """
+
+    def round_off(self, be: Backend) -> Array:
+        """How far the mean of `centered` may be from 0."""
+
+
+def exponent_of_control(stage: object) -> Array | None:
+    """A control for all columns may give its values in units of a power of two, its `exponent` (outputs, columns)."""
+    return getattr(stage, "exponent", None)
+
+
+def rescaled(be: Backend, terms: Array, exponent: Array | None, wanted: Array | None) -> Array:
+    """`terms` (P, K, rows), which are in units of 2**`exponent`, in those of 2**`wanted`. None stands for 0."""
+    if exponent is None and wanted is None:
+        return terms
+    return be.ldexp(
+        terms, be.asarray((0 if exponent is None else exponent) - (0 if wanted is None else wanted))[..., None]
+    )
+
+
+def is_transform(stage: object) -> TypeGuard[Transform]:
+    return hasattr(stage, "apply")
+
+
+def is_invertible(stage: object) -> TypeGuard[Invertible]:
+    return hasattr(stage, "log_weight_at")
+
+
+def is_control(stage: object) -> TypeGuard[Control]:
+    return hasattr(stage, "centered")
+
+
+def is_weighted(stage: object) -> bool:
+    return is_transform(stage) and stage.weight is not None
+
+
+class Points(Record):
+    """Points on their way to the domain, with the weights that they have gathered."""
+
+    _static = ("space",)
+    values: Array
+    """(dimension, rows)."""
+    space: Space | None
+    """None for f's own arguments, which no stage and no domain will move."""
+    jacobian: Array | None
+    log_weight: Array | None
+
+    def __init__(
+        self,
+        values: Array,
+        space: Space | None = "cube",
+        jacobian: Array | None = None,
+        log_weight: Array | None = None,
+    ) -> None:
+        super().__init__(values=values, space=space, jacobian=jacobian, log_weight=log_weight)
+
+    def in_space(self, be: Backend, space: Space) -> "Points":
+        if space == self.space:
+            return self
+        assert self.space is not None
+        return self._replace(values=convert(be, self.values, self.space, space), space=space)
+
+    def through(self, be: Backend, transform: Transform) -> "Points":
+        """Their images. These points may be overwritten."""
+        values, weight = transform.apply(be, self.in_space(be, transform.space).values)
+        jacobian, log_weight = self.jacobian, self.log_weight
+        if transform.weight == "jacobian":
+            jacobian = weight if jacobian is None else jacobian * weight
+        elif transform.weight == "log":
+            log_weight = weight if log_weight is None else log_weight + weight
+        return Points(values, transform.space, jacobian, log_weight)
+
+    def for_domain(self, be: Backend, prefers_normal: bool) -> "Points":
+        """In the cube, where most quantile maps are quickest, unless the domain or a far tail wants normal scores."""
+        return (
+            self if prefers_normal or self.log_weight is not None or self.space is None else self.in_space(be, "cube")
+        )
+
+    def copy(self, be: Backend) -> "Points":
+        return self._replace(values=be.copy(self.values))

@@ -1,0 +1,1 @@
+"""The JAX backend. It is imported only when a run needs it."""

@@ -1,0 +1,345 @@
+"""Distributions built from several others."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from ..base import Distribution
+from ..families.discrete import NO_GRADIENT, position
+from ..foreign import as_distribution
+from ..parameters import probabilities
+from ..spaces import Space, convert
+from .copula import Copula, read_correlation
+
+
+class _Compound(Distribution):
+    dists: tuple[Distribution, ...]
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        return all(dist._has_density for dist in self.dists)
+
+    def _crowded(self, be: Backend) -> float:
+        return max(dist._crowded(be) for dist in self.dists)
+
+    def _coarsening(self, be: Backend) -> Array:
+        return functools.reduce(be.xp.maximum, (be.asarray(dist._coarsening(be)) for dist in self.dists))
+
+    def _draw_in(self, be: Backend, points: Array, space: Space) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, be: Backend, u: Array) -> Array:
+        return self._draw_in(be, u, "cube")
+
+    def _draw_normal(self, be: Backend, z: Array) -> Array:
+        return self._draw_in(be, z, "normal")
+
+    def _sample_each(self, be: Backend, stream: Stream, rows: int) -> tuple[list[Array], Array | None]:
+        drawn = [dist._sample(be, stream.child(0, i), rows) for i, dist in enumerate(self.dists)]
+        faults = [fault for _, fault in drawn if fault is not None]
+        return [be.asarray(x) for x, _ in drawn], functools.reduce(be.xp.maximum, faults) if faults else None
+
+
+class Joint(_Compound):
+    """Distributions side by side, as the coordinates of one vector. They are independent unless given a copula.
+
+    Parameters
+    ----------
+    *dists : distributions
+    correlation : array of shape (d, d), optional
+        The matrix of a Gaussian copula, which ties the coordinates together and leaves each its own distribution.
+        It holds the correlations of their normal scores, not of the coordinates themselves. For two, a number will do.
+    df : float, optional
+        Use Student's copula with these degrees of freedom, under which extremes tend to come together.
+
+    References
+    ----------
+    See [Nelsen2006]_.
+
+    Examples
+    --------
+    >>> xpmc.Joint(xpmc.Normal([0, 0]), xpmc.Exponential(2)).shape
+    (3,)
+    >>> losses = xpmc.Joint(xpmc.Gamma(2), xpmc.LogNormal(), correlation=0.5)
+    >>> print(f"{xpmc.probability(lambda x: (x[:, 0] > 1.678) & (x[:, 1] > 1), losses, rng=0).value:.2f}")
+    0.33
+    """
+
+    correlation: Array | None = None
+    df: Array | None = None
+    _copula: Copula | None = None
+
+    def __init__(self, *dists: Any, correlation: Any = None, df: Any = None) -> None:
+        if not dists:
+            raise ValueError("dists must hold at least one distribution, as in Joint(Normal(), Uniform())")
+        parts = tuple(as_distribution("each of dists", dist) for dist in dists)
+        super().__init__(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        if correlation is None and df is not None:
+            raise TypeError("df belongs to a copula, so it needs correlation too; that may be the identity matrix")
+        if correlation is None:
+            return
+        for part in parts:
+            if not part._is_product or part._dimension is None:
+                raise TypeError(
+                    "with correlation, each of dists needs a quantile map and independent coordinates, "
+                    f"which this {type(part).__name__} lacks; list the coordinates' own distributions"
+                )
+        copula = Copula.of(matrix := read_correlation(correlation, self.shape[0]), df)
+        self.__dict__.update(correlation=matrix, df=copula.df, _copula=copula)
+
+    def _bind(self, be: Backend) -> Self:
+        parts = tuple(dist._bind(be) for dist in self.dists)
+        bound = self._replace(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        return bound if self._copula is None else bound._replace(_copula=self._copula.bound(be))
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        is_smooth = self._copula is None or (self._copula.normal._has_density and self._discrete is False)
+        return is_smooth and super()._has_density
+
+    @property
+    def _is_product(self) -> bool:
+        return self._copula is None and all(dist._is_product for dist in self.dists)
+
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        starts = itertools.accumulate((math.prod(dist.shape) for dist in self.dists), initial=0)
+        return tuple(start + i for dist, start in zip(self.dists, starts, strict=False) for i in dist._tied)
+
+    @property
+    def _dimension(self) -> int | None:
+        if self._copula is not None:
+            return self._copula.dimension
+        dimensions = [dist._dimension for dist in self.dists]
+        return None if None in dimensions else sum(d or 0 for d in dimensions)
+
+    @property
+    def _discrete(self) -> Any:  # type: ignore[override]
+        """True or False, or one of them for each coordinate where they differ."""
+        kinds: list[bool] = []
+        for dist in self.dists:
+            kind: Any = dist._discrete
+            kinds += kind if isinstance(kind, tuple) else [kind] * math.prod(dist.shape)
+        return kinds[0] if len(set(kinds)) == 1 else tuple(kinds)
+
+    @property
+    def _everywhere(self) -> bool:  # type: ignore[override]
+        return all(dist._everywhere for dist in self.dists)
+
+    def _parts(self, be: Backend, x: Array) -> Iterator[tuple[Distribution, Array]]:
+        if x.shape[-1:] != self.shape:
+            raise ValueError(f"points must end with an axis of length {self.shape[0]}, not shape {x.shape}")
+        start = 0
+        for dist in self.dists:
+            stop = start + math.prod(dist.shape)
+            yield dist, be.xp.reshape(x[..., start:stop], (*x.shape[:-1], *dist.shape))
+            start = stop
+
+    def _each(self, be: Backend, method: str, x: Array) -> Array:
+        results = (getattr(dist, method)(be, part) for dist, part in self._parts(be, x))
+        return be.xp.concat([be.xp.reshape(result, (*x.shape[:-1], -1)) for result in results], axis=-1)
+
+    def _side_by_side(self, be: Backend, draws: Sequence[Array]) -> Array:
+        return be.xp.concat([be.xp.reshape(x, (x.shape[0], -1)).T for x in draws], axis=0).T
+
+    @property
+    def _prefers_normal(self) -> bool:
+        return self._copula is not None or all(dist._prefers_normal for dist in self.dists)
+
+    def _draw_in(self, be: Backend, points: Array, space: Space) -> Array:
+        if self._copula is not None:
+            return self._of_scores(be, self._copula.scores(be, convert(be, points, space, "normal")))
+        draws, start = [], 0
+        for dist in self.dists:
+            stop = start + (dist._dimension or 0)
+            draws.append(dist._place(be, points[:, start:stop], space)[0])
+            start = stop
+        return self._side_by_side(be, draws)
+
+    def _of_scores(self, be: Backend, z: Array) -> Array:
+        """With one normal score for each coordinate, even of a mixture, whose own draws take more."""
+
+        def draw(dist: Distribution, own: Array) -> Array:
+            has_one_each = dist._dimension == math.prod(dist.shape)
+            return (type(dist) if has_one_each else Distribution)._draw_normal(dist, be, own)
+
+        return self._side_by_side(
+            be, [draw(dist, be.xp.reshape(own, (z.shape[0], -1))) for dist, own in self._parts(be, z)]
+        )
+
+    def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, Array | None]:
+        if self._copula is not None:
+            return Distribution._sample(self, be, stream, rows)
+        draws, faults = self._sample_each(be, stream, rows)
+        return self._side_by_side(be, draws), faults
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        if self._copula is None:
+            return self._each(be, "_icdf", u)
+        if self._dimension != self.shape[0] or u.shape[-1:] != self.shape:
+            raise self._lacks(
+                f"icdf for shape {u.shape}, as a draw takes {self._dimension} uniform numbers; use sample"
+            )
+        return be.xp.reshape(self._draw(be, be.xp.reshape(u, (-1, *self.shape))), u.shape)
+
+    def _separately(self, be: Backend, method: str, x: Array) -> Array:
+        if self._copula is not None:
+            raise self._lacks("cdf, as its coordinates are not independent; use those of its dists, or given=")
+        return self._each(be, method, x)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self._separately(be, "_isf", q)
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return self._separately(be, "_cdf", x)
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return self._separately(be, "_sf", x)
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        return self._separately(be, "_log_terms", x)
+
+    def _logpdf(self, be: Backend, x: Array) -> Array:
+        margins = sum(dist._logpdf(be, part) for dist, part in self._parts(be, x))
+        if self._copula is None:
+            return margins
+        if not self._has_density:
+            raise self._lacks("logpdf, as a copula has one only with continuous dists and a correlation of full rank")
+        is_outside = be.xp.expand_dims(margins == -math.inf, axis=-1)
+        tails = (be.xp.where(is_outside, 0.5, self._each(be, method, x)) for method in ("_cdf", "_sf"))
+        return margins + self._copula.log_density(be, *tails)
+
+
+class Mixture(_Compound):
+    """One of `dists`, chosen with the probabilities `probs` (equal by default).
+
+    The components share a shape, and are all continuous or all discrete when a density is needed.
+    A draw uses one more uniform number than its components, to choose among them.
+
+    Parameters
+    ----------
+    dists : list of distributions
+    probs : 1-D array, optional
+        They sum to 1.
+
+    Examples
+    --------
+    >>> humps = xpmc.Mixture([xpmc.Normal(-5), xpmc.Normal(5)], [0.3, 0.7])
+    >>> print(f"{humps.cdf(0):.3f}")
+    0.300
+    """
+
+    probs: Array
+
+    def __init__(self, dists: Sequence[Any], probs: Any = None) -> None:
+        if not isinstance(dists, list | tuple) or not dists:
+            raise TypeError(f"dists must be a list of at least one distribution, not {dists!r}")
+        parts = tuple(as_distribution("each of dists", dist) for dist in dists)
+        probs = probabilities("probs", [1 / len(parts)] * len(parts) if probs is None else probs, len(parts))
+        super().__init__(dists=parts, probs=probs, shape=_one_shape(parts))
+
+    def _bind(self, be: Backend) -> Self:
+        parts, probs = tuple(dist._bind(be) for dist in self.dists), be.asarray(self.probs)
+        return self._replace(dists=parts, probs=probs / be.xp.sum(probs), shape=_one_shape(parts))
+
+    @property
+    def _dimension(self) -> int | None:
+        dimensions = [dist._dimension for dist in self.dists]
+        return None if None in dimensions else 1 + max(d or 0 for d in dimensions)
+
+    @property
+    def _discrete(self) -> Any:  # type: ignore[override]
+        return self.dists[0]._discrete
+
+    @property
+    def _has_density(self) -> bool:  # type: ignore[override]
+        return super()._has_density and len({(dist._discrete, dist._tied) for dist in self.dists}) == 1
+
+    @property
+    def _tied(self) -> tuple[int, ...]:
+        return self.dists[0]._tied
+
+    def _choose(self, be: Backend, u: Array, draws: Sequence[Array]) -> Array:
+        xp = be.xp
+        chosen = position(be, xp.cumulative_sum(be.refuse_gradient(self.probs, NO_GRADIENT))[:-1], u, "left")
+        chosen = xp.reshape(chosen, (-1, *[1] * len(self.shape)))
+        x = draws[0]
+        for i in range(1, len(draws)):
+            x = xp.where(chosen == i, draws[i], x)
+        return x + 0 * self.probs[0]  # NaN if traced probabilities were invalid
+
+    def _draw_in(self, be: Backend, points: Array, space: Space) -> Array:
+        draws = [dist._place(be, points[:, 1 : 1 + (dist._dimension or 0)], space)[0] for dist in self.dists]
+        return self._choose(be, convert(be, points[:, 0], space, "cube"), draws)
+
+    def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, Array | None]:
+        draws, faults = self._sample_each(be, stream, rows)
+        return self._choose(be, stream.child(1).uniform((rows,)), draws), faults
+
+    def _logpdf(self, be: Backend, x: Array) -> Array:
+        if not self._has_density:
+            raise self._lacks("logpdf")
+        xp = be.xp
+        terms = xp.stack([d._logpdf(be, x) + xp.log(self.probs[i]) for i, d in enumerate(self.dists)])
+        peak = be.stop_gradient(xp.max(terms, axis=0))
+        found = peak > -math.inf
+        total = xp.sum(xp.exp(terms - xp.where(xp.isfinite(peak), peak, 0.0)), axis=0)
+        return peak + xp.log(xp.where(found, total, 1.0))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        self._require_scalar("coordinate-wise density")
+        return self._logpdf(be, x)
+
+    def _require_scalar(self, what: str) -> None:
+        if self.shape:
+            raise self._lacks(f"{what}, as its coordinates are not independent")
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        self._require_scalar("cdf")
+        return sum(self.probs[i] * dist._cdf(be, x) for i, dist in enumerate(self.dists))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        self._require_scalar("cdf")
+        return sum(self.probs[i] * dist._sf(be, x) for i, dist in enumerate(self.dists))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return self._invert(be, [dist._icdf(be, u) for dist in self.dists], lambda x: self._cdf(be, x) - u)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self._invert(be, [dist._isf(be, q) for dist in self.dists], lambda x: q - self._sf(be, x))
+
+    def _invert(self, be: Backend, quantiles: list[Array], excess: Callable[[Array], Array]) -> Array:
+        """The least x at which `excess` reaches 0. It lies between the components' own quantiles."""
+        xp = be.xp
+
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = low / 2 + high / 2
+            reached = excess(middle) >= 0
+            return xp.where(reached, low, middle), xp.where(reached, middle, high)
+
+        ends = be.stop_gradient(xp.stack(quantiles))
+        least, most = xp.min(ends, axis=0), xp.max(ends, axis=0)
+        x = be.stop_gradient(be.repeat(halve, (least, most), 2 * be.bits)[1])
+        x = xp.where(excess(least) >= 0, least, x)
+        if not be.is_traced(x) or self._discrete or not self._has_density:
+            return x
+        # A Newton step of length zero carries the root's derivative in the parameters.
+        residual = excess(x)
+        density = be.stop_gradient(be.clip(xp.exp(self._logpdf(be, x)), be.tiny, be.huge))
+        return x - (residual - be.stop_gradient(residual)) / density
+
+
+def _one_shape(dists: Sequence[Distribution]) -> tuple[int, ...]:
+    shapes = {dist.shape for dist in dists if not getattr(dist, "_shape_pending", False)}
+    if len(shapes) > 1:
+        raise ValueError(f"dists must all draw points of one shape, but they have {sorted(shapes)}")
+    return shapes.pop() if shapes else ()
+
+
+Distribution._joint = Joint

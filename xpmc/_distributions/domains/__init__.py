@@ -1,0 +1,1 @@
+"""The boxes and regions of integrals, and what the pipeline asks of any domain."""

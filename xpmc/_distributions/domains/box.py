@@ -1,0 +1,200 @@
+"""The domain of an integral: a box, or a batch of boxes, with limits that may be infinite."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from xpmc._backends.base import Backend
+from xpmc._backends.select import backend_of
+from xpmc._backends.trees import Array, is_traced, leaves, map_leaves
+from ..base import Measure, coarsening_at, strictly_between
+from ..inverse_cdfs import uniform_of_scores, uniform_quantile, with_complements
+from ..parameters import NOT_NAN, as_parameter, checked, common_shape, on_host, shape_of
+from ..spaces import Space
+from .open_axes import OpenAxes, OpenLimits
+
+
+class Box(Measure):
+    """The factor that is kept apart is the volume of its finite sides."""
+
+    _static = ("shape", "kind", "open_limits")
+    a: Array
+    b: Array
+    open_limits: OpenLimits | None = None
+    """`a` and `b` as plain numbers, for one box with limits that are known and not all finite."""
+    _axes: OpenAxes | None = None
+
+    def __init__(self, a: Any, b: Any) -> None:
+        _refuse_functions((a, b))
+        a, b = checked("a", a, NOT_NAN), checked("b", b, NOT_NAN)
+        super().__init__(a=a, b=b, shape=common_shape(a=a, b=b))
+
+    @classmethod
+    def of_ranges(cls, ranges: Any) -> "Box":
+        """From a (low, high) pair, or one for each axis."""
+        _refuse_functions(ranges)
+        pairs = as_parameter("the ranges", ranges)
+        if shape_of(pairs)[-1:] != (2,):
+            raise TypeError(
+                "integrate needs limits a and b, or in their place one list with a (low, high) pair for each axis; "
+                f"it was given only an a of shape {shape_of(pairs)}"
+            )
+        return cls(pairs[..., 0], pairs[..., 1])
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.shape[:-1]
+
+    @property
+    def _dimension(self) -> int:
+        return self.shape[-1] if self.shape else 1
+
+    def _bind(self, be: Backend) -> Self:
+        limits = None
+        if is_traced(self.a) or is_traced(self.b):
+            a, b = (be.xp.broadcast_to(be.asarray(end), self.shape) for end in (self.a, self.b))
+            kind, (mantissa, exponent) = "traced", volume_of(be, a, b)
+        else:
+            a, b = (on_host(end).astype(float) for end in (self.a, self.b))
+            if not a.any() and (b == 1).all():
+                kind, mantissa, exponent = "unit", np.ones(self.batch), np.zeros(self.batch)
+            else:
+                a, b = np.broadcast_arrays(a, b)
+                _check_resolution(be, a, b)
+                kind = "finite" if np.isfinite(b - a).all() else "infinite"
+                mantissa, exponent = volume_of(backend_of(), a, b)
+                if kind == "infinite" and not self.batch:
+                    limits = tuple(a.ravel().tolist()), tuple(b.ravel().tolist())
+        fields = {"a": a, "b": b, "mantissa": mantissa, "exponent": exponent}
+        return self._replace(
+            kind=kind,
+            open_limits=limits,
+            _axes=map_leaves(be.asarray, self._axes),
+            **{name: be.asarray(value) for name, value in fields.items()},
+        )
+
+    def ranges_as_corners(self, be: Backend) -> tuple[Array, Array, Array] | None:
+        """Whether `a` and `b` make more sense as the ranges of two axes, as other libraries take them; and both."""
+        if self.shape != (2,) or self.kind == "unit":
+            return None
+        a, b = (be.stop_gradient(be.xp.broadcast_to(end, (2,))) for end in (self.a, self.b))
+        return (a[0] < a[1]) & (b[0] < b[1]) & be.xp.any(a >= b), a, b
+
+    def _parameters(self) -> tuple[Any, ...]:
+        return self.a, self.b
+
+    def _coarsening(self, be: Backend) -> Array:
+        """For each box of a batch."""
+        xp = be.xp
+        if self.kind == "unit":
+            return be.full(self.batch, 1.0)
+        each = coarsening_at(be, xp.maximum(xp.abs(self.a), xp.abs(self.b)), self.b - self.a)
+        return xp.max(each, axis=-1) if self.shape else each
+
+    def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
+        """Points in the box, and the log Jacobian of any infinite axes with shape (rows, *batch)."""
+        xp, rows = be.xp, points.shape[0]
+        if self.batch:
+            points = xp.reshape(points, (rows, *[1] * len(self.batch), self._dimension))
+        elif not self.shape:
+            points = points[:, 0]
+        if self.kind == "unit" and not self.batch and space == "cube":
+            return points, None
+
+        def stretch() -> Array:
+            return (uniform_quantile if space == "cube" else uniform_of_scores)(be, points, self.a, self.b)
+
+        def unfold() -> tuple[Array, Array]:
+            return self._unfold(be, *with_complements(be, points, space))
+
+        if self.kind in ("unit", "finite"):
+            # f may change its points, which a broadcast array would not allow.
+            x = stretch()
+            return x if x.shape[1:] == self.shape else be.copy(xp.broadcast_to(x, (rows, *self.shape))), None
+        if self.kind == "infinite" or self.batch:
+            return unfold()
+        finite = xp.all(xp.isfinite(self.a) & xp.isfinite(self.b))
+        return be.unless_in_loop(finite, unfold, lambda: (stretch(), be.full((rows,), 0.0)))
+
+    def _unfold(self, be: Backend, u: Array, v: Array) -> tuple[Array, Array]:
+        xp, (x, log_slope) = be.xp, unfolded(be, self.a, self.b, u, v)
+        if self._axes is not None:
+            fitted = self._axes.place(be, self.a, self.b, *(xp.reshape(part, (u.shape[0], -1)) for part in (u, v)))
+            x, log_slope = (
+                xp.where(self._axes.counts > 0, xp.reshape(new, u.shape), old)
+                for new, old in zip(fitted, (x, log_slope), strict=True)
+            )
+        inside = strictly_between(be, x, xp.minimum(self.a, self.b), xp.maximum(self.a, self.b))
+        return inside, xp.sum(log_slope, axis=-1) if self.shape else log_slope
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        """The inverse of `_place`."""
+        xp, open_a, open_b = be.xp, be.xp.isinf(self.a), be.xp.isinf(self.b)
+        x = be.clip(x, xp.minimum(self.a, self.b), xp.maximum(self.a, self.b))
+        toward_b = x * xp.sign(self.b)
+        whole_line = 1 / (1 - toward_b + xp.sqrt(1 + x * x))
+        half_line = xp.where(open_a, 1 / (1 + xp.abs(x - self.b)), 1 - 1 / (1 + xp.abs(x - self.a)))
+        infinite = xp.where(open_a & open_b, whole_line, half_line)
+        usual = xp.where(open_a | open_b, infinite, (x - self.a) / (self.b - self.a))
+        if self._axes is None:
+            return usual
+        points = x if self.shape else x[..., None]
+        fitted = xp.where(
+            self._axes.counts > 0, self._axes.cdf(be, self.a, self.b, points), xp.reshape(usual, points.shape)
+        )
+        return xp.reshape(fitted, usual.shape)
+
+    def _logpdf(self, be: Backend, x: Array) -> Array:
+        """0 inside and −∞ outside, with shape (rows, *batch)."""
+        xp = be.xp
+        inside = ~((x <= xp.minimum(self.a, self.b)) | (x >= xp.maximum(self.a, self.b)))
+        return xp.where(xp.all(inside, axis=-1) if self.shape else inside, be.asarray(0.0), -math.inf)
+
+
+def unfolded(be: Backend, start: Array, stop: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    """The points at `u`, with v = 1 − u; and the log slope, which is 0 between finite limits.
+
+    Infinite axes get rational maps, whose tails suit any f that decays like 1/x².
+    """
+    xp = be.xp
+    open_a, open_b = xp.isinf(start), xp.isinf(stop)
+    a, b = xp.where(open_a, 0.0, start), xp.where(open_b, 0.0, stop)
+    # Each open end adds a term that runs off to its infinity as u nears that end.
+    toward_a, toward_b = xp.where(open_a, xp.sign(start), 0.0), xp.where(open_b, xp.sign(stop), 0.0)
+    scale = xp.where(open_a & open_b, be.asarray(0.5), 1.0)
+    width = xp.where(open_a | open_b, 0.0, b - a)
+    x = xp.where(open_a, b, a) + width * u + (scale * toward_a) * (v / u) + (scale * toward_b) * (u / v)
+    slope = (scale * xp.abs(toward_a)) / (u * u) + (scale * xp.abs(toward_b)) / (v * v)
+    return x, xp.log(slope + be.asarray(~(open_a | open_b)))
+
+
+def _refuse_functions(limits: Any) -> None:
+    if any(callable(end) for end in leaves(limits)):
+        raise TypeError(
+            "a and b must be numbers, not functions of other coordinates; for those, integrate over a region, "
+            "as in integrate(f, xpmc.Region((0, 1), (0, lambda x: 1 - x[:, 0])))"
+        )
+
+
+def volume_of(be: Backend, a: Array, b: Array) -> tuple[Array, Array]:
+    """The signed product of the finite sides, which as one float could overflow."""
+    xp = be.xp
+    infinite = xp.isinf(a) | xp.isinf(b)
+    direction = be.asarray(b > a) - be.asarray(b < a)
+    sides = xp.where(infinite, direction, xp.where(infinite, 0.0, b) - xp.where(infinite, 0.0, a))
+    sides = xp.reshape(sides, sides.shape or (1,))
+    sizes = xp.log2(xp.abs(xp.where(sides == 0, 1.0, be.stop_gradient(sides))))
+    # Rounding the running total, not each term, keeps every partial product near 1.
+    totals = xp.round(xp.cumulative_sum(sizes, axis=-1, include_initial=True))
+    return xp.prod(be.ldexp(sides, totals[..., :-1] - totals[..., 1:]), axis=-1), totals[..., -1]
+
+
+def _check_resolution(be: Backend, a: Any, b: Any) -> None:
+    finite, width, reach = np.isfinite(a) & np.isfinite(b), abs(b - a), np.maximum(abs(a), abs(b))
+    if (finite & ((width > be.huge) | (reach > be.huge))).any():
+        raise ValueError(f"a and b are too far apart for float{be.bits}; use infinite limits, or rescale x")
+    if (finite & (width > 0) & (width < 16 * be.eps * reach)).any():
+        raise ValueError(
+            f"a and b are so close that float{be.bits} has almost no numbers between them; integrate over x - a instead"
+        )

@@ -1,0 +1,1 @@
+"""The named probability distributions."""

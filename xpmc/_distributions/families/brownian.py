@@ -1,0 +1,130 @@
+"""Paths of Brownian motion: independent steps, summed, after a rotation that decides what each coordinate moves."""
+
+import collections
+import math
+from typing import Any
+
+import numpy as np
+
+from xpmc import _arguments
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, is_traced
+from xpmc._statistics.readout import safe_sqrt
+from ..base import Distribution, coarsening_at
+from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
+from .continuous import LOG_ROOT_TWO_PI
+
+
+class BrownianMotion(Distribution):
+    """Brownian motion, seen at the given times. A draw has shape ``(len(times),)``.
+
+    Parameters
+    ----------
+    times : 1-D array
+        Rising, from 0 up. If they include 0, there is no density.
+    factor : {"pca", "bridge", "steps"}
+        How a path is built; its law is the same. "pca" gives the first coordinates the most variance, which suits
+        Sobol points and averages along the path. "bridge" draws the end first, and then halves each interval.
+        "steps" goes from left to right, and its cost grows only as the number of times, not as its square.
+    start, drift, volatility : float
+        The path is ``start + drift * t + volatility * W(t)``, for a standard W that is 0 at time 0.
+
+    References
+    ----------
+    See [Glasserman2004]_.
+
+    Examples
+    --------
+    >>> paths = xpmc.BrownianMotion([0.5, 1, 2])
+    >>> print(xpmc.expect(lambda w: w**2, paths, rng=0).value.round(3))
+    [0.5 1.  2. ]
+    """
+
+    _static = ("shape", "factor", "_has_density")
+    _everywhere = True
+    times: Array
+    factor: str
+    start: Array
+    drift: Array
+    volatility: Array
+    _rotation: Array | None
+    """From independent normals to the standardised steps."""
+
+    def __init__(
+        self, times: Any, factor: str = "pca", *, start: Any = 0.0, drift: Any = 0.0, volatility: Any = 1.0
+    ) -> None:
+        numbers = {"start": checked("start", start, FINITE), "drift": checked("drift", drift, FINITE)}
+        numbers["volatility"] = checked("volatility", volatility, POSITIVE)
+        if any(map(shape_of, numbers.values())):
+            raise ValueError("start, drift and volatility must each be one number; for several paths, use a list")
+        times, factor = checked("times", times, FINITE), _arguments.choice("factor", factor, ("pca", "bridge", "steps"))
+        if len(shape := shape_of(times)) != 1 or shape == (0,):
+            raise ValueError(f"times must be a 1-D array that is not empty, but has shape {shape}")
+        times = require(times, lambda t: (t[0] >= 0) & (t[1:] > t[:-1]).all(), "times must rise, from 0 up")
+        # Any rotation gives the right law, so traced times get that of equal steps.
+        steps = np.ones(shape) if is_traced(times) else np.diff(on_host(times).astype(float), prepend=0.0)
+        rotation = None
+        if factor != "steps" and (moving := steps[steps > 0]).size:
+            rotation = np.roll(np.eye(len(steps)), len(steps) - len(moving), axis=0)
+            rotation[-len(moving) :, : len(moving)] = (_principal if factor == "pca" else _bridge)(moving)
+            rotation = rotation.astype(np.float32 if str(times.dtype).endswith("float32") else float)
+        super().__init__(
+            times=times, factor=factor, shape=shape, _rotation=rotation, _has_density=bool(steps[0] > 0), **numbers
+        )
+
+    @property
+    def _prefers_normal(self) -> bool:
+        return True
+
+    def _spreads(self, be: Backend) -> Array:
+        return self.volatility * safe_sqrt(be, _steps_of(be, self.times))
+
+    def _mean(self) -> Array:
+        return self.start + self.drift * self.times
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, self._mean(), 2 * self.volatility * safe_sqrt(be, self.times)))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        if u.shape[-1:] != self.shape:
+            raise ValueError(f"u must end with an axis of length {self.shape[0]}, but has shape {u.shape}")
+        return be.xp.reshape(self._draw_normal(be, be.xp.reshape(be.special("ndtri", u), (-1, *self.shape))), u.shape)
+
+    def _draw_normal(self, be: Backend, z: Array) -> Array:
+        steps = z.T if self._rotation is None else be.matmul(self._rotation, z.T)
+        return self._mean() + be.xp.cumulative_sum(steps * self._spreads(be)[:, None], axis=0).T
+
+    def _logpdf(self, be: Backend, x: Array) -> Array:
+        if not self._has_density:
+            raise self._lacks("logpdf, as its times include 0")
+        spreads = self._spreads(be)
+        return -be.xp.sum(
+            (_steps_of(be, x - self._mean()) / spreads) ** 2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1
+        )
+
+
+def _steps_of(be: Backend, path: Array) -> Array:
+    return be.xp.concat([path[..., :1], path[..., 1:] - path[..., :-1]], axis=-1)
+
+
+def _principal(steps: Any) -> Any:
+    """The directions of the steps that move the path most, in falling order."""
+    count, places = len(steps), np.arange(len(steps))
+    if np.ptp(steps) <= 1e-6 * steps[0]:  # equal steps have them in closed form
+        turns = np.outer(2 * places + 1, 2 * places + 1) % (8 * count + 4)
+        return np.cos(turns * (math.pi / (4 * count + 2))) * (2 / math.sqrt(2 * count + 1))
+    vectors = np.linalg.eigh(np.outer(np.sqrt(steps), np.sqrt(steps)) * (count - np.maximum.outer(places, places)))[1]
+    return (vectors * np.where(np.sqrt(places + 2) @ vectors < 0, -1, 1))[:, ::-1]
+
+
+def _bridge(steps: Any) -> Any:
+    """Haar's basis: the first direction moves the end, and each later one the middle of an interval alone."""
+    columns, intervals = [np.sqrt(steps)], collections.deque([(0, len(steps))])
+    while intervals:
+        start, stop = intervals.popleft()
+        if (middle := (start + stop) // 2) > start:
+            columns.append(np.zeros(len(steps)))
+            for part, sign in ((slice(start, middle), 1), (slice(middle, stop), -1)):
+                columns[-1][part] = sign * np.sqrt(steps[part]) / steps[part].sum()
+            intervals += [(start, middle), (middle, stop)]
+    return np.stack([column / np.linalg.norm(column) for column in columns], axis=1)

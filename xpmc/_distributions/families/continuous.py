@@ -1,0 +1,398 @@
+"""The standard continuous families."""
+
+import math
+from typing import Any
+
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array
+from ..base import Family, coarsening_at, on_support, strictly_between
+from ..inverse_cdfs import (
+    exponential_quantile,
+    lognormal_quantile,
+    normal_quantile,
+    scaled,
+    uniform_of_scores,
+    uniform_quantile,
+)
+from ..parameters import FINITE, POSITIVE, checked, require
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Uniform(Family):
+    """Uniform on the open interval from `a` to `b`.
+
+    Parameters
+    ----------
+    a, b : float or array
+        The ends, with `a` less than `b`.
+
+    Examples
+    --------
+    >>> print(xpmc.Uniform(2, 6).icdf([0.25, 0.5]))
+    [3. 4.]
+    """
+
+    _support_parameters = ("a", "b")
+    a: Array
+    b: Array
+
+    def __init__(self, a: Any = 0.0, b: Any = 1.0) -> None:
+        super().__init__(a=checked("a", a, FINITE), b=checked("b", b, FINITE))
+        self.__dict__["a"] = require(self.a, lambda a, b: a < b, "a must be less than b", self.b)
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return self.a + (self.b - self.a) * u
+
+    def _draw(self, be: Backend, u: Array) -> Array:
+        return uniform_quantile(be, be.xp.reshape(u, (u.shape[0], *self.shape)), self.a, self.b)
+
+    def _draw_normal(self, be: Backend, z: Array) -> Array:
+        return uniform_of_scores(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.a, self.b)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self.b - (self.b - self.a) * q
+
+    def _inside(self, be: Backend, x: Array) -> Array:
+        return strictly_between(be, x, self.a, self.b)
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, be.xp.maximum(abs(self.a), abs(self.b)), self.b - self.a))
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return be.clip((x - self.a) / (self.b - self.a), 0.0, 1.0)
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        inside = (x >= self.a) & (x <= self.b)
+        return on_support(be, inside, x, 0.0, lambda x: 0 * x - be.xp.log(self.b - self.a))
+
+
+class _Symmetric(Family):
+    """A location and scale applied to a standard form that is symmetric about 0."""
+
+    _everywhere = True
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        super().__init__(loc=checked("loc", loc, FINITE), scale=checked("scale", scale, POSITIVE))
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, self.loc, 2 * self.scale))
+
+    def _standard_icdf(self, be: Backend, u: Array) -> Array:
+        raise NotImplementedError
+
+    def _standard_cdf(self, be: Backend, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _standard_logpdf(self, be: Backend, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return scaled(be, self._standard_icdf(be, u), self.loc, self.scale)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self.loc - self.scale * self._standard_icdf(be, q)
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return self._standard_cdf(be, (x - self.loc) / self.scale)
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return self._standard_cdf(be, (self.loc - x) / self.scale)
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        return self._standard_logpdf(be, (x - self.loc) / self.scale) - be.xp.log(self.scale)
+
+
+class Normal(_Symmetric):
+    """Normal with mean `loc` and standard deviation `scale`.
+
+    Parameters
+    ----------
+    loc, scale : float or array
+        Arrays give independent coordinates, so ``Normal(np.zeros(3))`` draws vectors of three.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.Normal(100, 15).cdf(130):.4f}")
+    0.9772
+    """
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(loc, scale)
+
+    @property
+    def _prefers_normal(self) -> bool:
+        return True
+
+    def _draw_normal(self, be: Backend, z: Array) -> Array:
+        return scaled(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.loc, self.scale)
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return normal_quantile(be, u, self.loc, self.scale)
+
+    def _standard_icdf(self, be: Backend, u: Array) -> Array:
+        return be.special("ndtri", u)
+
+    def _standard_cdf(self, be: Backend, z: Array) -> Array:
+        return be.special("ndtr", z)
+
+    def _standard_logpdf(self, be: Backend, z: Array) -> Array:
+        return -0.5 * z * z - LOG_ROOT_TWO_PI
+
+
+class Cauchy(_Symmetric):
+    """Cauchy with median `loc` and half-width `scale`. It has no mean, but makes a safe proposal.
+
+    Parameters
+    ----------
+    loc, scale : float or array
+        `scale` is above 0.
+
+    Examples
+    --------
+    >>> print(xpmc.Cauchy(0, 2).icdf([0.25, 0.75]).round(6))
+    [-2.  2.]
+    """
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(loc, scale)
+
+    def _standard_icdf(self, be: Backend, u: Array) -> Array:
+        xp = be.xp
+        # tan(π(u − ½)), with the pole taken from the nearer end so that the tails keep their digits.
+        return xp.sin(math.pi * (u - 0.5)) / xp.sin(math.pi * xp.minimum(u, 1 - u))
+
+    def _standard_cdf(self, be: Backend, z: Array) -> Array:
+        return be.xp.atan2(be.xp.ones_like(z), -z) / math.pi
+
+    def _standard_logpdf(self, be: Backend, z: Array) -> Array:
+        return -be.xp.log1p(z * z) - math.log(math.pi)
+
+
+class StudentT(_Symmetric):
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
+
+    Parameters
+    ----------
+    df : float or array
+        Above 0. The smaller it is, the heavier the tails.
+    loc, scale : float or array
+        `scale` is above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.StudentT(10).icdf(0.975):.3f}")
+    2.228
+    """
+
+    df: Array
+
+    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        df, loc = checked("df", df, POSITIVE), checked("loc", loc, FINITE)
+        Family.__init__(self, df=df, loc=loc, scale=checked("scale", scale, POSITIVE))
+
+    def _standard_icdf(self, be: Backend, u: Array) -> Array:
+        xp, half = be.xp, self.df / 2
+        both_tails = 2 * xp.minimum(u, 1 - u)
+        # df/(df + t²) is accurate in the tails, and its complement near the centre.
+        far = both_tails < 0.5
+        a, b = xp.where(far, half, 0.5), xp.where(far, 0.5, half)
+        share = be.special("betaincinv", a, b, xp.where(far, both_tails, 1 - both_tails))
+        odds = xp.where(far, 1 - share, share) / xp.where(far, share, 1 - share)
+        return xp.sign(u - 0.5) * xp.sqrt(self.df) * xp.sqrt(xp.where(u == 0.5, 1.0, odds))
+
+    def _standard_cdf(self, be: Backend, z: Array) -> Array:
+        xp, half, square = be.xp, self.df / 2, z * z
+        far = square > 0.5
+        a, b = xp.where(far, half, 0.5), xp.where(far, 0.5, half)
+        area = be.special("betainc", a, b, xp.where(far, self.df, square) / (self.df + square))
+        tail = xp.where(far, area, 1 - area) / 2
+        return xp.where(z > 0, 1 - tail, tail)
+
+    def _standard_logpdf(self, be: Backend, z: Array) -> Array:
+        constant = be.special("betaln", self.df / 2, be.asarray(0.5)) + be.xp.log(self.df) / 2
+        return -(self.df + 1) / 2 * be.xp.log1p(z * z / self.df) - constant
+
+
+class LogNormal(Family):
+    """The exponential of a normal with mean `mu` and standard deviation `sigma`.
+
+    Parameters
+    ----------
+    mu, sigma : float or array
+        Those of the logarithm, not of the draws.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.LogNormal(0, 0.5), rng=0).value:.3f}")
+    1.133
+    """
+
+    mu: Array
+    sigma: Array
+
+    def __init__(self, mu: Any = 0.0, sigma: Any = 1.0) -> None:
+        super().__init__(mu=checked("mu", mu, FINITE), sigma=checked("sigma", sigma, POSITIVE))
+
+    @property
+    def _prefers_normal(self) -> bool:
+        return True
+
+    def _draw_normal(self, be: Backend, z: Array) -> Array:
+        return be.xp.exp(self.mu + self.sigma * be.xp.reshape(z, (z.shape[0], *self.shape)))
+
+    def _coarsening(self, be: Backend) -> Array:
+        return be.xp.max(coarsening_at(be, 1 + abs(self.mu), 2 * self.sigma))
+
+    def _score(self, be: Backend, x: Array) -> Array:
+        logarithm = be.xp.where(x <= 0, -math.inf, be.xp.log(be.xp.where(x <= 0, 1.0, x)))
+        return (logarithm - self.mu) / self.sigma
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return lognormal_quantile(be, u, self.mu, self.sigma)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return be.xp.exp(self.mu - self.sigma * be.special("ndtri", q))
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return be.special("ndtr", self._score(be, x))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return be.special("ndtr", -self._score(be, x))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        def formula(x: Array) -> Array:
+            return -0.5 * self._score(be, x) ** 2 - be.xp.log(x * self.sigma) - LOG_ROOT_TWO_PI
+
+        return on_support(be, x > 0, x, 1.0, formula)
+
+
+class Exponential(Family):
+    """Exponential with mean 1/`rate`.
+
+    Parameters
+    ----------
+    rate : float or array
+        Above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Exponential(4), rng=0).value:.3f}")
+    0.250
+    """
+
+    rate: Array
+
+    def __init__(self, rate: Any = 1.0) -> None:
+        super().__init__(rate=checked("rate", rate, POSITIVE))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return exponential_quantile(be, u, self.rate)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return be.xp.log(q) / -self.rate
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return -be.xp.expm1(-self.rate * be.clip(x, 0.0, math.inf))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return be.xp.exp(-self.rate * be.clip(x, 0.0, math.inf))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        return on_support(be, x >= 0, x, 0.0, lambda x: be.xp.log(self.rate) - self.rate * x)
+
+
+def share_within(be: Backend, distance: float, power: Array) -> float:
+    return 0.0 if be.is_traced(power) else distance ** float(be.to_host(power).min())
+
+
+class Gamma(Family):
+    """Gamma with mean `shape`/`rate`. The first parameter is kept as `.concentration`.
+
+    Parameters
+    ----------
+    shape, rate : float or array
+        Both above 0. SciPy's ``scale`` is 1/`rate`.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Gamma(3, 2), rng=0).value:.3f}")
+    1.500
+    """
+
+    concentration: Array
+    rate: Array
+
+    def __init__(self, shape: Any = 1.0, rate: Any = 1.0) -> None:
+        super().__init__(concentration=checked("shape", shape, POSITIVE), rate=checked("rate", rate, POSITIVE))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return be.special("gammaincinv", self.concentration, u) / self.rate
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return be.special("gammainccinv", self.concentration, q) / self.rate
+
+    def _inside(self, be: Backend, x: Array) -> Array:
+        return be.clip(x, be.tiny, math.inf)
+
+    def _crowded(self, be: Backend) -> float:
+        return share_within(be, be.tiny, self.concentration)
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return be.special("gammainc", self.concentration, self.rate * be.clip(x, 0.0, math.inf))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return be.special("gammaincc", self.concentration, self.rate * be.clip(x, 0.0, math.inf))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        k, log = self.concentration, be.xp.log
+        constant = k * log(self.rate) - be.special("gammaln", k)
+        return on_support(be, (x > 0) & (x < math.inf), x, 1.0, lambda x: (k - 1) * log(x) - self.rate * x + constant)
+
+
+class Beta(Family):
+    """Beta on (0, 1), with mean `a`/(`a` + `b`).
+
+    Parameters
+    ----------
+    a, b : float or array
+        Both above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.expect(lambda x: x, xpmc.Beta(2, 6), rng=0).value:.3f}")
+    0.250
+    """
+
+    a: Array
+    b: Array
+
+    def __init__(self, a: Any = 1.0, b: Any = 1.0) -> None:
+        super().__init__(a=checked("a", a, POSITIVE), b=checked("b", b, POSITIVE))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return be.special("betaincinv", self.a, self.b, u)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return 1 - be.special("betaincinv", self.b, self.a, q)
+
+    def _inside(self, be: Backend, x: Array) -> Array:
+        return be.clip(x, be.tiny, 1 - be.eps / 2)
+
+    def _crowded(self, be: Backend) -> float:
+        return share_within(be, be.tiny, self.a) + share_within(be, be.eps, self.b)
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return be.special("betainc", self.a, self.b, be.clip(x, 0.0, 1.0))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return be.special("betainc", self.b, self.a, 1 - be.clip(x, 0.0, 1.0))
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        def formula(x: Array) -> Array:
+            powers = (self.a - 1) * be.xp.log(x) + (self.b - 1) * be.xp.log1p(-x)
+            return powers - be.special("betaln", self.a, self.b)
+
+        return on_support(be, (x > 0) & (x < 1), x, 0.5, formula)

@@ -1,0 +1,1 @@
+"""Store a run in a file, and resume it."""

@@ -1,0 +1,138 @@
+"""Save a run so that the same call resumes it, and refuse a file that belongs to another call."""
+
+import math
+import os
+import time
+from typing import Any
+
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._designs.base import floor_power_of_two
+from ..block_plan import largest_block
+from ..evaluation.problem import Problem
+from ..job import Job
+from ..merge_tree import MergeTree
+from ..planning import Settings, rows_with_room
+from . import file, format_1, format_2
+from .cache import EvaluationCache
+from .fingerprint import fingerprint_of, fingerprints_agree
+
+SAVE_INTERVAL = 2.0
+
+
+class Checkpoint:
+    """One file. It is read and checked on construction, before any work. `begin` and `resume` follow."""
+
+    settings: Settings
+    seed: Any
+    identity: dict[str, Any]
+    """What a call must share with the one that made the file."""
+    fingerprint: Any
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a path, not {type(path).__name__}")
+        self.path = os.path.realpath(os.path.expanduser(os.fspath(path)))
+        file.check_writable(self.path)
+        self.contents = file.read(self.path) if os.path.exists(self.path) else None
+        if self.contents is not None and self.contents.header["version"] == 1:
+            self.contents = format_1.upgrade(self.contents)
+        self.due = time.monotonic() + SAVE_INTERVAL
+        self.cache = EvaluationCache()
+        self._saved_tree: MergeTree | None = None
+        self._saved_slices: set[str] = set()
+
+    def stored_seed(self) -> Any:
+        """The seed in the file, for a call that gave none."""
+        return None if self.contents is None else format_2.seed_of(self.contents)
+
+    def stored_stages(self) -> AdaptedState | None:
+        """Those in the file, for a call that would otherwise learn its `method` before the run."""
+        if self.contents is None or format_2.unknown_stages(self.contents):
+            return None
+        return format_2.stages_of(self.contents)
+
+    def begin(self, problem: Problem, settings: Settings, seed: Any) -> None:
+        self.settings, self.seed = settings, seed
+        self.identity = format_2.identity(problem, settings, seed)
+        is_old = self.contents is not None and self.contents.header["version"] == 1
+        self._as_stored = format_1.identity(problem, settings, seed) if is_old else self.identity
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"checkpoint {self.path} {reason}. It was left untouched; use another path to start afresh")
+
+    def _check(self, contents: file.Contents, problem: Problem) -> None:
+        stored = contents.header["identity"]
+        expected = {"bins or p": self.identity["bins or p"]} | self._as_stored
+        if differing := [name for name, value in expected.items() if stored.get(name) != value]:
+            if differing == ["names of the outputs"]:
+                fingerprint_of(problem)  # f has not been called yet, and a dict from it starts the run again
+            raise self._refusal(f"was made with other settings: {', '.join(differing)} differ")
+        if unknown := format_2.unknown_stages(contents):
+            raise self._refusal(f"holds a learned stage, {unknown[0]!r}, that needs a newer xpmc")
+        if not fingerprints_agree(fingerprint_of(problem), contents.arrays["fingerprint"], problem.backend):
+            raise self._refusal("was made with another integrand: its values at the stored points differ")
+
+    def resume(self, job: Job) -> tuple[Job, MergeTree]:
+        """The stored job and merge tree, extended to this call's budget; or `job` itself, if it may start afresh."""
+        if self.contents is None:
+            self.fingerprint = fingerprint_of(job.problem)
+            return job, MergeTree()
+        self._check(self.contents, job.problem)
+        self.fingerprint = self.contents.arrays["fingerprint"]
+        restored, tree, self.cache = format_2.restore(self.contents, job)
+        self._saved_tree, self._saved_slices = tree, set(self.cache.entries)
+        if not tree.entries:
+            # Stored values of f serve only the stages that they were made under.
+            is_same_size = self.settings.budget == self.contents.header["budget"]
+            if is_same_size and restored.pilot_bound is not None:
+                return restored._replace(max_width=None), tree
+            if (
+                is_same_size
+                and job.learning is not None
+                and restored.overhead + job.learning.pilot_size == job.overhead
+            ):
+                # It was begun by a release that gave so short a run no pilot.
+                kept = {
+                    name: getattr(restored, name)
+                    for name in ("point_set", "overhead", "marks", "slice_rows", "buckets")
+                }
+                return job._replace(learning=None, **kept), tree
+            return job, tree
+        extended = self._extended(restored, tree, job)
+        if extended.point_set.total < tree.position:
+            held = tree.position * extended.point_set.step_rows + extended.overhead
+            raise self._refusal(f"already holds {held:,} evaluations, more than this n allows")
+        self._saved_tree = tree if extended is restored else None
+        return extended._replace(max_width=None), tree
+
+    def _extended(self, restored: Job, tree: MergeTree, planned: Job) -> Job:
+        """The stored job, with this call's budget. A longer run takes the larger slices that were `planned` for it."""
+        assert self.contents is not None
+        budget, before, point_set = self.settings.budget, self.contents.header["budget"], restored.point_set
+        if budget == before:
+            return restored
+        total = max(point_set.steps_within(budget - restored.overhead), point_set.total if budget > before else 0)
+        marks = None if restored.marks is None else (*restored.marks[:-1], max(total, restored.marks[-1]))
+        # The blocks will grow, and must still have room for the outputs.
+        width = math.prod(tree.entries[0][1].terms.highs.shape[:-1])
+        roomy = floor_power_of_two(rows_with_room(planned.backend, self.settings, width) // point_set.step_rows)
+        point_set = point_set._replace(total=total, full=max(min(point_set.full, roomy), largest_block(point_set)))
+        return restored._replace(
+            point_set=point_set, marks=marks, slice_rows=max(restored.slice_rows, planned.slice_rows)
+        )
+
+    def save_if_due(self, job: Job, tree: MergeTree) -> None:
+        if time.monotonic() >= self.due:
+            self.save(job, tree)
+
+    def save(self, job: Job, tree: MergeTree) -> None:
+        slices = self.cache.worth_saving()
+        if not (tree.entries or slices) or (tree is self._saved_tree and slices.keys() <= self._saved_slices):
+            return
+        started = time.monotonic()
+        header = {"identity": self.identity, "budget": self.settings.budget}
+        contents = format_2.describe(header, self.seed, job, tree, slices, self.fingerprint)
+        file.write(self.path, contents)
+        # A very wide summary must not spend all its time being saved.
+        self._saved_tree, self._saved_slices = tree, set(slices)
+        self.due = time.monotonic() + max(SAVE_INTERVAL, 4 * (time.monotonic() - started))

@@ -1,0 +1,1 @@
+"""From points to terms: call the user's functions, and check and arrange what they return."""

@@ -1,0 +1,153 @@
+"""Call a user's function on a block, and make one array of what it returns."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xpmc._backends.base import Backend
+from xpmc._backends.select import backend_of, library_of
+from xpmc._backends.trees import Array, Record
+from xpmc._distributions.mistakes import FIRST_ROWS, explained_call
+from xpmc._results.layout import Layout, flattened, layout_of
+
+_ONE_BY_ONE = "pass vectorized=False"
+
+
+class NamedOutputs(Exception):
+    """A function has returned a dict, so the run must start again with its layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self.layout = layout
+
+
+class Integrand(Record):
+    """A user's function: f, a control or a condition."""
+
+    _static: ClassVar[tuple[str, ...]] = ("name", "function", "takes_args", "vectorized", "layout")
+    name: str
+    function: Callable[..., Any]
+    takes_args: bool
+    vectorized: bool
+    layout: Layout | None = None
+    """That of any dict which it returns."""
+    has_denominator: ClassVar[bool] = False
+    """Whether its values are pairs, along axis 1, and the ratio of their means is wanted."""
+
+    def __call__(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...] = ()) -> Array:
+        """The values at `x`, with shape (rows, *out). The function may keep or change `x`."""
+        args, rows, shape = args if self.takes_args else (), x.shape[0], tuple(x.shape)
+        if not self.vectorized:
+            at_point = functools.partial(self._at_point, batch)
+            values = explained_call(
+                self.name, lambda points: be.call_user(be.pointwise, at_point, points, args), x, None
+            )
+            return self._numbers(be, values, shape, batch)
+
+        def call(points: Array) -> Any:
+            return be.call_user(self.function, points, *args)
+
+        result = explained_call(self.name, call, x, _ONE_BY_ONE)
+        if rows <= FIRST_ROWS and isinstance(result, list | tuple | Mapping):
+            self._check_constants(be, call, x, result)
+        values = self._numbers(be, result, shape, batch)
+        if values.ndim == 0 and not be.depends_on_input(lambda x: self._numbers(be, call(x), shape, batch), x, values):
+            return be.xp.broadcast_to(values, (rows,))
+        if values.shape[:1] != (rows,) or 0 in values.shape:
+            raise self.wrong_shape(shape, values.shape)
+        return values
+
+    def wrong_shape(self, given: tuple[int, ...], returned: tuple[int, ...]) -> ValueError:
+        fix = (
+            "Take coordinate i as x[:, i] or x.T[i], and reduce with axis=-1"
+            if len(given) > 1
+            else "Work on x elementwise"
+        )
+        return ValueError(
+            f"{self.name} was given a block of points of shape {given} and returned shape {tuple(returned)}. It must "
+            f"return one value for each point, with shape ({given[0]},) or ({given[0]}, *out) for a fixed out. "
+            f"{fix}; or pass vectorized=False to be given one point at a time"
+        )
+
+    def _at_point(self, batch: tuple[int, ...], point: Array, *args: Any) -> Any:
+        result = self.function(point, *args)
+        if not isinstance(result, Mapping):
+            return result
+        be = backend_of(point, list(result.values()))
+        return self._side_by_side(be, {key: be.adopt(part) for key, part in result.items()}, batch)
+
+    def _check_constants(self, be: Backend, call: Callable[[Array], Any], x: Array, result: Any) -> None:
+        """One number among several outputs may be a constant, or a sum over the whole block by mistake."""
+        parts = dict(result if isinstance(result, Mapping) else enumerate(result))
+        single = [key for key, part in parts.items() if getattr(part, "shape", None) == ()]
+        if len(single) == len(parts) and not isinstance(result, Mapping):
+            return
+        for key in single:
+            if be.depends_on_input(lambda x, key=key: call(x)[key], x, be.adopt(parts[key])):  # type: ignore[misc]
+                raise self.wrong_shape(tuple(x.shape), ())
+
+    def _numbers(self, be: Backend, result: Any, shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+        if be.is_ready(result):
+            return result
+        if isinstance(result, Mapping):
+            parts = self._each(be, result.values(), shape, batch)
+            if wrong := [
+                part.shape for part in parts if part.ndim and part.shape[: 1 + len(batch)] != (shape[0], *batch)
+            ]:
+                raise self.wrong_shape(shape, wrong[0])
+            return self._side_by_side(be, dict(zip(result, parts, strict=True)), (shape[0], *batch))
+        if isinstance(result, list | tuple) and result:
+            return self._stack(be, self._each(be, result, shape, batch), shape, batch)
+        if isinstance(result, np.ma.MaskedArray):
+            result = (result * 1.0).filled(np.nan)
+        if library_of(result) or (result is not None and np.asarray(result).dtype.kind in "biufc"):
+            return be.adopt(result)
+        raise TypeError(f"{self.name} must return numbers, but returned {result!r:.80}")
+
+    def _each(self, be: Backend, results: Iterable[Any], shape: tuple[int, ...], batch: tuple[int, ...]) -> list[Array]:
+        if any(isinstance(part, Mapping) for part in results):
+            raise TypeError(f"{self.name} may return one dict of arrays, but no dict inside a dict or a list")
+        return [self._numbers(be, part, shape, batch) for part in results]
+
+    def _side_by_side(self, be: Backend, parts: dict[str, Array], leading: tuple[int, ...]) -> Array:
+        layout = layout_of(f"what {self.name} returns", parts, len(leading))
+        if self.layout is None:
+            raise NamedOutputs(layout)
+        if dict(layout) != dict(self.layout):
+            raise ValueError(
+                f"{self.name} returned outputs of shapes {dict(layout)}, where the run has {dict(self.layout)}. "
+                "Every dict from f, a control or a condition must have the same keys and shapes"
+            )
+        return flattened(be, self.layout, parts, leading)
+
+    def _stack(self, be: Backend, parts: list[Array], shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+        xp = be.xp
+        if all(part.ndim == 0 for part in parts):
+            # A list with a number for each point, as from a comprehension.
+            return xp.stack(parts)
+        arrays = {part.shape for part in parts if part.ndim}
+        if len(arrays) > 1 or (own := next(iter(arrays)))[0] != shape[0]:
+            raise self.wrong_shape(shape, (len(parts), *max(arrays)))
+        if not all(part.dtype == xp.bool for part in parts):
+            parts = [part if xp.isdtype(part.dtype, "complex floating") else be.asarray(part) for part in parts]
+        return xp.stack(xp.broadcast_arrays(*parts), axis=1 + len(batch) * (own[1 : 1 + len(batch)] == batch))
+
+
+def needs_args(function: Callable[..., Any], f: Callable[..., Any]) -> bool:
+    """Whether a control or a condition asks for more than the points.
+
+    A parameter with a default counts only if `f` has one of that name, as ``lambda x, k=k`` just binds a value.
+    """
+    shared = {parameter.name for parameter in _after_the_points(f)}
+    return any(p.default is p.empty or p.name in shared for p in _after_the_points(function))
+
+
+def _after_the_points(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        parameters = [] if isinstance(function, np.ufunc) else list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+    return [p for p in parameters[1:] if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]

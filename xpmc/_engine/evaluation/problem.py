@@ -1,0 +1,160 @@
+"""What is to be estimated, and its evaluation at given points."""
+
+import functools
+from typing import Any, Self
+
+from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, Record
+from xpmc._distributions.base import Distribution
+from xpmc._distributions.combinators.posterior import Posterior
+from xpmc._distributions.custom import Unnormalized
+from xpmc._distributions.domains.box import Box
+from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits
+from xpmc._distributions.domains.protocol import Domain, ImportanceDomain, ScoreDomain
+from xpmc._distributions.spaces import Space
+from xpmc._results.layout import Layout, width_of
+from ..reports.protocol import Report
+from .integrand import Integrand
+from .terms import Values
+from .threshold import MOVING_EVENT, Threshold
+
+_NO_SCORE = (
+    "gradient='score' differentiates the density of dist, but the parameter reaches only f, so any jump that it moves "
+    "would be missed. Make it a parameter of dist; or if it moves no jump, use gradient='pathwise'"
+)
+
+
+class Problem(Record):
+    _static = ("backend", "probability", "log", "by_score")
+    backend: Backend = None  # type: ignore[assignment]
+    """Set once the backend has been chosen, which takes the other fields."""
+    probability: bool
+    log: bool
+    """Whether f returns logarithms, and the result is one."""
+    by_score: bool = False
+    """Whether gradients come from the density, and not from the path."""
+    target: Distribution
+    proposal: Distribution | None
+    f: Integrand
+    threshold: Threshold | None
+    given: Integrand | None
+    controls: tuple[Integrand, ...]
+    known: tuple[Array, ...]
+    args: tuple[Any, ...]
+    report: Report | None = None
+    observable: Integrand | None = None
+    """For a histogram."""
+
+    @property
+    def source(self) -> Distribution:
+        """What the points are drawn from."""
+        return self.target if self.proposal is None else self.proposal
+
+    @property
+    def domain(self) -> Domain:
+        if self.proposal is None:
+            return ScoreDomain(self.target) if self.by_score else self.target
+        proposal = self.backend.stop_gradient(self.proposal) if self.by_score else self.proposal
+        return ImportanceDomain(self.target, proposal, self.batch)
+
+    @property
+    def normalized(self) -> bool:
+        return isinstance(self.target, Unnormalized | Posterior)
+
+    @property
+    def ratio(self) -> bool:
+        is_conditional = self.given is not None or self.normalized
+        return self.f.has_denominator or (is_conditional and not (self.report and self.report.normalizes))
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.target.batch if isinstance(self.target, Box) else ()
+
+    @property
+    def open_limits(self) -> OpenLimits | None:
+        """Those of a box that the points come from, if it has infinite axes that could be fitted to f."""
+        return self.target.open_limits if self.proposal is None and isinstance(self.target, Box) else None
+
+    def with_axes(self, axes: OpenAxes | None) -> Self:
+        if axes is None or not self.open_limits:
+            return self
+        return self._replace(target=self.target._replace(_axes=self.backend.from_host_all(axes)))
+
+    def under(self, adapted: AdaptedState | None) -> Self:
+        """With the maps of infinite axes that the stages were learned under."""
+        return self if adapted is None else self.with_axes(adapted.axes)
+
+    def with_layout(self, layout: Layout) -> Self:
+        given, controls = self.given, tuple(control._replace(layout=layout) for control in self.controls)
+        return self._replace(
+            f=self.f._replace(layout=layout), given=given and given._replace(layout=layout), controls=controls
+        )
+
+    def with_constant_args(self) -> Self | None:
+        """The same problem, with `args` inside the functions where no compiler will trace them; None without any."""
+        if not self.args:
+            return None
+
+        def closed(part: Integrand) -> Integrand:
+            function = functools.partial(_with_args, part.function, self.args)
+            return part._replace(function=function, takes_args=False) if part.takes_args else part
+
+        optional = {name: closed(part) for name in ("given", "observable") if (part := getattr(self, name))}
+        return self._replace(f=closed(self.f), controls=tuple(map(closed, self.controls)), args=(), **optional)
+
+    def locate(
+        self, points: Array | Stream, rows: int, space: Space = "cube"
+    ) -> tuple[Array, Array | None, Array | None]:
+        """The integrand's arguments for these points, their log weights, and a sampler's faults."""
+        if isinstance(points, Stream):
+            with self.backend.scope():  # a scope may share one generator, which must not outlive the block
+                return self.domain._place_random(self.backend, points, rows)
+        return *self.domain._place(self.backend, points, space), None
+
+    def evaluate(self, x: Array, log_weights: Array | None = None, faults: Array | None = None) -> Values:
+        """Call users' functions. The last of them is given `x` itself, and may change it."""
+        be = self.backend
+        controls = tuple(control(be, be.copy(x), self.args, self.batch) for control in self.controls)
+        given = None if self.given is None else self.given(be, be.copy(x), self.args, self.batch)
+        observed = None if self.observable is None else self.observable(be, be.copy(x), self.args)
+        shape = tuple(x.shape)
+        f = self.f(be, x, self.args, self.batch)
+        if self.f.has_denominator:
+            return Values(be.settle(f[:, 0, ...]), (), None, log_weights, faults, denominator=f[:, 1, ...])
+        margin = None
+        if self.by_score and self.threshold is None:
+            f = be.refuse_gradient(f, _NO_SCORE, unless=log_weights)
+        if self.given is not None and given is not None and given.dtype != be.xp.bool:
+            raise TypeError(f"given must return booleans, as from a comparison, not {given.dtype}")
+        if self.threshold is not None:
+            f, margin = self.threshold.event(be, be.refuse_gradient(f, MOVING_EVENT) if self.by_score else f)
+        elif self.probability and f.dtype != be.xp.bool:
+            raise TypeError(
+                f"event must return booleans, as from a comparison, not {f.dtype}; or give below= or above="
+            )
+        if self.log and not be.xp.isdtype(f.dtype, ("real floating", "integral")):
+            raise TypeError(f"with log=True, {self.f.name} must return real logarithms, not {f.dtype}")
+        if self.f.layout is not None and f.shape[1:] != (*self.batch, width_of(self.f.layout)):
+            raise ValueError(
+                f"with outputs {dict(self.f.layout)}, {self.f.name} must always return such a dict"
+                + (
+                    ""
+                    if self.threshold is None
+                    else ", and below and above must each be one number, or one for each output in turn"
+                )
+            )
+        if f.shape[1 : 1 + len(self.batch)] != self.batch:
+            if f.ndim > 1:
+                raise ValueError(
+                    f"f was given points of shape {shape} for a batch of limits, and returned shape {f.shape}; "
+                    f"it must begin with {(shape[0], *self.batch)}. Reduce over the last axis only"
+                )
+            f = be.xp.broadcast_to(be.xp.reshape(f, (-1, *[1] * len(self.batch))), (shape[0], *self.batch))
+        values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed)
+        return values if self.report is None else self.report.guide(be, values, self.log)
+
+
+def _with_args(function: Any, args: tuple[Any, ...], x: Array) -> Any:
+    return function(x, *args)

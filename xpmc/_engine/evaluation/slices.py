@@ -1,0 +1,161 @@
+"""Cut points into slices, each one call of the user's functions.
+
+Slices are what workers share, and checkpoints keep, of an expensive integrand. They follow from the plan alone,
+so even a function whose last digit depends on the size of its call gives the same bits under any workers.
+"""
+
+import functools
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from xpmc._backends.base import Backend
+from xpmc._backends.streams import Stream, open_stream
+from xpmc._backends.trees import Array
+from xpmc._distributions.spaces import Space
+from .problem import Problem
+from .terms import Values
+
+
+class Slice(NamedTuple):
+    """Laid out as pickling would leave it, so that another process computes the same bits."""
+
+    points: Array
+    """(dimension, rows) in `space`; or if that is None, the integrand's own arguments."""
+    space: Space | None
+    log_weights: Array | None = None
+    faults: Array | None = None
+
+
+MapSlices = Callable[[Problem, Iterable[Slice]], Iterable[Values]]
+"""Evaluates slices in order, perhaps on workers."""
+
+
+class TooWide(Exception):
+    """The outputs are so many that blocks must be planned again, after `spent` evaluations."""
+
+    def __init__(self, width: int, spent: int) -> None:
+        super().__init__(width, spent)
+        self.width, self.spent = width, spent
+
+
+class PointQueue:
+    """Points that wait to be evaluated, handed out from the front."""
+
+    def __init__(self, problem: Problem, points: Array | Stream, rows: int, space: Space | None = "cube") -> None:
+        self.problem, self.rows, self.start = problem, rows, 0
+        self.row_seconds = 0.0
+        """What each of the last points of the first slices took."""
+        if isinstance(points, Stream):
+            x, log_weights, faults = problem.locate(points, rows)
+            self.whole = Slice(x, None, log_weights, faults)
+        elif space is None:
+            self.whole = Slice(problem.backend.xp.reshape(points, (rows, *problem.target.shape)), None)
+        else:
+            self.whole = Slice(points.T, space)
+
+    def take(self, count: int) -> Slice:
+        points, space, log_weights, faults = self.whole
+        if count < self.rows:
+            rows = slice(self.start, min(self.start + count, self.rows))
+            points = points[rows, ...] if space is None else points[:, rows]
+            log_weights = None if log_weights is None else log_weights[rows, ...]
+        self.start = min(self.start + count, self.rows)
+        return Slice(self.problem.backend.contiguous(points), space, log_weights, faults)
+
+    def slices(self, most: int) -> Iterator[Slice]:
+        """All that are left, in nearly equal slices of at most `most` rows."""
+        for remaining in range(-(-(self.rows - self.start) // most), 0, -1):
+            yield self.take(-(-(self.rows - self.start) // remaining))
+
+    def evaluate_first_slices(self, most: int, max_width: int | None, timed_rows: int = 0) -> list[Values]:
+        """The values at a few points, which show the outputs' shape before a whole block is risked on it.
+
+        Then those at `timed_rows` more, which are enough to show what a point costs.
+        """
+        problem = self.problem
+        first_slices = [self._evaluate_few(min(first_slice_rows(problem), most))]
+        if self.start < self.rows and self.start in first_slices[0].f.shape[1:]:
+            # An axis of the output has the first slice's length, and a second slice shows whether that is chance.
+            first_slices.append(self._evaluate_few(self.start - 1))
+            _same_shapes(problem, first_slices)
+        check_width(problem, first_slices[0], max_width, self.start)
+        return [*first_slices, self._evaluate_few(timed_rows)] if timed_rows > self.start else first_slices
+
+    def _evaluate_few(self, most: int) -> Values:
+        counts = range(min(most, self.rows - self.start), 1, -1)
+        count = next((count for count in counts if count not in self.problem.target.shape), 1)
+        start = time.perf_counter()
+        values = evaluate_slice(self.problem, self.take(count))
+        self.row_seconds = (time.perf_counter() - start) / count
+        return values
+
+
+def first_slice_rows(problem: Problem) -> int:
+    """A count of rows that no axis of a point shares, so that confusing the axes cannot pass."""
+    return next(rows for rows in itertools.count(5) if rows not in problem.target.shape)
+
+
+def evaluate_slice(problem: Problem, part: Slice, *, keep: bool = True) -> Values:
+    """With `keep` the values are copied, as a function may hand back the same buffer each time."""
+    x, log_weights = part.points, part.log_weights
+    if part.space is not None:
+        x, log_weights, _ = problem.locate(x.T, x.shape[1], part.space)
+    values, copy = problem.evaluate(x, log_weights, part.faults), problem.backend.copy
+    if not keep:
+        return values
+    given = None if values.given is None else copy(values.given)
+    return values._replace(f=copy(values.f), controls=tuple(map(copy, values.controls)), given=given)
+
+
+def in_turn(problem: Problem, slices: Iterable[Slice]) -> Iterator[Values]:
+    """The `MapSlices` that uses no workers."""
+    return (evaluate_slice(problem, part) for part in slices)
+
+
+def evaluate_whole(problem: Problem, points: Array | Stream, rows: int) -> Values:
+    return problem.evaluate(*problem.locate(points, rows))
+
+
+def joined(be: Backend, parts: Sequence[Any]) -> Any:
+    return parts[0] if parts[0] is None or len(parts) == 1 else be.xp.concat(list(parts), axis=0)
+
+
+def join_values(problem: Problem, slices: Sequence[Values]) -> Values:
+    if len(slices) == 1:
+        return slices[0]
+    _same_shapes(problem, slices)
+    join = functools.partial(joined, problem.backend)
+    f, controls, given, logs, faults, *others = zip(*slices, strict=True)
+    controls = tuple(map(join, zip(*controls, strict=True)))
+    return Values(join(f), controls, join(given), join(logs), faults[0], *map(join, others))
+
+
+def check_width(problem: Problem, values: Values, max_width: int | None, spent: int) -> None:
+    width = math.prod(values.f.shape[1:]) * (1 + len(problem.controls) + problem.ratio)
+    width *= problem.report.width if problem.report else 1
+    if max_width is not None and width > max_width:
+        raise TooWide(width, spent)
+
+
+def _same_shapes(problem: Problem, slices: Sequence[Values]) -> None:
+    outputs = zip(*((values.f, values.given, *values.controls) for values in slices), strict=True)
+    for function, (first, *others) in zip((problem.f, problem.given, *problem.controls), outputs, strict=True):
+        for other in others:
+            if function is not None and other.shape[1:] != first.shape[1:]:
+                raise function.wrong_shape((other.shape[0], *problem.target.shape), other.shape)
+
+
+def call_everything(problem: Problem) -> Any:
+    """Touch all of the user's code at two small sizes, for a compiler to trace and never to run."""
+    be, few, dimension = problem.backend, first_slice_rows(problem), problem.source._dimension
+    results = []
+    for rows in (few, few + 6):
+        points = open_stream(0, be) if dimension is None else be.full((rows, dimension), 0.5)
+        results.append(evaluate_whole(problem, points, rows))
+        if few not in results[0].f.shape[1:]:
+            break
+    _same_shapes(problem, results)
+    return results

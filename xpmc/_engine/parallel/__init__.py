@@ -1,0 +1,1 @@
+"""Share a run among workers, and show its progress. Nothing here changes a result."""

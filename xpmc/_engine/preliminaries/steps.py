@@ -1,0 +1,124 @@
+"""The pilot: all that is learned before the first block, from points that the estimate will not use."""
+
+from xpmc._adaptive.policy.turns import Learning, StageLearning
+from xpmc._backends.base import Compiler
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array
+from xpmc._statistics.accumulator import Accumulator
+from xpmc._statistics.readout import read
+from ..block_plan import trace_marks
+from ..blocks import BlockEvaluation
+from ..evaluation.slices import MapSlices, in_turn
+from ..finishing import estimand_of
+from ..job import CONTROL_PILOT, METHOD_PILOT, PROBES, REPORT_PILOT, Job, after_pilot
+from ..placement import for_reading, prepared
+from ..reports.protocol import Report
+from .evaluator import JobEvaluator, values_at
+from .probes import probe_domain, probe_ends, typical_value
+
+
+def has_pilot(job: Job) -> bool:
+    return bool(job.learning or any(job.probes) or job.control_points or job.report_plan)
+
+
+def has_sliced_pilot(job: Job) -> bool:
+    """Whether the pilot will see the outputs' shape before the probes of the domain are made."""
+    return bool(job.learning or job.probes.pivot or job.control_points or job.report_plan)
+
+
+def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> Job:
+    """The job with its pilot's results filled in. No gradient flows through them."""
+    be, problem = job.backend, job.problem
+    job = job._replace(problem=be.stop_gradient(problem))
+    if job.probes.pivot:
+        job = job._replace(pivot=be.stop_gradient(compiler(_find_pivot, job, map_slices)), max_width=None)
+    engine = _Engine(job, compiler, map_slices)
+    if job.report_plan is None:
+        engine.learn(job.problem.report)
+        job = engine.job
+    else:
+        report, spent = job.report_plan.run(problem.report, engine)
+        job = engine.guided_by(report)._replace(overhead=engine.job.overhead - job.report_plan.total + spent)
+        problem = problem._replace(report=report)
+    problem = problem.under(job.adapted)
+    if job.control_points is not None:
+        job = job._replace(coefficients=be.stop_gradient(_fit_coefficients(job, compiler, map_slices)), max_width=None)
+    wanted = {"missed_domain": (job.probes.missed_domain, probe_domain), "crowded": (job.probes.ends, probe_ends)}
+    checks = {name: be.stop_gradient(compiler(probe, job)) for name, (count, probe) in wanted.items() if count}
+    return after_pilot(job._replace(problem=problem, checks=job.checks | checks))
+
+
+class _Engine:
+    """The `Engine` that a report sees. Its `job` takes on whatever is learned."""
+
+    def __init__(self, job: Job, compiler: Compiler, map_slices: MapSlices) -> None:
+        self.job, self.compiler, self.map_slices, self.learning = job, compiler, map_slices, job.learning
+
+    def guided_by(self, report: Report | None) -> Job:
+        return self.job._replace(problem=self.job.problem._replace(report=self.job.backend.stop_gradient(report)))
+
+    def stream(self, index: int) -> Stream:
+        return self.job.stream.child(REPORT_PILOT, index)
+
+    def evaluator(self, report: Report | None) -> JobEvaluator:
+        evaluator = JobEvaluator(self.guided_by(report), self.compiler, self.map_slices)
+        self.job = self.job._replace(max_width=None)  # the evaluator checks the width at its first call
+        return evaluator
+
+    def learn(self, report: Report | None) -> None:
+        if self.learning is not None:
+            self.job = self._learned(report, self.learning, self.job.stream.child(METHOD_PILOT))
+
+    def learn_again(self, report: Report, stream: Stream) -> bool:
+        if not (
+            isinstance(self.learning, StageLearning)
+            and self.job.adapted
+            and (again := self.learning.again(int(self.job.adapted.evaluations)))
+        ):
+            return False
+        new = self._learned(report, again, stream)
+        is_sound = not (new.adapted is None or new.adapted.is_empty or any(c.failed.any() for c in new.checks.values()))
+        self.job = new if is_sound else self.job._replace(point_set=new.point_set, overhead=new.overhead)
+        return is_sound
+
+    def _learned(self, report: Report | None, learning: Learning, stream: Stream) -> Job:
+        job, evaluator = self.job, self.evaluator(report)
+        outcome = learning.run(evaluator, stream.on(evaluator.be), job.point_set, evaluator.received(job.adapted))
+        return job._replace(
+            problem=job.problem.under(outcome.adapted),
+            point_set=outcome.point_set,
+            marks=job.marks and trace_marks(outcome.point_set),
+            overhead=job.overhead - learning.pilot_size + outcome.evaluations,
+            adapted=outcome.adapted,
+            pilot_bound=outcome.bound,
+            audit=outcome.audit,
+            checks=outcome.checks or {},
+            learning=None,
+            max_width=evaluator.max_width,
+        )
+
+
+def _find_pivot(job: Job, map_slices: MapSlices) -> Array:
+    stream, dimension, rows = job.stream.child(PROBES, 0), job.point_set.dimension, job.probes.pivot
+    points = stream if dimension is None else stream.uniform((dimension, rows)).T
+    values = values_at(job.problem, points, rows, "cube", job.slice_rows, job.max_width, map_slices)
+    return typical_value(job.backend, values.f)
+
+
+def _fit_coefficients(job: Job, compiler: Compiler, map_slices: MapSlices) -> Array:
+    """β, under any stages that were learned."""
+    job = job._replace(point_set=job.control_points, stream=job.stream.child(CONTROL_PILOT), marks=None, cov=False)
+    accumulator = compiler(_first_block, prepared(job, compiler.traced), map_slices)
+    accumulator = accumulator if compiler.traced else job.backend.to_host_all(accumulator)
+    reader = for_reading(job, compiler.traced)
+    be, rows = reader.backend, job.point_set.first * job.point_set.step_rows
+    beta = read(be, accumulator.terms, estimand_of(reader, accumulator), be.asarray(float(rows))).coefficients
+    return be.xp.where(be.xp.isfinite(beta), beta, 0.0)
+
+
+def _first_block(job: Job, map_slices: MapSlices) -> Accumulator:
+    evaluation = BlockEvaluation(job, job.point_set.first, 0)
+    first = evaluation.first_slices() if evaluation.needs_first_slices else ()
+    for values in (*first, *map_slices(job.problem, evaluation.slices())):
+        evaluation.add(values)
+    return evaluation.accumulator()

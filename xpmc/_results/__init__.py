@@ -1,0 +1,1 @@
+"""`Estimate`: how it is made from a run, its arithmetic and its printing."""

@@ -1,0 +1,200 @@
+"""From an accumulator to an `Estimate`: read the value, run the checks, and restore the outputs' shape."""
+
+import math
+
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, map_leaves
+from xpmc._statistics.accumulator import Accumulator
+from xpmc._statistics.checks.sample import PilotBound, check_against_pilot, check_sample, check_weights
+from xpmc._statistics.checks.tails import Tails, read_tails
+from xpmc._statistics.checks.verdict import LEAST_ESS, Check, Checks
+from xpmc._statistics.intervals import Basis
+from xpmc._statistics.moments import pool_groups
+from xpmc._statistics.readout import Estimand, Reading, read, safe_sqrt
+from xpmc._statistics.shaper import Shaper
+from xpmc._statistics.summary import Summary, exponent_of
+from .estimate import Estimate
+from .figures import Diagnostics, Trace
+
+_MATERIAL_SHARE = 0.05
+
+
+def conclude(
+    be: Backend,
+    accumulator: Accumulator,
+    estimand: Estimand,
+    rows: Array,
+    evaluations: Array,
+    bound: PilotBound | None = None,
+    earlier: Checks | None = None,
+) -> Estimate:
+    """The estimate from `rows` points, which with the pilot cost `evaluations`. Its labels are left blank.
+
+    The pilot's `earlier` checks have one flag, or one for each of the P outputs.
+    """
+    xp, terms, shaper = be.xp, accumulator.terms, Shaper(be, accumulator)
+    reading = read(be, terms, estimand, rows)
+    tails = read_tails(be, terms, rows, None if estimand.round_off is None else estimand.round_off > 0)
+    hidden = None if accumulator.residuals is None else read_tails(be, accumulator.residuals, rows)
+    if hidden is not None:
+        tails = tails._replace(index=xp.maximum(tails.index, hidden.index), heavy=tails.heavy | hidden.heavy)
+    if tails.shortfall is not None:
+        lacking = _lacking(be, accumulator, reading, tails.shortfall, None if hidden is None else hidden.shortfall)
+        reading = reading._replace(dof=_widened(be, reading, lacking / rows / rows))
+    if accumulator.coarse:
+        floor = reading.floor + 2.0**-23 * be.stop_gradient(xp.abs(reading.value))
+        reading = reading._replace(stderr=xp.maximum(reading.stderr, floor), floor=floor)
+    empty = None if estimand.mantissa is None else estimand.mantissa == 0
+    if empty is not None and not be.surely(~empty):
+        # An empty box has the integral 0 whatever f does on it.
+        moot = empty & ~xp.isfinite(reading.value)
+        reading = reading._replace(
+            value=xp.where(moot, 0.0, reading.value), stderr=xp.where(empty, 0.0, reading.stderr)
+        )
+    ess, weight_cv = _weight_spread(be, accumulator.weights, rows)
+    checks = check_sample(be, accumulator, estimand, reading, tails, rows, empty)
+    if estimand.normalized:
+        checks["weight_cv"] = check_weights(weight_cv, ess)
+        checks["small_ess"] = Check(ess < LEAST_ESS, ess)
+    if bound is not None:
+        checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)
+    for name, check in (earlier or {}).items():
+        checks[name] = shaper.check(check.failed, shared=check.figures) if check.failed.ndim else check
+
+    value = reading.value
+    if not be.surely(xp.isfinite(value)):
+        value = xp.where(xp.isfinite(value), value, math.nan)
+    stderr, plain_std = shaper.error(reading.stderr), shaper.error(reading.plain_std)
+    gain = xp.where(plain_std > 0, stderr / xp.where(plain_std > 0, plain_std, 1.0), 1.0)
+    diagnostics = Diagnostics(
+        tail_index=shaper.either(xp.max(tails.index, axis=-1), xp.maximum),
+        ess=ess,
+        weight_cv=weight_cv,
+        nonfinite=accumulator.nonfinite,
+        variance_ratio=be.stop_gradient(gain * gain * evaluations),
+    )
+    return Estimate(
+        value=shaper.value(value),
+        stderr=stderr,
+        backend=be.name,
+        diagnostics=diagnostics,
+        coefficients=None if reading.coefficients is None else shaper.value(reading.coefficients.T),
+        log_normalizer=(
+            _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
+            if estimand.normalized
+            else None
+        ),
+        cov=None if reading.cov is None else shaper.covariance(reading.cov),
+        _basis=be.stop_gradient(_basis(be, shaper, estimand, reading, tails, rows, ess)),
+        _checks=be.stop_gradient(checks),
+        _part_errors=shaper.value(reading.stderr) if accumulator.complex else None,
+        _traced_n=evaluations,
+    )
+
+
+def _lacking(
+    be: Backend, accumulator: Accumulator, reading: Reading, of_terms: Array, of_residuals: Array | None
+) -> Array:
+    """For each output, the largest of the tails' shortfalls, in the units of its variance."""
+    lacking = be.xp.max(of_terms if reading.exposure is None else of_terms * reading.exposure, axis=-1)
+    if accumulator.residuals is None or of_residuals is None or reading.coefficients is not None:
+        return lacking
+    gap = exponent_of(be, accumulator.residuals)[:, 0] - exponent_of(be, accumulator.terms)[:, 0]
+    return be.xp.maximum(lacking, be.ldexp(of_residuals[:, 0], 2 * gap))
+
+
+def _widened(be: Backend, reading: Reading, lacking: Array) -> Array:
+    """The degrees of freedom at which a 95% interval is as wide as if the variance had `lacking` added."""
+    xp, variance = be.xp, be.stop_gradient(reading.variance)
+    share = xp.where(variance > 0, lacking / variance, 0.0)
+    if be.surely(share < _MATERIAL_SHARE):
+        return reading.dof
+    # Student's critical value is close to the normal one times 1 + 1.2/(dof − 0.8).
+    stretch = (1 + 1.2 / (reading.dof - 0.8)) * xp.sqrt(1 + share)
+    fewer = xp.minimum(be.clip(0.8 + 1.2 / (stretch - 1), 1.4, math.inf), reading.dof)
+    return xp.where(share >= _MATERIAL_SHARE, fewer, reading.dof)
+
+
+def read_trace(be: Backend, accumulator: Accumulator, estimand: Estimand, rows_per_unit: Array, spent: Array) -> Trace:
+    """The running estimate. `spent` evaluations came before the first unit."""
+    history, shaper = accumulator.terms.history, Shaper(be, accumulator)
+    assert history is not None
+    rows = history.count[:, 0, 0, 0] * rows_per_unit
+    reading = read(be, accumulator.terms, estimand, rows[:, None], history)
+    return Trace(n=rows + spent, value=shaper.value(reading.value), stderr=shaper.error(reading.stderr))
+
+
+def _weight_spread(be: Backend, weights: Summary | None, rows: Array) -> tuple[Array, Array]:
+    """The effective sample size and CV; the worst, for a batch of boxes."""
+    if weights is None:
+        return rows, be.asarray(0.0)
+    mean, spread = pool_groups(be, be.stop_gradient(weights.points or weights.units))
+    cv = be.xp.max(safe_sqrt(be, spread[:, 0, 0]) / mean[:, 0])
+    return rows / (1 + cv * cv), cv
+
+
+def _basis(
+    be: Backend, shaper: Shaper, estimand: Estimand, reading: Reading, tails: Tails, rows: Array, ess: Array
+) -> Basis:
+    xp, terms = be.xp, shaper.accumulator.terms
+    groups = terms.units.offset.shape[1]
+    units = be.asarray(float(groups)) if estimand.replicated else terms.units.count * groups
+    lowest, highest = tails.lowest[:, 0], tails.highest[:, 0]
+    if terms.exponent is not None or estimand.exponent is not None:
+        power = exponent_of(be, terms)[:, 0] + (0.0 if estimand.exponent is None else estimand.exponent)
+        factor = 1.0 if estimand.mantissa is None else estimand.mantissa
+        ends = be.ldexp(lowest * factor, power), be.ldexp(highest * factor, power)
+        lowest, highest = xp.minimum(*ends), xp.maximum(*ends)
+    trials = rows
+    if estimand.probability:
+        trials = xp.where(ess > 0, ess, rows)
+        if estimand.ratio and shaper.accumulator.weights is None:
+            mean = pool_groups(be, terms.plain or terms.points or terms.units)[0][0, -1]
+            trials = rows * be.ldexp(mean, exponent_of(be, terms)[0, -1])
+    dof = reading.dof if reading.dof.ndim == 0 else shaper.either(reading.dof, xp.minimum)
+    return Basis(
+        dof=dof,
+        units=units if estimand.units_per_row is None else rows * estimand.units_per_row,
+        round_off=shaper.error(reading.floor),
+        lowest=shaper.either(lowest, xp.minimum),
+        highest=shaper.either(highest, xp.maximum),
+        trials=trials,
+        probability=estimand.probability,
+        binomial=estimand.binomial,
+        unbounded_because=estimand.unbounded_because,
+        identical=estimand.identical,
+    )
+
+
+def _log_normalizer(
+    be: Backend, accumulator: Accumulator, estimand: Estimand, rows: Array, evaluations: Array, earlier: Checks
+) -> Estimate:
+    """The log of the mean weight, with its delta-method error."""
+    weights = accumulator.weights
+    assert weights is not None
+    blank = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off"))
+    # The last column of an audit holds the weights.
+    audit = None if estimand.audit is None or estimand.audit.is_remainder else estimand.audit
+    audit = map_leaves(lambda logs: logs[:1, -1:, :] - exponent_of(be, weights)[0, 0], audit)
+    of_weights = estimand._replace(
+        audit=audit, ratio=False, probability=False, binomial=False, normalized=False, **blank
+    )
+    unscaled = accumulator._replace(shape=(), complex=False, terms=weights._replace(exponent=None), residuals=None)
+    of_any_output = {name: Check(be.xp.any(check.failed), *check.figures) for name, check in earlier.items()}
+    mean = conclude(be, unscaled, of_weights, rows, evaluations, None, of_any_output)
+    value = be.xp.log(mean.value) + exponent_of(be, weights)[0, 0] * math.log(2)
+    cv, ess = mean.diagnostics.weight_cv, mean.diagnostics.ess
+    tail = mean._checks["heavy_tail"]
+    if accumulator.residuals is not None:  # a map hides the weights' tail too
+        seen = read_tails(be, accumulator.residuals, rows)
+        tail = Check(tail.failed | be.xp.any(seen.heavy), be.xp.maximum(tail.own_figures[0], be.xp.max(seen.index)))
+    return mean._replace(
+        value=value,
+        stderr=mean.stderr / mean.value + be.eps * be.stop_gradient(be.xp.abs(value)),
+        _checks={
+            **mean._checks,
+            "heavy_tail": tail,
+            "small_ess": Check(ess < LEAST_ESS, ess),
+            "weight_cv": check_weights(cv, ess),
+        },
+    )

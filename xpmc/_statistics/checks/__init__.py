@@ -1,0 +1,1 @@
+"""Whether an error bar can be trusted, and the warnings that say why not."""

@@ -1,0 +1,91 @@
+"""The checks of a run's own terms and weights, and of their agreement with its pilot."""
+
+import math
+
+from xpmc._backends.base import Backend
+from xpmc._backends.trees import Array, Record
+from ..accumulator import Accumulator
+from ..moments import pool_groups
+from ..readout import Estimand, Reading, safe_sqrt
+from ..shaper import Shaper
+from ..summary import Summary, exponent_of
+from .messages import LEAST_POINTS, OF_EVENT, OF_LOGS, OF_VALUES, WEIGHT_CV_LIMIT
+from .tails import FEW_POINTS, Tails
+from .verdict import AMPLE_ESS, Check, Checks, sampler_checks
+
+MISMATCH_SCORE = 6.0
+BOUND_SCORE = 4.0
+"""Standard errors of allowance on each side, when a run is checked against its pilot."""
+
+
+class PilotBound(Record):
+    _static = ("rows",)
+    least: Array
+    """For each output, log₂ of a size that the pilot showed its mean term to exceed."""
+    rows: int
+    """The points in one round of the pilot."""
+
+
+def check_sample(
+    be: Backend,
+    accumulator: Accumulator,
+    estimand: Estimand,
+    reading: Reading,
+    tails: Tails,
+    rows: Array,
+    empty: Array | None,
+) -> Checks:
+    xp, check = be.xp, Shaper(be, accumulator).check
+    heavy, carriers, unseen = tails.heavy, tails.carriers, tails.all_zero[:, 0]
+    if estimand.round_off is not None and (plain := accumulator.terms.plain) is not None:
+        # A control from another run keeps the terms from 0, even if f is.
+        unseen = unseen | ((plain.center[:, 0, 0] + plain.offset[:, 0, 0] == 0) & (plain.spread[:, 0, 0, 0] == 0))
+    if accumulator.complex:
+        half = unseen.shape[0] // 2
+        unseen = xp.concat([unseen[:half] & unseen[half:]] * 2)
+    if estimand.pivot is not None:
+        unseen = unseen & (estimand.pivot == 0)
+    if estimand.is_share:
+        unseen, heavy = xp.zeros_like(unseen), xp.broadcast_to(heavy[:, -1:], heavy.shape)
+        if estimand.round_off is not None:  # for a part that is 0, a control leaves only its own rounding
+            carriers = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, carriers)
+    spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
+    if estimand.ratio:
+        unseen, spoiled = unseen | tails.all_zero[:, -1], spoiled & ~tails.all_zero[:, -1]
+    too_few, vanished = rows < LEAST_POINTS, (reading.stderr == 0) & (reading.variance > 0)
+    if empty is not None and not be.surely(~empty):
+        unseen, heavy, too_few = unseen & ~empty, heavy & ~empty[:, None], too_few & ~xp.all(empty)
+        carriers, vanished = xp.where(empty[:, None], math.inf, carriers), vanished & ~empty
+    fewest, returned = (
+        xp.min(carriers, axis=-1),
+        OF_EVENT if estimand.probability else OF_LOGS if estimand.log else OF_VALUES,
+    )
+    checks = {
+        "not_finite": check(spoiled, shared=(accumulator.nonfinite, accumulator.example, be.adopt(estimand.is_open))),
+        "underflow": check(vanished),
+        "too_few": Check(too_few, rows),
+        "no_hits": check(unseen, shared=(rows, be.asarray(float(returned)))),
+        "few_points": check(fewest < FEW_POINTS, fewest, worst=xp.minimum),
+    }
+    if estimand.probability:  # its mean exists, whatever its weights do
+        checks["uneven_hits"] = check(xp.any(heavy, axis=-1))
+    else:
+        checks["heavy_tail"] = check(xp.any(heavy, axis=-1), xp.max(xp.where(heavy, tails.index, 0.0), axis=-1))
+    if reading.control_scores is not None:
+        scores = xp.max(reading.control_scores, axis=-1)
+        checks["control_mismatch"] = check(scores > MISMATCH_SCORE, scores)
+    if accumulator.faults is not None:
+        checks |= sampler_checks(accumulator.faults)
+    return checks
+
+
+def check_weights(cv: Array, ess: Array) -> Check:
+    return Check((cv >= WEIGHT_CV_LIMIT) & (ess < AMPLE_ESS), cv, ess)
+
+
+def check_against_pilot(be: Backend, shaper: Shaper, terms: Summary, bound: PilotBound) -> Check:
+    """Whether the pilot saw more than the run did. Seeing less is no fault: it was not yet adapted."""
+    xp, (mean, spread) = be.xp, pool_groups(be, terms.points or terms.units)
+    most = xp.abs(mean[:, 0]) + BOUND_SCORE * safe_sqrt(be, spread[:, 0, 0] / bound.rows)
+    excess = bound.least - (xp.log2(most) + exponent_of(be, terms)[:, 0])
+    return shaper.check(excess > 0, 2 ** xp.where(excess > 0, excess, 0.0))
