@@ -139,7 +139,7 @@ def report_diagnostics() -> None:
             spent = {
                 name: entry.cumtime for name, entry in pstats.Stats(profile).get_stats_profile().func_profiles.items()
             }
-            parts = ("_extremes", "read_tails", "nonfinite_rows", "_check")
+            parts = ("_extremes", "read_tails", "nonfinite_rows", "check_sample")
             shares.append(sum(spent[part] for part in parts) / spent["ours"])
         print(f"Diagnostics under {method}: {', '.join(f'{100 * share:.0f}%' for share in shares)} of the time")
 

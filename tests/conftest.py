@@ -59,7 +59,7 @@ def method(request):
 @pytest.fixture
 def without_tensor(monkeypatch):
     """For tests of other learners, on problems that the interpolant would solve first."""
-    monkeypatch.setattr("xpmc._adaptive.policy.table.tensor.learner.TensorLearner.learn", lambda self, pilot: None)
+    monkeypatch.setattr("xpmc._adaptive.learners.tensor.learner.TensorLearner.learn", lambda *_: "it is switched off")
 
 
 _SLOW = (

@@ -3,13 +3,14 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 
 import numpy as np
 import pytest
 
 from tests.support import ROOT
 from xpmc._adaptive.pilot.stages import Points
-from xpmc._adaptive.policy.table import LEARNERS
+from xpmc._adaptive.policy.table import POLICY
 from xpmc._backends.trees import Record
 from xpmc._engine.job import Job
 
@@ -71,12 +72,53 @@ def test_only_the_backends_know_which_library_is_running():
             assert not asks.search(SOURCES[module]), module
 
 
+def reached_from(module):
+    found, new = set(), {module}
+    while new:
+        found |= new
+        new = {name for each in new for name in OWN.get(each, ())} - found
+    return found
+
+
+def learner_of(module):
+    """The name of the file or folder in learners/ that it belongs to."""
+    return module[3] if module[1:3] == ("_adaptive", "learners") and module[3:4] not in ((), ("__init__",)) else None
+
+
+def test_each_learner_has_a_file_or_folder_and_one_row():
+    listed = [learner_of(tuple(type(row.learner).__module__.split("."))) for row in POLICY]
+    assert sorted(listed) == sorted(set(filter(None, map(learner_of, SOURCES))))
+
+
+@pytest.mark.parametrize("module", list(filter(learner_of, SOURCES)), ids=lambda module: ".".join(module[3:]))
+def test_a_learner_reaches_neither_another_nor_the_policy(module):
+    reached = reached_from(module)
+    assert set(map(learner_of, reached)) <= {learner_of(module), None}
+    assert [name for name in reached if name[1:3] == ("_adaptive", "policy")] == []
+
+
 def test_the_engine_names_no_learner():
-    learners = {tuple(type(learner).__module__.split(".")) for learner in LEARNERS}
-    assert len(learners) == len(LEARNERS), "each learner has its own file"
-    # The frozen reader of format 1 must know what that format held.
-    engine = [module for module in OWN if module[1] == "_engine" and module[-1] != "checkpoint_format_1"]
-    assert [module for module in engine if OWN[module] & learners] == []
+    assert [module for module in OWN if module[1] == "_engine" and any(map(learner_of, OWN[module]))] == []
+
+
+def test_reports_and_the_engine_meet_at_the_protocol_alone():
+    for module in (module for module in OWN if module[1] == "_engine"):
+        across = {
+            name[2:]
+            for name in OWN[module]
+            if name[1] == "_engine" and (name[2] == "reports") != (module[2] == "reports")
+        }
+        assert across <= {("evaluation", "terms") if module[2] == "reports" else ("reports", "protocol")}, module
+
+
+def test_no_two_modules_have_nearly_the_same_name():
+    """Except for the names that each folder of a kind gives to the file where a reader starts."""
+    folders = {module[:end] for module in SOURCES for end in range(2, len(module))}
+    stems = [name[-1].strip("_") for name in (*SOURCES, *folders) if name[1] not in ABOVE]
+    counts = Counter(
+        stem.removesuffix("s") for stem in stems if stem not in ("init", "base", "backend", "learner", "protocol")
+    )
+    assert [stem for stem, count in counts.items() if count > 1] == []
 
 
 def test_a_record_refuses_a_misspelt_or_missing_field():
@@ -90,7 +132,7 @@ def test_a_record_refuses_a_misspelt_or_missing_field():
         Bin(count=1, widht=0.5)
     with pytest.raises(TypeError, match="Bin needs a value for width"):
         Bin(count=1)
-    with pytest.raises(TypeError, match="Job needs a value for adapted, audit"):
+    with pytest.raises(TypeError, match="Job needs a value for adapted, buckets"):
         Job(fit="x")
     with pytest.raises(TypeError, match=r"no field 'jacobain'"):
         Points(np.zeros((1, 4)))._replace(jacobain=None)

@@ -15,7 +15,7 @@ _FAMILIES = (
     "triangular",
 )
 _MOVED = {
-    "_adaptive.mixture": "_adaptive.learners.mixture.stage",
+    "_adaptive.mixture": "_adaptive.learners.mixture.normal_mixture",
     "_adaptive.state": "_adaptive.pilot.state",
     "_adaptive.tensor_train": "_adaptive.learners.tensor.train",
     "_adaptive.vegas_map": "_adaptive.learners.map",

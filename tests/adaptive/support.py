@@ -11,7 +11,7 @@ from scipy import stats
 import xpmc
 from tests.support import exp, xp
 from xpmc._adaptive.methods import Auto
-from xpmc._adaptive.policy.table import LEARNERS
+from xpmc._adaptive.policy.table import POLICY, Row
 
 
 class Problem(NamedTuple):
@@ -56,15 +56,20 @@ class Forced(Auto):
     learners: tuple = ()
 
     def _plan_learning(self, request):
-        plan = super()._plan_learning(request)
-        return plan._replace(learning=plan.learning._replace(learners=self.learners, required=True))
+        plan, rows = super()._plan_learning(request), tuple(Row(learner=learner) for learner in self.learners)
+        return plan._replace(learning=plan.learning._replace(rows=rows, required=True))
 
 
-LEARNER = dict(zip(ENGAGES, LEARNERS, strict=True))
+LEARNER = {row.learner.tag: row.learner for row in POLICY}
 
 
 def forced(*tags):
     return Forced(tuple(LEARNER[tag] for tag in tags))
+
+
+def decision(est, tag):
+    """That of the learner's first turn."""
+    return next(row for row in est.explain().decisions if row.stage == tag)
 
 
 def assert_honest(runs, exact, reliable=0.85):

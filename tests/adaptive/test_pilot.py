@@ -7,22 +7,26 @@ import pytest
 from scipy import stats
 
 import xpmc
-from tests.adaptive.support import BELLS, WAVE, Forced
+from tests.adaptive.support import BELLS, WAVE, Forced, decision
 from tests.support import assert_covers, exp, host, xp
 from xpmc._adaptive import methods
-from xpmc._adaptive.policy.table import LEARNERS
-
-
-class Watcher:
-    """Keeps the baseline's points and what was seen at them, and offers nothing."""
-
-    def learn(self, pilot):
-        self.u, self.seen = host(pilot.baseline.drawn.values), pilot.baseline.observation
+from xpmc._adaptive.pilot.protocols import Learner
+from xpmc._adaptive.policy.table import POLICY, Row
 
 
 def watch(estimator, *args, **options):
-    estimator(*args, method=Forced((watcher := Watcher(),)), rng=0, **options)
-    return watcher.u, watcher.seen
+    """The baseline's points, and what was seen at them."""
+    looks = []
+
+    class Watcher(Learner):
+        tag, kind = "watcher", "transform"
+
+        def learn(self, pilot, survey):
+            looks.append((host(pilot.baseline.drawn.values), pilot.baseline.observation))
+            return "it only watches"
+
+    estimator(*args, method=Forced((Watcher(),)), rng=0, **options)
+    return looks[-1]
 
 
 @pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
@@ -46,19 +50,22 @@ def test_an_event_that_is_never_hit_still_shows_its_margin(on, side, sign):
     assert host(seen.margin) == pytest.approx(9 + sign * 1.5 * stats.norm.ppf(u))
 
 
-class Greedy:
-    def learn(self, pilot):
+class Greedy(Learner):
+    tag, kind = "greedy", "transform"
+
+    def learn(self, pilot, survey):
         while True:
             pilot.round(pilot.net(1))
 
 
 @pytest.mark.parametrize("n", [2**14, 100_000])
 def test_a_learner_that_asks_for_too_much_is_stopped_within_the_budget(monkeypatch, n):
-    monkeypatch.setattr(methods, "LEARNERS", [*LEARNERS, Greedy()])
+    monkeypatch.setattr(methods, "POLICY", [*POLICY, Row(learner=Greedy())])
     seen = []
     est = BELLS._replace(f=lambda x: seen.append(len(x)) or BELLS.f(x))(n=n, rng=0)
     assert 0.85 * n <= est.n == sum(seen) <= n
     assert est.stages == ("map",)
+    assert decision(est, "greedy")[2:] == ("declined", "it ran out of evaluations")
     assert_covers(est, BELLS.exact)
 
 

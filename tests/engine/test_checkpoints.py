@@ -109,7 +109,7 @@ def test_a_run_with_no_seed_takes_the_stored_one(path):
 
 SCRIPT = """
 import sys, time, numpy as np, xpmc
-from xpmc._engine import checkpoint
+from xpmc._engine.checkpoints import resuming as checkpoint
 checkpoint.SAVE_INTERVAL = 0.0
 f = lambda x: time.sleep(0.004) or np.exp(x[:, 0] * x[:, 1] * x[:, 2])
 xpmc.integrate(f, np.zeros(3), 1, n=2**21, block_size=2048, method=sys.argv[2], rng=0, checkpoint=sys.argv[1])
@@ -233,7 +233,7 @@ def test_a_short_run_that_was_begun_with_no_pilot_goes_on_without_one(tmp_path, 
     call = lambda **more: xpmc.integrate(f, 0, 1, n=4096, rng=0, **more)
     monkeypatch.setattr("xpmc._engine.checkpoints.cache.WORTH_SAVING", 0.0)
     with monkeypatch.context() as released:
-        released.setattr("xpmc._adaptive.methods._LEAST_BRIEF_ROUND", 2**20)
+        released.setattr("xpmc._adaptive.methods.POLICY", [])
         with pytest.raises(KeyboardInterrupt):
             call(checkpoint=tmp_path / "run")
         whole = call()

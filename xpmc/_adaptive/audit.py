@@ -11,7 +11,7 @@ from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array
 from xpmc._designs.base import Request, floor_power_of_two
 from xpmc._statistics.checks.unseen import Audit
-from .pilot.evaluations import OutOfReach, Pilot
+from .pilot.observer import OutOfReach, Pilot
 from .pilot.rounds import Observation
 from .pilot.stages import Control, Invertible, Points, exponent_of_control, is_control, is_invertible, rescaled
 from .pilot.state import AdaptedState
@@ -43,9 +43,10 @@ def audit(pilot: Pilot, adapted: AdaptedState, rows: int) -> Audit | None:
     # Under a trace, the stages in a list are alternatives and not a stack.
     pilot.state = pilot.state._replace(stages=adapted.stages[:index] if adapted.in_use is None else ())
     points = _half_widened(be, pilot.other_net(0, rows, purpose=1))
-    pilot.budget = pilot.evaluations + rows
+    pilot.allow(rows)
     try:
-        seen = pilot.explore(points)
+        with pilot.spending_on("audit"):
+            seen = pilot.explore(points)
     except OutOfReach:
         return None
     if is_invertible(stage):

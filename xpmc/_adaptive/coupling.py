@@ -3,7 +3,7 @@
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array
 from xpmc._statistics.checks.verdict import Check
-from .pilot.evaluations import Pilot
+from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import Observation
 from .pilot.stages import Points
 
@@ -16,10 +16,10 @@ def check_coupling(pilot: Pilot) -> Check:
     """The baseline's largest terms are evaluated again by themselves. A random f differs each time, and passes."""
     be, baseline = pilot.be, pilot.baseline
     places, points = _largest(be, baseline.importance(), baseline.drawn)
-    again = pilot.observe(points)
-    differs = _differs(be, baseline.observation, places, again)
-    if be.holds(be.xp.any(differs)):
-        differs = differs & _repeats(be, again, pilot.observe(points))
+    with pilot.spending_on(FIRST_LOOK):
+        differs = _differs(be, baseline.observation, places, again := pilot.observe(points))
+        if be.holds(be.xp.any(differs)):
+            differs = differs & _repeats(be, again, pilot.observe(points))
     return Check(differs)
 
 

@@ -9,31 +9,30 @@ from xpmc._designs.directions import MAX_DIMENSION
 from xpmc._designs.plain import Plain
 from xpmc._designs.sobol import FEWEST_REPLICATES, Sobol, SobolPoints, net_layout
 from xpmc._designs.stratified import StratifiedPoints
+from xpmc._results.explanation import Explanation
+from .adaptation import REUSED, Adaptation, Auditing, without_pilot
 from .audit import audit_size
 from .learners.map import DEFENSIVE, MapLearner
-from .learners.mixture.learner import MixtureLearner
+from .learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from .learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from .neyman import NeymanLearning
-from .pilot.evaluations import MOST_SEARCHED_DIMENSIONS, Learner
-from .policy.table import BRIEF_LEARNERS, LEARNERS, without_controls
-from .policy.turns import Auditing, Learning, StageLearning
+from .pilot.protocols import Learner, Learning
+from .pilot.sizes import BRIEF_PILOT, FULL_PILOT, PilotSize
+from .policy.budgets import pilot_for
+from .policy.table import POLICY, Row, unfit_for_call
 from .scan import scan_size
 
-MAX_ADAPTED_DIMENSION = 1024
-_ROUNDS, _PILOT_SHARE = 6, 0.1875
-_ROUND_NUMBERS = 2**20  # a round is held in memory
-_AMPLE_NUMBERS = 2**17  # larger rounds teach little more, and their time shows
-_LARGEST_ROUND, _SEQUENTIAL_PILOT = 2**14, 6 * 2**11
+_MOST_MAPPED_DIMENSIONS = 1024  # beyond that, a round that fits in memory has fewer points than axes
 _MOST_PILOT_SHARE, _MOST_SEQUENTIAL_PILOT = 0.7, 2**16  # only a search for several modes comes near these
-_LEAST_AUTO_ROUND = 256
-_USUAL_AUTO_ROUND, _LONG_RUN_ROUNDS = 4096, 512  # a pilot's point costs ten of the run's, and may be in vain
-_BRIEF_ROUNDS, _BRIEF_SHARE, _LEAST_BRIEF_ROUND = 2, 1 / 8, 128  # the baseline then takes the place of one replicate
+_LEAST_ROUND, _NAMED_ROUND = 32, 1024  # a named method has no contest, so its rounds need only show f's scale
 _FIRST_LOOK = 8192  # under a map a singularity shows only within one bin, which must hold enough points
 
 
 class Plan(NamedTuple):
     point_set: PointSet
     learning: Learning | None = None
+    explanation: Explanation | None = None
+    """Why a method that could learn has no pilot."""
 
 
 def plan_method(method: Method, request: Request) -> Plan:
@@ -53,19 +52,10 @@ class AdaptiveMethod(Method):
         return Sobol()
 
 
-def _round_size(request: Request, rounds: int, share: float) -> int:
-    budget = int(request.budget * share * 1.15)  # probes must not halve the rounds of a round n
-    budget = min(budget, _SEQUENTIAL_PILOT) if request.sequential else budget
-    dimension = request.dimension or 1
-    ample = min(max(_AMPLE_NUMBERS // dimension, 32 * dimension), _LARGEST_ROUND)
-    return floor_power_of_two(min(budget // rounds, ample, _ROUND_NUMBERS // request.width))
-
-
-def _learning(request: Request, learners: tuple[Learner, ...], required: bool, rounds: int, size: int) -> StageLearning:
+def _adaptation(request: Request, rows: tuple[Row, ...], rounds: int, size: int) -> Adaptation:
     most = int(request.budget * _MOST_PILOT_SHARE)
-    return StageLearning(
-        learners=learners if request.takes_controls else without_controls(learners),
-        required=required,
+    return Adaptation(
+        rows=rows,
         rounds=rounds,
         round_size=size,
         pilot_size=rounds * size,
@@ -77,9 +67,24 @@ def _learning(request: Request, learners: tuple[Learner, ...], required: bool, r
     )
 
 
+def _named_plan(method: AdaptiveMethod, request: Request, learner: Learner, most: int, rounds: int, size: int) -> Plan:
+    """For a method that is one `learner`, in up to `most` dimensions."""
+    if (request.dimension or 1) > most:
+        raise ValueError(
+            f"method={method._name!r} learns in up to {most:,} dimensions, not {request.dimension:,}; use 'auto'"
+        )
+    if size < _LEAST_ROUND:
+        reason = f"the budget is too small for a round of {_LEAST_ROUND} points"
+        return Plan(method._fixed()._plan(request), explanation=without_pilot({learner.tag: reason}))
+    learning = _adaptation(request, (Row(learner=learner),), rounds, size)
+    return Plan(replicates_under_stages(request, method._name, learning.pilot_size), learning)
+
+
 def replicates_under_stages(request: Request, name: str, pilot_size: int, replicates: int | None = None) -> PointSet:
-    """Longer replicates are more accurate. Only a long run, where that saves real time, trades its error bar's
-    steadiness for them; a tolerance needs that steadiness to stop well."""
+    """Fewer, longer replicates are more accurate, but make the error bar less certain.
+
+    Only a long run makes that trade, as it saves real time there. A tolerance needs a steady error bar to stop well.
+    """
     budget = request.budget - pilot_size
     least = FEWEST_REPLICATES if budget >= 2**19 and not request.sequential else 11
     fields = net_layout(replace(request, budget=budget), replicates, name, least)
@@ -115,8 +120,8 @@ class Vegas(AdaptiveMethod):
     """
 
     bins: int | None = None
-    rounds: int = _ROUNDS
-    pilot: float = _PILOT_SHARE
+    rounds: int = FULL_PILOT.rounds
+    pilot: float = FULL_PILOT.share
     defensive: float = DEFENSIVE
     replicates: int | None = None
     _name = "vegas"
@@ -133,15 +138,11 @@ class Vegas(AdaptiveMethod):
                 raise ValueError(f"{name} is a share, so it must be below 1, not {getattr(self, name)}")
 
     def _plan_learning(self, request: Request) -> Plan:
-        if (request.dimension or 1) > MAX_ADAPTED_DIMENSION:
-            raise ValueError(
-                f"method='vegas' adapts up to {MAX_ADAPTED_DIMENSION:,} dimensions, "
-                f"not {request.dimension:,}; use 'auto'"
-            )
-        size = _round_size(request, self.rounds, self.pilot)
-        if size < 32:
-            return Plan(self._fixed()._plan(request))
-        learning = _learning(request, (MapLearner(bins=self.bins, defensive=self.defensive),), True, self.rounds, size)
+        learner = MapLearner(bins=self.bins, defensive=self.defensive)
+        size = PilotSize(self.rounds, self.pilot).round_size(request)
+        plan = _named_plan(self, request, learner, _MOST_MAPPED_DIMENSIONS, self.rounds, size)
+        if not isinstance(learning := plan.learning, Adaptation):
+            return plan
         most = learning.pilot_size + learning.scan_size
         learning = learning._replace(pilot_budget=most)
         if self.replicates is not None:
@@ -159,16 +160,8 @@ class Tempered(AdaptiveMethod):
     _name = "tempered"
 
     def _plan_learning(self, request: Request) -> Plan:
-        if (request.dimension or 1) > MOST_SEARCHED_DIMENSIONS:
-            raise ValueError(
-                f"method='tempered' searches up to {MOST_SEARCHED_DIMENSIONS} dimensions, "
-                f"not {request.dimension:,}; use 'auto'"
-            )
-        size = min(_round_size(request, _ROUNDS, _PILOT_SHARE), 1024)
-        if size < 32:
-            return Plan(self._fixed()._plan(request))
-        learning = _learning(request, (MixtureLearner(),), True, 2, size)
-        return Plan(replicates_under_stages(request, self._name, learning.pilot_size), learning)
+        size = min(FULL_PILOT.round_size(request), _NAMED_ROUND)
+        return _named_plan(self, request, MixtureLearner(), MOST_SEARCHED_DIMENSIONS, 2, size)
 
 
 @dataclass(frozen=True)
@@ -178,16 +171,8 @@ class Tensor(AdaptiveMethod):
     _name = "tensor"
 
     def _plan_learning(self, request: Request) -> Plan:
-        if (request.dimension or 1) > MOST_INTERPOLATED_DIMENSIONS:
-            raise ValueError(
-                f"method='tensor' interpolates in up to {MOST_INTERPOLATED_DIMENSIONS} dimensions, "
-                f"not {request.dimension:,}; use 'auto'"
-            )
-        size = min(_round_size(request, _BRIEF_ROUNDS, _BRIEF_SHARE), 1024)
-        if size < 32:
-            return Plan(self._fixed()._plan(request))
-        learning = _learning(request, (TensorLearner(),), True, 2, size)
-        return Plan(replicates_under_stages(request, self._name, learning.pilot_size), learning)
+        size = min(BRIEF_PILOT.round_size(request), _NAMED_ROUND)
+        return _named_plan(self, request, TensorLearner(), MOST_INTERPOLATED_DIMENSIONS, 2, size)
 
 
 @dataclass(frozen=True)
@@ -198,32 +183,36 @@ class Interpolation(AdaptiveMethod):
     _name = "tensor"
 
     def _plan_learning(self, request: Request) -> Plan:
-        for_the_mean = _LEAST_BRIEF_ROUND // 4
-        point_set, spare = Sobol(2)._plan(replace(request, budget=for_the_mean)), request.budget - for_the_mean
-        size = min(_round_size(request, _BRIEF_ROUNDS, _BRIEF_SHARE), 512)
-        if size < 32 or (request.dimension or 1) > MOST_INTERPOLATED_DIMENSIONS:
-            return Plan(point_set)
-        learning = _learning(request, (TensorLearner(),), self.required, 2, size)
-        return Plan(point_set, learning._replace(pilot_budget=spare, audit_size=0, keeps_replicates=True))
+        point_set = Sobol(2)._plan(replace(request, budget=_LEAST_ROUND))
+        size = min(BRIEF_PILOT.round_size(request), _NAMED_ROUND // 2)
+        if size < _LEAST_ROUND or (request.dimension or 1) > MOST_INTERPOLATED_DIMENSIONS:
+            reason = "the budget is too small for it, or the inputs are too many"
+            return Plan(point_set, explanation=without_pilot({TensorLearner.tag: reason}))
+        learning = _adaptation(request, tuple(row for row in POLICY if row.learner.tag == TensorLearner.tag), 2, size)
+        changes = {"required": self.required, "pilot_budget": request.budget - _LEAST_ROUND, "audit_size": 0}
+        return Plan(point_set, learning._replace(keeps_replicates=True, **changes))
 
 
 @dataclass(frozen=True)
 class Auto(AdaptiveMethod):
-    """Sobol points, with the stages that did best in the pilot."""
+    """Sobol points, with the stages that the policy keeps."""
 
     _name = "auto"
 
     def _plan_learning(self, request: Request) -> Plan:
-        dimension, size = request.dimension or 1, _round_size(request, _ROUNDS, _PILOT_SHARE)
-        if not _suits_nets(request):
-            return Plan(Plain()._plan(request))
-        if dimension > MAX_ADAPTED_DIMENSION:
-            return Plan(Sobol()._plan(request))
-        if size < max(_LEAST_AUTO_ROUND, 4 * dimension):
-            return _brief_plan(request)
-        most = max(min(_USUAL_AUTO_ROUND, _AMPLE_NUMBERS // 2 // dimension), 32 * dimension)
-        size = min(size, floor_power_of_two(max(most, request.budget // _LONG_RUN_ROUNDS)))
-        learning = _learning(request, tuple(LEARNERS), False, _ROUNDS, size)
+        if reason := _against_nets(request):
+            return Plan(
+                Plain()._plan(request), explanation=Explanation(f"Plain points ran with no pilot, as {reason}.")
+            )
+        unfit = {row.learner.tag: why for row in POLICY if (why := unfit_for_call(row.learner, request))}
+        if len(unfit) == len(POLICY):
+            return Plan(Sobol()._plan(request), explanation=without_pilot(unfit))
+        rounds, size, is_brief = pilot_for(request)
+        learning = _adaptation(request, tuple(POLICY), rounds, size)._replace(required=False, unfit=(*unfit.items(),))
+        if is_brief:  # most short runs stop at the first look, so only that is set aside
+            return Plan(
+                Sobol()._plan(replace(request, budget=request.budget - size)), learning._replace(pilot_size=size)
+            )
         return Plan(replicates_under_stages(request, self._name, learning.pilot_size), learning)
 
 
@@ -236,25 +225,16 @@ class Reuse(AdaptiveMethod):
     _name = "learned"
 
     def _plan_learning(self, request: Request) -> Plan:
-        if self.has_stages:
-            rows = audit_size(request) if self.needs_audit else 0
-            return Plan(
-                replicates_under_stages(request, self._name, rows),
-                Auditing(pilot_size=rows, budget=request.budget) if rows else None,
-            )
-        return Plan((Sobol() if _suits_nets(request) else Plain())._plan(request))
+        if not self.has_stages:
+            point_set = (Plain() if _against_nets(request) else Sobol())._plan(request)
+            return Plan(point_set, explanation=Explanation("method=None has no stages, and learns none."))
+        rows = audit_size(request) if self.needs_audit else 0
+        auditing = Auditing(pilot_size=rows, budget=request.budget) if rows else None
+        return Plan(replicates_under_stages(request, self._name, rows), auditing, Explanation(REUSED))
 
 
-def _brief_plan(request: Request) -> Plan:
-    """A short run can spare one round, for the learners that change an answer and do not merely sharpen it."""
-    size = _round_size(request, _BRIEF_ROUNDS, _BRIEF_SHARE)
-    if size < max(_LEAST_BRIEF_ROUND, 4 * (request.dimension or 1)):
-        return Plan(Sobol()._plan(request))
-    learning = _learning(request, tuple(BRIEF_LEARNERS), False, _BRIEF_ROUNDS, size)
-    return Plan(
-        Sobol()._plan(replace(request, budget=request.budget - size)), learning._replace(pilot_size=size, is_brief=True)
-    )
-
-
-def _suits_nets(request: Request) -> bool:
-    return request.dimension is not None and request.dimension <= MAX_DIMENSION and 32 <= request.budget <= 2**47
+def _against_nets(request: Request) -> str | None:
+    if request.dimension is None:
+        return "the distribution has no quantile function"
+    is_served = request.dimension <= MAX_DIMENSION and 32 <= request.budget <= 2**47
+    return None if is_served else f"Sobol points serve budgets from 32 to 2**47, in up to {MAX_DIMENSION:,} dimensions"

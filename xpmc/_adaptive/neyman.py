@@ -6,13 +6,15 @@ from xpmc._backends.trees import Array, Record
 from xpmc._designs.base import PointSet
 from xpmc._designs.grid import cell_count, cell_shares, points_in
 from xpmc._designs.stratified import StratifiedPoints
-from .pilot.evaluations import Evaluator
+from xpmc._results.explanation import Explanation
+from .pilot.observer import Evaluator
+from .pilot.protocols import Outcome
 from .pilot.rounds import normalized, residuals
 from .pilot.stages import Points
 from .pilot.state import AdaptedState
-from .policy.turns import Outcome
 
-_DEFENSIVE_SHARE = 0.1
+_DEFENSIVE_SHARE = 0.1  # it is spread evenly, in case the pilot underrated a stratum
+_SUMMARY = "A pilot measured the spread of f in each stratum, and the points were shared out by it."
 
 
 class NeymanLearning(Record):
@@ -23,7 +25,8 @@ class NeymanLearning(Record):
         assert isinstance(point_set, StratifiedPoints)
         be = evaluator.be
         columns = evaluator(Points(_pilot_points(be, stream, point_set))).columns
-        return Outcome(point_set._replace(shares=_shares(be, point_set, columns, evaluator.ratio)), self.pilot_size)
+        shared = point_set._replace(shares=_shares(be, point_set, columns, evaluator.ratio))
+        return Outcome(shared, Explanation(_SUMMARY, (), {"allocation": self.pilot_size}))
 
 
 @compiled

@@ -14,9 +14,10 @@ from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array, Record
 from xpmc._designs.base import Request
 from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits, rational_logpdf
-from .pilot.evaluations import OutOfReach, Pilot
-from .pilot.rounds import Observation, log_sum_exp
+from .pilot.observer import OutOfReach, Pilot
+from .pilot.rounds import Observation
 from .pilot.stages import Points
+from .pilot.weights import log_sum_exp
 
 _USUAL_SIZE, _MOST_SIZE, _MOST_NUMBERS = 2**12, 2**14, 2**21
 _LEAST_GRID, _DIAGONAL = 48, 128

@@ -35,8 +35,8 @@ class Request:
     is_wide: bool = False
     """Whether outputs are so many that each group costs much memory."""
     open_limits: OpenLimits | None = None
-    takes_controls: bool = True
-    """Whether a learned control variate could serve what is estimated."""
+    no_controls_because: str | None = None
+    """Why a learned control variate could not serve what is estimated."""
 
 
 class Block(NamedTuple):

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+from xpmc._adaptive.pilot.protocols import Learning
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._adaptive.policy.turns import Learning
 from xpmc._backends.base import Backend
 from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array, Record
 from xpmc._designs.base import PointSet
+from xpmc._results.explanation import Explanation
 from xpmc._statistics.checks.sample import PilotBound
 from xpmc._statistics.checks.unseen import Audit
 from xpmc._statistics.checks.verdict import Check
@@ -30,7 +31,7 @@ class Job(Record):
     """A problem, with the point set and the random stream that will estimate it."""
 
     _static = (
-        *("fit", "cov", "marks", "buckets", "overhead", "probes", "crowded"),
+        *("fit", "cov", "marks", "buckets", "overhead", "probes", "crowded", "explanation"),
         *("draw_rows", "slice_rows", "least_slices", "max_width", "is_wide"),
     )
     problem: Problem
@@ -67,10 +68,11 @@ class Job(Record):
 
     # What it found.
     adapted: AdaptedState | None
-    pilot_bound: PilotBound | None
-    audit: Audit | None
-    coefficients: Array | None
-    pivot: Array | None
+    explanation: Explanation
+    pilot_bound: PilotBound | None = None
+    audit: Audit | None = None
+    coefficients: Array | None = None
+    pivot: Array | None = None
     checks: dict[str, Check]
     """Each has one flag, or one for each of the P outputs."""
 

@@ -12,6 +12,7 @@ from xpmc._backends.trees import Array
 from xpmc._designs.base import BudgetTooSmall, Method, PointSet, Request, floor_power_of_two
 from xpmc._distributions.custom import point_size
 from xpmc._distributions.families.discrete import Counting
+from xpmc._results.explanation import Explanation
 from .block_plan import MAX_BLOCKS, largest_block, trace_marks
 from .evaluation.problem import Problem
 from .job import Job, Probes
@@ -74,11 +75,11 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         sliced_rows=0 if is_wide else min(_DRAWS_PER_BLOCK * draw_rows, _MOST_SLICED_ROWS, 2 * _ROOM * numbers // size),
         width=size,
         open_limits=problem.open_limits,
-        takes_controls=problem.report is None,
+        no_controls_because=_against_controls(problem, settings),
     )
     control_points = _control_points(settings.method, request, fitted) if fitted and settings.fit == "pilot" else None
     for_controls = 0 if control_points is None else control_points.total * control_points.step_rows
-    point_set, learning = plan_method(settings.method, replace(request, budget=request.budget - for_controls))
+    point_set, learning, why = plan_method(settings.method, replace(request, budget=request.budget - for_controls))
     for_method = 0 if learning is None else learning.pilot_size
     if point_set.total // largest_block(point_set) > MAX_BLOCKS:
         raise ValueError(f"n needs more than {MAX_BLOCKS:,} blocks; raise block_size, or merge several runs")
@@ -107,13 +108,18 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         control_points=control_points,
         learning=learning,
         adapted=settings.adapted,
-        pilot_bound=None,
-        audit=None,
+        explanation=why or Explanation(f"method={settings.method._name!r} learns nothing from f."),
         given_coefficients=settings.coefficients,
-        coefficients=None,
-        pivot=None,
         checks={},
     )
+
+
+def _against_controls(problem: Problem, settings: Settings) -> str | None:
+    if problem.report is not None:
+        return "a control variate serves one mean, and not bins or quantiles"
+    if problem.ratio:
+        return "a control variate would leave the error of a ratio's weights"
+    return None if settings.coefficients is None else "controls with given coefficients would keep their error"
 
 
 def _block_numbers(be: Backend, settings: Settings) -> int:

@@ -8,7 +8,7 @@ from xpmc._adaptive.proposal import proposal_of
 from xpmc._backends.base import Compiler
 from xpmc._backends.streams import TRACED_WITHOUT_SEED, is_key, open_stream
 from xpmc._backends.trees import Record
-from xpmc._results.estimate import Estimate, Stopwatch
+from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.figures import Trace
 from .checkpoints.resuming import Checkpoint
 from .evaluation.problem import Problem
@@ -84,8 +84,10 @@ def _run(job: Job, compiler: Compiler, execution: Execution) -> tuple[Estimate, 
             raise ValueError(
                 f"{name} cannot be used under jit, vmap or grad; call outside them, or pass a list as device"
             )
-        estimate, piloted = compiler(run_in_trace, job, execution.tolerance)
-        job = piloted._replace(problem=job.problem.under(piloted.adapted))
+        # The explanation is a new object in every call, so it must stay out of the compiled code's key.
+        estimate, piloted = compiler(run_in_trace, job._replace(explanation=None), execution.tolerance)
+        explanation = piloted.explanation or job.explanation
+        job = piloted._replace(problem=job.problem.under(piloted.adapted), explanation=explanation)
         return estimate, job, None if execution.tolerance else job.point_set.total
     with open_pool(job.backend, execution.workers) as pool:
         run = Run(job, compiler, pool, execution.checkpoint, execution.progress)
@@ -100,6 +102,7 @@ def _label(estimate: Estimate, job: Job, steps: int | None, seed: Any, seconds: 
     be, point_set = job.backend, job.point_set
     labels: dict[str, Any] = {"_method": point_set.name, "_learned": job.adapted, "_seconds": seconds}
     labels |= {"_key": seed if is_key(seed) else None, "_fixed_seed": None if is_key(seed) else seed}
+    labels["_explanation"] = Incidental(job.explanation._with_rest("other preliminaries", job.overhead))
     if steps is not None:
         labels |= {"_fixed_n": steps * point_set.step_rows + job.overhead, "_traced_n": None}
     trace = estimate.trace

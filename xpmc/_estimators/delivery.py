@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from xpmc._backends.base import Backend
 from xpmc._backends.select import host_of
-from xpmc._results.estimate import Estimate
+from xpmc._results.estimate import Estimate, Incidental
 
 
 class Result(NamedTuple):
@@ -18,7 +18,11 @@ class Result(NamedTuple):
         if isinstance(spent, int) and not spent:
             return self
         count = "_traced_n" if self.estimate._fixed_n is None else "_fixed_n"
-        return self._replace(estimate=self.estimate._labelled(self.backend, **{count: self.estimate.n + spent}))
+        labels = {count: self.estimate.n + spent}
+        if isinstance(spent, int):
+            why = self.estimate._explanation.value
+            labels["_explanation"] = Incidental(why._with_rest("a first try", sum(why.spent.values()) + spent))
+        return self._replace(estimate=self.estimate._labelled(self.backend, **labels))
 
     def placed(self) -> Estimate:
         if (be := self.backend) is host_of(be):

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from xpmc._adaptive.pilot.evaluations import MOST_SEARCHED_DIMENSIONS
+from xpmc._adaptive.learners.mixture.learner import MOST_SEARCHED_DIMENSIONS
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends.base import Backend

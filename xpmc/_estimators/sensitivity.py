@@ -24,7 +24,8 @@ from xpmc._distributions.parameters import on_host
 from xpmc._engine.checkpoints.resuming import Checkpoint
 from xpmc._engine.evaluation.integrand import Integrand
 from xpmc._results import formatting
-from xpmc._results.estimate import Estimate, Stopwatch
+from xpmc._results.estimate import Estimate, Incidental, Stopwatch
+from xpmc._results.explanation import Explanation
 from xpmc._results.layout import label
 from xpmc._statistics.checks.verdict import Check, Checks, announce
 from xpmc._statistics.pick_freeze import evaluations_per_pair, pick_freeze
@@ -60,6 +61,10 @@ class Sensitivity(Record):
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.first.warnings, *self.total.warnings)))
+
+    def explain(self) -> Explanation:
+        """As `Estimate.explain`, for the attempt to interpolate f."""
+        return self.first.explain()
 
     def __getitem__(self, output: Any) -> "Sensitivity":
         """The indices of one of f's outputs, by its name or its index."""
@@ -171,24 +176,25 @@ def sensitivity(
         raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
     stored = None if checkpoint is None else Checkpoint(checkpoint)
     options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
-    survey = _Survey()
+    fit = _Fit()
     if name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
-        survey = _resumed(stored, inputs) or _surveyed(f, dist, options, share, name == "tensor")
-        options["method"] = survey.adapted
+        fit = _resumed(stored, inputs) or _fitted(f, dist, options, share, name == "tensor")
+        options["method"] = fit.adapted
     pairs = _PickFreeze(name="f", function=f, takes_args=True, vectorized=vectorized, point_shape=dist.shape)
-    result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - survey.evaluations) // each})
+    result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - fit.evaluations) // each})
     if rng is None and result.estimate._is_traced():
         raise ValueError(TRACED_WITHOUT_SEED)
-    estimate = result.counting(survey.evaluations + (each - 1) * result.estimate.n).estimate
-    is_fitted = survey.adapted is not None and not survey.adapted.is_empty
+    estimate = result.counting(fit.evaluations + (each - 1) * result.estimate.n).estimate
+    is_fitted = fit.adapted is not None and not fit.adapted.is_empty
     estimate = estimate._replace(
         proposal=None,
         _learned=None,
         _method=estimate.method,
         _merged_stages=(TensorTrain.tag,) if is_fitted else estimate.stages,
-        _checks=estimate._checks | (survey.checks or {}),
-        _seconds=Stopwatch(estimate._seconds.seconds + survey.seconds),
+        _explanation=Incidental(fit.explanation or result.estimate._explanation.value._times(each)),
+        _checks=estimate._checks | (fit.checks or {}),
+        _seconds=Stopwatch(estimate._seconds.seconds + fit.seconds),
     )
     layout, both = estimate._layout, result._replace(estimate=estimate).placed()._flat
     indices = Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout))
@@ -209,31 +215,32 @@ def _independent(dist: Distribution) -> Distribution:
     return dist
 
 
-class _Survey(NamedTuple):
+class _Fit(NamedTuple):
     """The attempt to interpolate f, which comes before the pairs."""
 
     adapted: AdaptedState | None = None
     evaluations: int = 0
     seconds: float = 0.0
     checks: Checks | None = None
+    explanation: Explanation | None = None
 
 
-def _resumed(checkpoint: Checkpoint | None, inputs: int) -> _Survey | None:
+def _resumed(checkpoint: Checkpoint | None, inputs: int) -> _Fit | None:
     adapted = None if checkpoint is None else checkpoint.stored_stages()
-    return _Survey(adapted, int(adapted.evaluations)) if adapted and adapted.dimension == 2 * inputs else None
+    return _Fit(adapted, int(adapted.evaluations)) if adapted and adapted.dimension == 2 * inputs else None
 
 
-def _surveyed(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> _Survey:
+def _fitted(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> _Fit:
     if (inputs := math.prod(dist.shape)) != dist._dimension or budget < _LEAST_INTERPOLATED:
-        return _Survey()
+        return _Fit()
     own = dict.fromkeys(("rtol", "atol", "checkpoint")) | {"cov": False, "trace": False}
     found = run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
     coupled = {name: Check(check.any_failed()) for name, check in found._checks.items() if name == "coupled"}
     if any(not is_traced(check.failed) and bool(check.failed) for check in coupled.values()):
-        # With no stages in its checkpoint, a resumed run makes this survey again, and so repeats the warning.
-        return _Survey(None, found.n, found._seconds.seconds, coupled)
+        # With no stages in its checkpoint, a resumed run tries the fit again, and so repeats the warning.
+        return _Fit(None, found.n, found._seconds.seconds, coupled, found._explanation.value)
     trains = () if found.learned is None else found.learned.stages
     with (be := backend_of(trains)).scope():
         stages = tuple(VarianceParts.of(be, train) for train in trains)
     adapted = AdaptedState(dimension=2 * inputs, stages=stages, evaluations=np.asarray(float(found.n)))
-    return _Survey(adapted, found.n, found._seconds.seconds, coupled)
+    return _Fit(adapted, found.n, found._seconds.seconds, coupled, found._explanation.value)

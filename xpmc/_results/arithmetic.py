@@ -174,6 +174,7 @@ def _joined(be: Backend, left: Any, right: Any, errors: Sequence[Array]) -> Any:
         _fixed_n=count if is_fixed else None,
         _traced_n=None if is_fixed else count,
         _seconds=type(left._seconds)(left._seconds.seconds + right._seconds.seconds),
+        _explanation=type(left)._explanation,
         _sources=seeds[0].known + seeds[1].known,
         _source_keys=seeds[0].keys + seeds[1].keys,
     )

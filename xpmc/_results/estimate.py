@@ -16,6 +16,7 @@ from xpmc._statistics.checks.verdict import Checks, announce, any_failed, warnin
 from xpmc._statistics.intervals import Basis, interval
 from . import formatting, indexing
 from .by_name import ByName, cov_by_name, figures_by_name
+from .explanation import Explanation
 from .figures import Diagnostics, Trace  # released pickles look for them here
 from .formulas import Formulas
 from .layout import Layout, by_name, label
@@ -27,19 +28,30 @@ _NAMES_ELSEWHERE = {
     **dict.fromkeys(("success", "Q"), "reliable"),
     **dict.fromkeys(("confidence_interval", "ci"), "interval"),
 }
+_NOT_ONE_RUN = (
+    "This estimate has no record of a run. If it combines several, call explain() on each, as on the levels of a "
+    "multilevel estimate. Your own draws, an argument of jit and a pickle from an older xpmc have no record."
+)
 
 
-class Stopwatch:
-    """The wall time of a run. All compare equal, so that time never changes a pytree's structure."""
+class Incidental:
+    """A value that an estimate carries along. All compare equal, so that it never changes a pytree's structure."""
 
-    def __init__(self, seconds: float = math.nan) -> None:
-        self.seconds = seconds
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Stopwatch)
+        return isinstance(other, Incidental)
 
     def __hash__(self) -> int:
         return 0
+
+
+class Stopwatch(Incidental):
+    """The wall time of a run, which is NaN under a trace."""
+
+    def __init__(self, seconds: float = math.nan) -> None:
+        self.seconds = seconds
 
 
 class Learned(Protocol):
@@ -100,7 +112,10 @@ class Estimate(Formulas, Record):
     1.7146 0.0019 True
     """
 
-    _static = ("backend", "_method", "_fixed_n", "_fixed_seed", "_seconds", "_sources", "_merged_stages", "_layout")
+    _static = (
+        *("backend", "_method", "_fixed_n", "_fixed_seed", "_seconds", "_explanation"),
+        *("_sources", "_merged_stages", "_layout"),
+    )
     _formerly: ClassVar[dict[str, str]] = {"_findings": "_checks"}
     value: Array = ByName()
     stderr: Array = ByName()
@@ -126,6 +141,7 @@ class Estimate(Formulas, Record):
     _fixed_seed: Any = None
     _key: Array | None = None
     _seconds: Stopwatch = Stopwatch()
+    _explanation: Incidental = Incidental(None)
     _sources: tuple[Any, ...] = ()
     """With `_source_keys`, the `Seeds` of the runs that went into this one."""
     _source_keys: tuple[Array, ...] = ()
@@ -224,6 +240,36 @@ class Estimate(Formulas, Record):
         shape = tuple(self._flat.value.shape)
         has_several = self._layout is not None or math.prod(shape) > 1
         return warnings_of(checks, shape, functools.partial(label, self._layout) if has_several else None)
+
+    def explain(self) -> Explanation:
+        """Why the run used the stages that it did, and how it spent its evaluations.
+
+        Under a JAX trace it tells what is known before the run. A traced estimate that has been returned also tells
+        which stage was kept; for a batch, that is every stage that any of its runs kept.
+
+        Returns
+        -------
+        Explanation
+            It prints as a table.
+
+        Examples
+        --------
+        >>> why = xpmc.probability(lambda z: z > 5, xpmc.Normal(), rng=0).explain()
+        >>> [row.stage for row in why.decisions if row.outcome == "kept"]
+        ['mixture']
+        """
+        found = self._explanation.value or Explanation(_NOT_ONE_RUN)
+        if self._explanation.value is None or is_traced(self.n):
+            return found
+        found = found._with_rest("estimate", int(np.max(backend_of(self.n).to_host(self.n))))
+        return found if self._is_traced() else found._settled(self.stages)
+
+    @classmethod
+    def _join(cls, layout: tuple[Any, ...], children: Any) -> Self:
+        """`jit` gives all arguments of one structure the first one's settings, so their explanations are dropped."""
+        estimate = super()._join(layout, children)
+        is_argument = not math.isnan(estimate._seconds.seconds) and is_traced(vars(estimate)["value"])
+        return estimate._replace(_explanation=cls._explanation) if is_argument else estimate
 
     def __getitem__(self, index: Any) -> "Estimate":
         with backend_of(self._flat.stderr).scope():

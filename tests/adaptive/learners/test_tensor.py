@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import xpmc
-from tests.adaptive.support import TWO_PEAKS, WAVE, assert_honest, peak, wave
+from tests.adaptive.support import TWO_PEAKS, WAVE, assert_honest, decision, peak, wave
 from tests.support import assert_covers, exp, host, unreliable, xp
 
 E = math.e - 1
@@ -134,11 +134,10 @@ def test_it_runs_under_jit_vmap_and_grad():
     ],
     ids=["kink", "jump", "noise"],
 )
-def test_the_default_drops_it_early(f, request):
+def test_the_default_drops_it_early(f):
     spent = [on_cube(f, 6, rng=seed) for seed in range(6)]
-    request.getfixturevalue("without_tensor")
     assert not any(est.stages[:1] == ("tensor",) for est in spent)
-    extra = [est._learned.evaluations - on_cube(f, 6, rng=est.seed)._learned.evaluations for est in spent]
+    extra = [decision(est, "tensor").evaluations for est in spent]
     assert 0 < np.median(extra) < 2**16 / 50
 
 
@@ -151,10 +150,9 @@ def test_the_default_drops_it_early(f, request):
     ],
     ids=["sign", "largest", "smooth with a step"],
 )
-def test_a_low_rank_that_holds_only_on_the_anchors_costs_little(f, request):
+def test_a_low_rank_that_holds_only_on_the_anchors_costs_little(f):
     spent = [on_cube(f, 6, rng=seed) for seed in range(7)]
-    request.getfixturevalue("without_tensor")
-    extra = [est._learned.evaluations - on_cube(f, 6, rng=est.seed)._learned.evaluations for est in spent]
+    extra = [decision(est, "tensor").evaluations for est in spent]
     assert 0 < np.median(extra) < 2**16 / 32
 
 

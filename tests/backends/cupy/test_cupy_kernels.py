@@ -4,15 +4,14 @@ Without a GPU they run on the stand-in, which compiles their source for the host
 """
 
 import warnings
-from unittest import mock
 
 import numpy as np
 import pytest
 
 import xpmc
+from tests.adaptive.support import forced
 from tests.backends.cupy import cuda_on_host
 from tests.support import exp, host, xp
-from xpmc._adaptive.learners.tensor.learner import TensorLearner
 from xpmc._backends.fusion import PORTABLE
 from xpmc._backends.select import why_unusable
 from xpmc._backends.trees import leaves, map_leaves
@@ -37,8 +36,7 @@ def calls(**options):
     xpmc.integrate(lambda x: exp(-total(x)), *cube, method="vegas", n=2**12, **options)
     xpmc.integrate(lambda x: exp(-50 * total(x - 0.5) ** 2), *cube, method="tempered", n=2**14, **options)
     xpmc.integrate(lambda x: [abs(x[:, 0] - 0.3) * x[:, 1], 1 / (1 + total(x))], *cube, method="tensor", **options)
-    with mock.patch.object(TensorLearner, "learn", return_value=None):  # which leaves it to the ridge
-        xpmc.integrate(lambda x: xp(x).cos(2 * total(x)), np.zeros(6), 1, **options)
+    xpmc.integrate(lambda x: xp(x).cos(2 * total(x)), np.zeros(6), 1, method=forced("ridge"), **options)
     xpmc.expect(lambda x: abs(total(x) - 1) + abs(x[:, 0] - x[:, 1]) / 9, xpmc.Normal(np.zeros(8)), **options)
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array, Record
+from xpmc._backends.trees import Array
 from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.spaces import Space
-from ..pilot.evaluations import Pilot
+from ..pilot.observer import Pilot
+from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import Round
 from ..pilot.stages import Stage, Weight
-from ..policy.scoring import Candidate
+from ..survey import Survey
 
 DEFENSIVE = 0.02
 _PAYS = 0.13
@@ -128,19 +129,18 @@ def identity_map(be: Backend, dimension: int, bins: int) -> VegasMap:
     return VegasMap(slopes=be.full((dimension, bins + 1), 1.0))
 
 
-class MapLearner(Record):
+class MapLearner(Learner):
     """Refines a map on the baseline and on each later round. The last of them is its trial."""
 
-    _static = ("bins", "defensive")
+    tag, kind = VegasMap.tag, "transform"
+    _static = ("bins", "defensive", "spare_rounds")
     bins: int | None = None
     defensive: float = DEFENSIVE
+    spare_rounds: int = 0
+    """How many of the pilot's rounds it must leave unused."""
 
-    def learn(self, pilot: Pilot) -> Candidate | None:
-        be, size, dimension = pilot.be, pilot.size, pilot.dimension
-        if pilot.is_blind():
-            return None
-        if pilot.previous is not None and not pilot.required and not be.holds(pilot.previous.share() < _SPARSE):
-            return None
+    def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
+        be, size, dimension, start = pilot.be, pilot.size, pilot.dimension, 1 + self.spare_rounds
         bins = self.bins or max(floor_power_of_two(min(math.isqrt(size), size // (2 * dimension), 64)), 4)
 
         def improve(index: Any, state: tuple[VegasMap, Round]) -> tuple[VegasMap, Round]:
@@ -151,8 +151,6 @@ class MapLearner(Record):
             return index > start and not pilot.required and be.holds(_gains_nothing(be, state[1], pilot.baseline))
 
         first = refine(be, identity_map(be, dimension, bins), pilot.baseline, self)
-        # In one or two dimensions a map is all there is to learn. In more, it leaves a round for the others.
-        start = 1 if pilot.required or dimension <= 2 else 2
         found = pilot.repeat(improve, (first, pilot.baseline), start, pilot.rounds, is_in_vain)
         return Candidate(*found, pilot.pays(_PAYS))
 

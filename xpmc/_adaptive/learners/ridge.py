@@ -13,10 +13,11 @@ import numpy as np
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.fusion import fusable
 from xpmc._backends.trees import Array
-from ..pilot.evaluations import Pilot
+from ..pilot.observer import Pilot
+from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import Round
 from ..pilot.stages import Stage
-from ..policy.scoring import Candidate
+from ..survey import Survey
 
 DEGREE = 6
 FEATURES = 4
@@ -64,23 +65,22 @@ def ridge_values(be: Backend, u: Array, weights: Array, center: Array, coefficie
     return value
 
 
-class RidgeLearner:
-    def learn(self, pilot: Pilot) -> Candidate | None:
-        be, dimension = pilot.be, pilot.dimension
-        # Below three dimensions nets leave it little to gain, and float32 cannot hold its integral to enough digits.
-        if not (2 < dimension <= _MOST_DIMENSIONS and pilot.size >= 8 * FEATURES * dimension and be.bits == 64):
-            return None
-        if pilot.previous is not None and not pilot.required:  # what a transform leaves has no single index
-            return None
-        # It serves one real output, with no controls or ratio.
-        if pilot.baseline.columns.shape[:2] != (1, 1) or pilot.is_blind():
-            return None
-        baseline, sample = pilot.baseline, pilot.second_sample()
-        wanted = _are_tame(be, baseline, sample)
-        if not pilot.required:
-            wanted = wanted & (pilot.lead() >= _GOOD_ENOUGH) & ~pilot.choice.is_peaked()
+class RidgeLearner(Learner):
+    """For one real output, in float64."""
+
+    tag, kind = RidgeControl.tag, "control"
+    sample: Round | None = None
+    """An unweighted round other than the baseline. Without one, it draws its own."""
+    wanted: Array = True
+    """Whether to make the fit. Under a trace this flag is abstract, and an unwanted control is 0."""
+
+    def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
+        if pilot.size < 8 * FEATURES * pilot.dimension:
+            return "a round has too few points to fit it"
+        be, baseline, sample = pilot.be, pilot.baseline, self.sample or pilot.round(pilot.net(1))
+        wanted = _are_tame(be, baseline, sample) & self.wanted
         if be.holds(~wanted):
-            return None
+            return "f has outliers, which a control would hide from the checks"
         control, correction = be.zeros_unless(wanted, functools.partial(_fit_and_try, be, sample, baseline))
         return Candidate(control, baseline.less(correction), _PAYS)
 

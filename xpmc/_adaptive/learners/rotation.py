@@ -12,11 +12,12 @@ from xpmc._backends.fusion import fusable
 from xpmc._backends.trees import Array
 from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.spaces import Space
-from ..pilot.evaluations import Pilot
+from ..pilot.observer import Pilot
+from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import Observation, Round, normalized
 from ..pilot.stages import Points, Stage, Weight
-from ..policy.scoring import Candidate
-from .mixture.clustering import resampled
+from ..pilot.weights import resampled
+from ..survey import Survey
 
 _PAYS = 0.2
 _FEWEST_GRADIENTS, _MOST_GRADIENTS, _MOST_DIRECTIONS = 8, 128, 16
@@ -65,12 +66,10 @@ def reflected(be: Backend, points: Array, mirrors: Array, duals: Array) -> Array
     return points
 
 
-class RotationLearner:
-    def learn(self, pilot: Pilot) -> Candidate | None:
-        if pilot.dimension <= 2 or pilot.is_blind():  # a net is about as even in any direction of the plane
-            return None
-        if pilot.previous is not None and not pilot.required:  # a map has spent the gradient that it would follow
-            return None
+class RotationLearner(Learner):
+    tag, kind = Rotation.tag, "transform"
+
+    def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
         normals, rotation = _fit(pilot.be, pilot.baseline)
         be, trial = pilot.be, pilot.round(normals, rotation)
         count = floor_power_of_two(max(min(2 * pilot.size // pilot.dimension, _MOST_GRADIENTS), 1))

@@ -4,10 +4,10 @@ import math
 
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array
-from ..learners.mixture.clustering import resampled
-from .evaluations import Pilot
+from .observer import Pilot
 from .rounds import Observation, Round
 from .stages import Points
+from .weights import resampled
 
 _OUTLIER = 8.0  # times the mean term
 _RAYS, _FAR_RAYS = 8, 32

@@ -9,6 +9,7 @@ from xpmc._backends.trees import Array, Record
 from xpmc._statistics.checks.sample import BOUND_SCORE
 from xpmc._statistics.controls import fit_coefficients
 from .stages import Points
+from .weights import log_sum_exp
 
 _ROUND_OFF = 64  # units in the last place
 SPARSE = 1 / 6
@@ -71,18 +72,6 @@ class Observation(Record):
 
         sizes = relative(self.log_f + self.log_weight)
         return xp.logaddexp(sizes, relative(self.log_weight)) if self.ratio else sizes
-
-
-def log_sum_exp(be: Backend, logs: Array, axis: int) -> Array:
-    xp, peak = be.xp, be.xp.max(logs, axis=axis, keepdims=True)
-    return xp.log(xp.sum(bounded_exp(be, logs - be.clip(peak, -be.huge, be.huge)), axis=axis)) + xp.squeeze(
-        peak, axis=axis
-    )
-
-
-def bounded_exp(be: Backend, logs: Array) -> Array:
-    """For logs of at most 0. It stops far below round-off, as underflow is many times slower."""
-    return be.xp.exp(be.xp.maximum(logs, be.asarray(2 * math.log(be.eps))))
 
 
 def normalized(be: Backend, values: Array) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ class AdaptedState(Record):
     """(P, 2). For a ratio under a Jacobian, the combination of numerator and denominator that was evened out."""
     axes: OpenAxes | None = None
     """For a box with infinite limits, the maps that were fitted to them. The stages were learned under these."""
-    evaluations: Array
+    evaluations: Array = None
     """What learning cost. As the one scalar that is always here, it also shows a batch from `vmap`."""
 
     @property

@@ -1,16 +1,109 @@
-"""The learners that the default tries, in this order. A later one can read how well the earlier ones did."""
+"""The default's policy: the learners in the order of their turns, when each is passed over, and on what terms."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+from xpmc._backends.trees import Record
+from xpmc._designs.base import Request
 from ..learners.map import MapLearner
-from ..learners.mixture.learner import MixtureLearner
+from ..learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
+from ..learners.mixture.tempering import SOUND_SEARCH
 from ..learners.ridge import RidgeLearner
 from ..learners.rotation import RotationLearner
-from ..learners.tensor.learner import TensorLearner
-from ..pilot.evaluations import Learner
+from ..learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
+from ..pilot.protocols import Learner
+from ..pilot.stages import is_transform, is_weighted
+from ..survey import VERY_SPARSE
+from .budgets import fits_in_memory
+from .contest import Contest, Offer
+from .search_need import offer_search
 
-LEARNERS: list[Learner] = [TensorLearner(), MapLearner(), RotationLearner(), RidgeLearner(), MixtureLearner()]
-BRIEF_LEARNERS: list[Learner] = [TensorLearner(), MixtureLearner()]
-"""For a run that is too short for the others to pay."""
+MOST_STAGES = 2  # each further place in the stack costs another first look
+NOTHING_LEFT = 1e-4  # a control with a better score leaves the later learners nothing worth their time
+_RIDGE_NEEDED = 0.02  # if a rival has a better score, a ridge is not worth the time of its fit
+_STILL_SPARSE = 1 / 8  # if more of the points carry the sum under a stage, a map on top would gain little
 
 
-def without_controls(learners: tuple[Learner, ...]) -> tuple[Learner, ...]:
-    return tuple(learner for learner in learners if not isinstance(learner, TensorLearner | RidgeLearner))
+class Veto(NamedTuple):
+    reason: str
+    applies: Callable[[Contest], bool]
+
+
+def _outside(least: int, most: int) -> Veto:
+    return Veto(f"it serves {least} to {most:,} dimensions", lambda c: not least <= c.pilot.dimension <= most)
+
+
+def _needs_search(c: Contest) -> bool:
+    return c.survey.previous is None and c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS and c.survey.is_blind
+
+
+def _is_evened_out(c: Contest) -> bool:
+    return c.survey.previous is not None and not c.pilot.be.holds(c.survey.previous.share() < _STILL_SPARSE)
+
+
+STACKED = Veto("it gains nothing on top of another stage", lambda c: c.survey.previous is not None)
+ON_WEIGHTS = Veto("it gains nothing on top of weights", lambda c: STACKED.applies(c) and not c.survey.is_rotated)
+EVENED_OUT = Veto("the first stage left no peak to aim at", _is_evened_out)
+BLIND = Veto("too few points carry the sum to fit it", _needs_search)
+RARE_EVENT = Veto("f is a rare event", lambda c: _needs_search(c) and c.survey.is_mostly_zero)
+FLOAT32 = Veto("float32 has too few digits for it", lambda c: c.pilot.be.bits < 64)
+NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot.baseline.scales < 2.0**600).all())
+MANY_OUTPUTS = Veto("it serves up to 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
+SEVERAL_COLUMNS = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
+IN_A_PLANE = Veto("a net is already even along any direction of a plane", lambda c: c.pilot.dimension <= 2)
+TOO_MANY_AXES = Veto(
+    f"it serves up to {MOST_INTERPOLATED_DIMENSIONS} dimensions",
+    lambda c: c.pilot.dimension > MOST_INTERPOLATED_DIMENSIONS and not c.survey.is_rotated,
+)
+
+
+def _offer_tensor(learner: Learner, c: Contest) -> Offer:
+    """It leaves an eighth for the others. If f is very peaked and the fit fails, a search must still have room."""
+    spare, is_peaked = c.pilot.spare, c.survey.previous is None and c.survey.share < VERY_SPARSE
+    return Offer(learner, min(spare * 2 // 3, spare - SOUND_SEARCH) if is_peaked else spare * 7 // 8)
+
+
+def _offer_map(learner: Learner, c: Contest) -> Offer:
+    """It leaves a round for the rotation, where there can be one."""
+    return Offer(learner._replace(spare_rounds=int(c.pilot.dimension > 2)))
+
+
+def _offer_ridge(learner: Learner, c: Contest) -> Offer | str:
+    """An unweighted trial serves as its sample. A trace cannot skip the turn, so the run itself skips the fit."""
+    trials = [trial for stage, trial, *_ in c.candidates if is_transform(stage) and not is_weighted(stage)]
+    wanted = (c.best_score() >= _RIDGE_NEEDED) & ~c.is_peaked()
+    if c.pilot.be.holds(~wanted):
+        return "f is peaked, or another stage left it little to gain"
+    return Offer(learner._replace(sample=trials[-1] if trials else None, wanted=wanted))
+
+
+class Row(Record):
+    _static = ("unless", "offer")
+    learner: Learner
+    unless: tuple[Veto, ...] = ()
+    """They are tested in order, and the first that applies is the reason that `Estimate.explain` gives."""
+    offer: Callable[[Learner, Contest], Offer | str] | None = None
+    """The terms of its turn, or why it gets none. By default it may spend all that the pilot has left."""
+
+
+POLICY = [
+    Row(
+        learner=TensorLearner(),
+        unless=(ON_WEIGHTS, TOO_MANY_AXES, FLOAT32, MANY_OUTPUTS, RARE_EVENT, NEAR_OVERFLOW),
+        offer=_offer_tensor,
+    ),
+    Row(learner=MapLearner(), unless=(BLIND, EVENED_OUT), offer=_offer_map),
+    Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
+    Row(learner=RidgeLearner(), unless=(STACKED, BLIND, _outside(3, 64), FLOAT32, SEVERAL_COLUMNS), offer=_offer_ridge),
+    Row(learner=MixtureLearner(), unless=(STACKED, _outside(1, MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
+]
+
+
+def unfit_for_call(learner: Learner, request: Request) -> str | None:
+    """What rules a learner out before f is called, by its own declarations alone."""
+    if learner.kind == "control" and request.no_controls_because:
+        return request.no_controls_because
+    if not fits_in_memory(request):
+        return "a round of so many dimensions or outputs would take too much memory"
+    least = learner.least_budget(request.dimension or 1)
+    return f"it needs a budget of {least:,}, and has {request.budget:,}" if request.budget < least else None

@@ -1,9 +1,11 @@
 """What a checkpoint holds, and under which names. A stored name is never a Python name, so code can be renamed freely.
 
 A new kind of stage needs nothing here, as it stores itself under its tag. For any other change to what is stored,
-or to what a stored block means, add a format, and freeze the reader of this one as an upgrade to it.
+or to what a stored block means, add a format, and freeze the reader of this one as an upgrade to it. The header's
+"explanation" is optional: it is only text for `Estimate.explain`, and no result depends on it.
 """
 
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -21,6 +23,7 @@ from xpmc._designs.plain import PlainPoints
 from xpmc._designs.sobol import SobolPoints
 from xpmc._designs.stratified import StratifiedPoints
 from xpmc._distributions.base import Distribution
+from xpmc._results.explanation import Decision, Explanation
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound
 from xpmc._statistics.checks.unseen import Audit
@@ -66,6 +69,7 @@ _JOB = _fields(
     "is_wide"
 )
 _VALUES = _fields("f controls given log_weights faults margin observed denominator")
+_UNEXPLAINED = "The run was resumed from a checkpoint that holds its stages, but not the reasons for them."
 _PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
 
@@ -141,6 +145,7 @@ def describe(
     state["bracket"] = job.problem.report and job.problem.report.store()
     state["slices"] = {key: {"seconds": seconds} | read(values, _VALUES) for key, (values, seconds) in slices.items()}
     header = {"format": FORMAT, "version": VERSION, **header, "seed": _seed_data(seed), "state": encode(state)}
+    header["explanation"] = dataclasses.astuple(job.explanation)
     if of_report := header["state"]["fields"]["bracket"]:
         of_report["record"] = "bracket"
     return Contents(header, arrays)
@@ -190,6 +195,8 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
     problem = job.problem.under(state["adapted"])
     if problem.report is not None:
         problem = problem._replace(report=problem.report.restored(job.backend.from_host_all(state.get("bracket"))))
+    summary, decisions, spent = contents.header.get("explanation", (_UNEXPLAINED, (), {}))
+    job = job._replace(explanation=Explanation(summary, tuple(map(Decision._make, decisions)), spent))
     job = after_pilot(job._replace(**_named(state, _JOB), adapted=state["adapted"], problem=problem))
     return job, MergeTree(state["entries"], state["looks"], state["ending"]), EvaluationCache(slices)
 

@@ -92,11 +92,8 @@ class Checkpoint:
                 and restored.overhead + job.learning.pilot_size == job.overhead
             ):
                 # It was begun by a release that gave so short a run no pilot.
-                kept = {
-                    name: getattr(restored, name)
-                    for name in ("point_set", "overhead", "marks", "slice_rows", "buckets")
-                }
-                return job._replace(learning=None, **kept), tree
+                kept = ("point_set", "overhead", "marks", "slice_rows", "buckets", "explanation")
+                return job._replace(learning=None, **{name: getattr(restored, name) for name in kept}), tree
             return job, tree
         extended = self._extended(restored, tree, job)
         if extended.point_set.total < tree.position:

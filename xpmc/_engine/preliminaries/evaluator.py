@@ -26,7 +26,6 @@ class JobEvaluator:
         self.compiles_each_shape = job.backend.compiles_each_shape
         self.known, self.pivot = self.received((job.problem.known, job.pivot))
         self.prefers_normal = job.problem.domain._prefers_normal
-        self.has_given_coefficients = job.given_coefficients is not None
 
     def received(self, tree: T) -> T:
         return tree if self.traced else self.job.backend.to_host_all(tree)

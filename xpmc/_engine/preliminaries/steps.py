@@ -1,6 +1,7 @@
 """The pilot: all that is learned before the first block, from points that the estimate will not use."""
 
-from xpmc._adaptive.policy.turns import Learning, StageLearning
+from xpmc._adaptive.adaptation import Adaptation
+from xpmc._adaptive.pilot.protocols import Learning
 from xpmc._backends.base import Compiler
 from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
@@ -71,14 +72,16 @@ class _Engine:
 
     def learn_again(self, report: Report, stream: Stream) -> bool:
         if not (
-            isinstance(self.learning, StageLearning)
+            isinstance(self.learning, Adaptation)
             and self.job.adapted
             and (again := self.learning.again(int(self.job.adapted.evaluations)))
         ):
             return False
         new = self._learned(report, again, stream)
         is_sound = not (new.adapted is None or new.adapted.is_empty or any(c.failed.any() for c in new.checks.values()))
+        both = self.job.explanation._followed_by(new.explanation, is_sound)
         self.job = new if is_sound else self.job._replace(point_set=new.point_set, overhead=new.overhead)
+        self.job = self.job._replace(explanation=both)
         return is_sound
 
     def _learned(self, report: Report | None, learning: Learning, stream: Stream) -> Job:
@@ -88,7 +91,8 @@ class _Engine:
             problem=job.problem.under(outcome.adapted),
             point_set=outcome.point_set,
             marks=job.marks and trace_marks(outcome.point_set),
-            overhead=job.overhead - learning.pilot_size + outcome.evaluations,
+            overhead=job.overhead - learning.pilot_size + sum(outcome.explanation.spent.values()),
+            explanation=outcome.explanation,
             adapted=outcome.adapted,
             pilot_bound=outcome.bound,
             audit=outcome.audit,

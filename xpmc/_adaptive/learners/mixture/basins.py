@@ -8,9 +8,9 @@ import math
 
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array, Record
-from ...pilot.evaluations import Pilot
+from ...pilot.observer import Pilot
 from ...pilot.rounds import Observation, Round
-from .clustering import resampled
+from ...pilot.weights import resampled
 
 _SHORT_STEP, _LONG_STEP = 0.1, 0.5
 _MARGIN = 1.0  # in the log; it allows for noise in f

@@ -6,7 +6,7 @@ import numpy as np
 
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array, Record
-from ...pilot.rounds import bounded_exp, log_sum_exp
+from ...pilot.weights import bounded_exp, log_sum_exp
 
 _STEPS = 3
 _MOST_ROWS = 512
@@ -100,13 +100,6 @@ def thinned(be: Backend, z: Array, weights: Array, count: int) -> tuple[Array, A
     kept, level = xp.take(weights, order[:count]), xp.take(priorities, order[count : count + 1])
     kept = xp.maximum(kept, level)
     return xp.take(z, order[:count], axis=1), kept / (xp.sum(kept) + be.tiny)
-
-
-@compiled
-def resampled(be: Backend, z: Array, weights: Array, count: int) -> Array:
-    """`count` of the points `z` (dimension, rows), each about as often as its weight says."""
-    ends = be.xp.cumulative_sum(weights)
-    return be.xp.take(z, be.search(ends[:-1], (be.arange(count) + 0.5) * (ends[-1] / count)), axis=1)
 
 
 @compiled

@@ -12,14 +12,17 @@ from typing import Any
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array, Record
 from xpmc._designs.base import floor_power_of_two
-from ...pilot.evaluations import VERY_SPARSE, Pilot
-from ...pilot.rounds import Observation, Round, bounded_exp, log_sum_exp
+from ...pilot.observer import Pilot
+from ...pilot.rounds import Observation, Round
 from ...pilot.stages import Points
+from ...pilot.weights import bounded_exp, log_sum_exp
+from ...survey import VERY_SPARSE
 from .basins import Basins, Sites, look_at, mirrored, scouts_among, sites_in, sites_of
 from .clustering import Components, cluster, standard_component
-from .stage import NormalMixture
+from .normal_mixture import NormalMixture
 from .tiers import first_mixture, with_tiers
 
+NO_ROOM = "too few evaluations were left for a search"
 LEAST_ROUNDS = 4
 _MOST_ROUNDS, _MOST_BARREN_ROUNDS, _MOST_SEARCHES = 24, 16, 4
 _LEAST_ROWS, _USUAL_ROWS, _MOST_ROWS = 64, 1024, 4096
@@ -58,7 +61,7 @@ class Searcher:
     """Spends a pilot's budget on rounds of a search, but for a last and larger one."""
 
     def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.be, dimension, spare = pilot, pilot.be, pilot.dimension, pilot.budget - pilot.evaluations
+        self.pilot, self.be, dimension, spare = pilot, pilot.be, pilot.dimension, pilot.spare
         wanted = min(max(_USUAL_ROWS, 32 * dimension, spare // 128), _MOST_ROWS)
         self.rows = floor_power_of_two(max(min(spare // _ROUNDS_IN_BUDGET, wanted), _LEAST_ROWS))
         self.last_rows = floor_power_of_two(min(4 * self.rows, max(spare // 8, 2 * self.rows)))
@@ -71,8 +74,10 @@ class Searcher:
         self._more_plain: list[Round] = []
 
     def rounds_left(self) -> int:
-        pilot = self.pilot
-        return (pilot.budget - pilot.evaluations - pilot.size - self.last_rows - _FOR_CHECKS) // self.rows - 1
+        return (self.pilot.spare - self.pilot.size - self.last_rows - _FOR_CHECKS) // self.rows - 1
+
+    def has_room(self) -> bool:
+        return self.rounds_left() > LEAST_ROUNDS
 
     @functools.cached_property
     def first_round(self) -> tuple[Sites, Observation]:
@@ -100,6 +105,7 @@ class Searcher:
         wide, step = scouts_among(be, wide, self.rows // 2)
         return wide.joined(be, scouts_among(be, plain, self.rows // 4)[0]), step
 
+    @property
     def plain_rounds(self) -> list[Round]:
         return [self.pilot.baseline, *self._more_plain]
 
@@ -152,7 +158,7 @@ class Searcher:
     def _left_behind(self, search: Search) -> list[Sites]:
         """The highest early points that the fit has moved away from. They may be on a mode that it lost."""
         be, mixture, count = self.be, _mixture_of(self.be, search), max(self.rows // 32, 8)
-        plain = (_highest_outside(be, sites_in(be, seen), mixture, 2 * count) for seen in self.plain_rounds())
+        plain = (_highest_outside(be, sites_in(be, seen), mixture, 2 * count) for seen in self.plain_rounds)
         return [*plain, *(_highest_outside(be, sites, mixture, count) for sites in self._visited[:4])]
 
     def _observed(self, net: Points, mixture: NormalMixture) -> tuple[Sites, Observation]:

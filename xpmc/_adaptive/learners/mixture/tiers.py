@@ -4,9 +4,9 @@ import math
 
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.trees import Array
-from ...pilot.rounds import bounded_exp
+from ...pilot.weights import bounded_exp
 from .clustering import Components, standard_component
-from .stage import NormalMixture
+from .normal_mixture import NormalMixture
 
 _SCALES = (1.0, 1.6, 2.5, 4.0)
 """Of the tiers that explore, around the origin. The first is the original distribution."""

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, Record, map_leaves
+from xpmc._backends.trees import Array, map_leaves
 from xpmc._statistics.checks.verdict import Check
-from ...pilot.evaluations import VERY_SPARSE, Pilot
-from ...pilot.growth import is_singular
+from ...pilot.observer import Pilot
+from ...pilot.protocols import Candidate, Learner
 from ...pilot.rounds import SPARSE, Round
-from ...pilot.stages import is_transform
-from ...policy.scoring import Candidate
-from ..mixture.tempering import SOUND_SEARCH
+from ...pilot.sizes import BRIEF_PILOT
+from ...survey import Survey
 from .axis_order import PAIRS, better_order, order_cost
 from .cross import Skeleton, held_out_error, is_product, skeleton_cost, skeleton_of
 from .fibers import first_pieces, resolve_axes
@@ -22,7 +21,7 @@ from .term_sampler import TermSampler
 from .train import UNUSED, TensorTrain
 
 MOST_INTERPOLATED_DIMENSIONS, MOST_OUTPUTS = 64, 256
-_DEFAULT_OUTPUTS = 8
+_TOO_FEW = "too few evaluations were left for so many dimensions"
 _FEW_ANCHORS, _FIRST_ANCHORS, _MOST_ANCHORS = 4, 8, 32
 _MOST_RANK, _MOST_TRACED_RANK = 16, 8
 _PROMISING = 0.02  # the sixth pivot, against the spread of f
@@ -33,26 +32,28 @@ _HELPS, _AFTER_ROTATION = 0.25, 2.0
 _MOST_DOUBT = 1e-6  # more mass than that beyond the ends shows a singularity, which a control would only hide
 
 
-class TensorLearner(Record):
-    def learn(self, pilot: Pilot) -> Candidate | None:
+class TensorLearner(Learner):
+    tag, kind, traceable = TensorTrain.tag, "control", False  # a trace cannot adapt its ranks or its pieces
+
+    def least_budget(self, dimension: int) -> int:
+        return BRIEF_PILOT.least_budget(dimension)
+
+    def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
         # A rotation has put most of f on the first axis. Interpolating that alone takes out its unbounded tail.
-        is_rotated = any(is_transform(stage) and stage.weight is None for stage in pilot.state.stages[-1:])
-        dimension = 1 if is_rotated else pilot.dimension
-        if dimension > MOST_INTERPOLATED_DIMENSIONS or not (pilot.required or _is_worth_a_look(pilot, is_rotated)):
-            return None
-        sampler = TermSampler(pilot, dimension, _budget(pilot))
-        if len(sampler.columns) > MOST_OUTPUTS or sampler.spare < 3 * NODES * dimension:
-            return None
-        skeleton = None
-        if sampler.dimension > 1 and (skeleton := _skeleton(sampler)) is None:
-            return None
+        sampler = TermSampler(pilot, 1 if survey.is_rotated else pilot.dimension)
+        if len(sampler.columns) > MOST_OUTPUTS:
+            return f"it serves up to {MOST_OUTPUTS} outputs"
+        if sampler.spare < 3 * NODES * sampler.dimension:
+            return _TOO_FEW
+        if isinstance(skeleton := _skeleton(sampler, survey) if sampler.dimension > 1 else None, str):
+            return skeleton
         first = first_pieces(sampler, _anchors(sampler, 1))
         pieces = sum(map(len, first))
         ranks, tolerance = ([], sampler.tolerance) if skeleton is None else _affordable(sampler, skeleton, pieces)
         if not pilot.required and tolerance > math.sqrt(_pays(pilot)) * _spread(sampler):
-            return None
+            return f"the rank that it can afford, {max(ranks, default=1)}, would leave too much"
         if skeleton and not pilot.required and _fails_elsewhere(sampler, skeleton, _fit_cost(sampler, ranks, pieces)):
-            return None
+            return "its low rank failed on other points, as it does for a slanted kink or jump"
         count, reserve = _fiber_count(sampler, ranks), _cores_cost(sampler, ranks)
         most = count * len(sampler.columns)
         if count > 1:  # fibers through more anchors span an axis's functions better
@@ -62,24 +63,15 @@ class TensorLearner(Record):
         axes = resolve_axes(sampler, anchors, first, finer, reserve)
         train, doubt = interpolant(sampler, skeleton, ranks, axes, most, finer)
         is_sound = doubt < max(_MOST_DOUBT, 4096 * sampler.eps)
-        share = pilot.be.asarray(is_sound) * (_AFTER_ROTATION if is_rotated else _HELPS)
+        share = pilot.be.asarray(is_sound) * (_AFTER_ROTATION if survey.is_rotated else _HELPS)
         train, trial, helps = _tried(pilot.be, _for_the_run(sampler, train), pilot.baseline, share)
         if pilot.be.holds(~helps):
-            return None
-        may_hide = _may_hide_a_peak(sampler, skeleton, trial)
+            return "its fit left too much of the variance" if is_sound else "too much mass lies where it cannot fit f"
+        may_hide = _may_hide_a_peak(sampler, survey, skeleton, trial)
         if not pilot.required and pilot.be.holds(may_hide):
-            return None
-        pays = _AFTER_ROTATION if is_rotated else _pays(pilot)
+            return "f is peaked, and the fit errs where f is small, so it may have missed another peak"
+        pays = _AFTER_ROTATION if survey.is_rotated else _pays(pilot)
         return Candidate(train, trial, pays, {"peaked_fit": Check(may_hide & helps & pilot.baseline.peaked_outputs())})
-
-
-def _budget(pilot: Pilot) -> int:
-    """If f is very peaked and the fit fails, a search must still have room."""
-    spare = pilot.budget - pilot.evaluations
-    if pilot.required:
-        return spare
-    is_peaked = pilot.previous is None and pilot.be.holds(pilot.baseline.share() < VERY_SPARSE)
-    return min(spare * 2 // 3, spare - SOUND_SEARCH) if is_peaked else spare * 7 // 8
 
 
 def _pays(pilot: Pilot) -> float:
@@ -87,24 +79,14 @@ def _pays(pilot: Pilot) -> float:
     return (8 * pilot.size / pilot.baseline.parts / pilot.budget) ** 2
 
 
-def _is_worth_a_look(pilot: Pilot, is_rotated: bool) -> bool:
-    """Float32 has few digits to gain. A ratio's weights, and controls whose β is given, would keep their errors."""
-    if pilot.traced or (pilot.previous is not None and not is_rotated) or pilot.be.bits < 64:
-        return False
-    if pilot.has_given_coefficients or pilot.baseline.ratio or pilot.baseline.columns.shape[0] > _DEFAULT_OUTPUTS:
-        return False
-    if pilot.is_blind() and pilot.be.holds(pilot.baseline.is_mostly_zero()):
-        return False
-    return pilot.be.holds(pilot.be.xp.all(pilot.baseline.scales < 2.0**600))
-
-
 def _spread(sampler: TermSampler) -> float:
     return float(sampler.baseline.std(axis=1).max())
 
 
-def _vanishes(sampler: TermSampler) -> bool:
+def _vanishes(sampler: TermSampler, survey: Survey) -> bool:
     """Whether f is as good as 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
-    return sampler.pilot.is_blind() or bool((np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean() > 0.02)
+    vanishing = (np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean()
+    return (survey.is_blind and not sampler.pilot.required) or bool(vanishing > 0.02)
 
 
 def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) -> bool:
@@ -115,12 +97,12 @@ def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) 
     return bool((errors > allowed).all())
 
 
-def _may_hide_a_peak(sampler: TermSampler, skeleton: Skeleton | None, trial: Round) -> Array:
+def _may_hide_a_peak(sampler: TermSampler, survey: Survey, skeleton: Skeleton | None, trial: Round) -> Array:
     """Whether f is peaked, and the fit is not known to be close where f is small, as the tail of another peak is."""
     be, baseline = sampler.pilot.be, sampler.pilot.baseline
-    if skeleton is None or be.holds(baseline.share() >= SPARSE):
+    if skeleton is None or survey.share >= SPARSE:
         return be.adopt(False)
-    if not sampler.pilot.traced and _vanishes(sampler):
+    if not sampler.pilot.traced and _vanishes(sampler, survey):
         # The default has made this test already.
         return be.adopt(sampler.pilot.required and not is_product(sampler, skeleton))
     return _errs_where_small(be, baseline, trial)
@@ -133,7 +115,7 @@ def _errs_where_small(be: Backend, baseline: Round, trial: Round) -> Array:
     return (baseline.share() < SPARSE) & xp.any(xp.abs(left - mean) > _CLOSE * (terms + usual))
 
 
-def _skeleton(sampler: TermSampler) -> Skeleton | None:
+def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
     """A small one shows whether the pivots fall fast enough to be worth a larger."""
     pilot, dimension = sampler.pilot, sampler.dimension
     counts = [count for count in range(2, _MOST_ANCHORS + 1) if skeleton_cost(dimension, count) <= sampler.spare / 4]
@@ -142,10 +124,14 @@ def _skeleton(sampler: TermSampler) -> Skeleton | None:
         return skeleton_of(sampler, _anchors(sampler, count), min(count, _MOST_TRACED_RANK + 1))
     count = min(max(counts, default=2), _FIRST_ANCHORS)
     if count < _FEW_ANCHORS and not pilot.required:
-        return None
+        return _TOO_FEW
     skeleton = skeleton_of(sampler, _anchors(sampler, count), steps := count - count // 4)
-    if not pilot.required and _vanishes(sampler):
-        return skeleton if is_product(sampler, skeleton) else None
+    if not pilot.required and _vanishes(sampler, survey):
+        return (
+            skeleton
+            if is_product(sampler, skeleton)
+            else "f is nearly 0 at many points and is not a product, so a fit could miss a peak"
+        )
     may_reorder = dimension > 2 and skeleton.sizes[:, -1].max() > sampler.tolerance
     if may_reorder and order_cost(dimension) < sampler.spare / 16:
         order = better_order(sampler, _anchors(sampler, 2 * PAIRS))
@@ -153,8 +139,10 @@ def _skeleton(sampler: TermSampler) -> Skeleton | None:
             sampler.order = order
             skeleton = skeleton_of(sampler, _anchors(sampler, count), steps)
     is_exact = (left := skeleton.sizes[:, -1].max()) <= sampler.tolerance
-    if not (pilot.required or is_exact) and (left > _PROMISING * _spread(sampler) or is_singular(pilot)):
-        return None
+    if not (pilot.required or is_exact) and left > _PROMISING * _spread(sampler):
+        return f"its ranks are high: rank {steps - 1} leaves {left / _spread(sampler):.2g}× the spread of f"
+    if not (pilot.required or is_exact) and survey.is_singular:
+        return "f is singular, and its rank is not exactly low"
     if is_exact or (count := max(counts, default=0)) < 1.5 * _FIRST_ANCHORS:
         return skeleton
     return skeleton_of(sampler, _anchors(sampler, count), min(count - count // 4, _MOST_RANK + 1))

@@ -7,7 +7,7 @@ import numpy as np
 from xpmc._backends.base import Backend, compiled
 from xpmc._backends.select import rebuild
 from xpmc._backends.trees import Array
-from ...pilot.evaluations import OutOfReach, OverBudget, Pilot
+from ...pilot.observer import OutOfReach, OverBudget, Pilot
 from ...pilot.rounds import Observation
 from ...pilot.stages import Points, rescaled
 
@@ -22,9 +22,8 @@ class TermSampler:
     Under a trace they are the trace's own. Each *output* is a column of the terms that is not a user's control.
     """
 
-    def __init__(self, pilot: Pilot, dimension: int, budget: int) -> None:
-        self.dimension = dimension
-        self.pilot, self._stop = pilot, pilot.evaluations + budget
+    def __init__(self, pilot: Pilot, dimension: int) -> None:
+        self.pilot, self.dimension = pilot, dimension
         self.be: Backend = pilot.be if pilot.traced else rebuild("numpy", None, 64)
         self.eps = pilot.be.eps
         # The run averages what is left, so a fit need only be so close that the mean reaches round-off.
@@ -46,7 +45,7 @@ class TermSampler:
 
     @property
     def spare(self) -> int:
-        return self._stop - self.pilot.evaluations - _BATCHES[-1]
+        return self.pilot.spare - _BATCHES[-1]
 
     def received(self, array: Array) -> Array:
         return array if self.pilot.traced else self.be.asarray(self.pilot.be.to_host(array))
@@ -60,7 +59,7 @@ class TermSampler:
             return self._terms(pilot.explore(Points(u))) / self.scales
         # A few sizes of batch keep compiling short. All backends count the same points.
         u = np.concatenate([u, np.repeat(u[:, :1], -rows % _BATCHES[-1], axis=1)], axis=1)
-        if pilot.evaluations + u.shape[1] > self._stop:
+        if u.shape[1] > pilot.spare:
             raise OverBudget
         parts, start = [], 0
         while (left := u.shape[1] - start) > 0:

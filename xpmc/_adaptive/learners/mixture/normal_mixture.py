@@ -11,8 +11,8 @@ from xpmc._backends.base import Backend
 from xpmc._backends.fusion import fusable
 from xpmc._backends.trees import Array
 from xpmc._distributions.spaces import Space, inside_unit
-from ...pilot.rounds import log_sum_exp
 from ...pilot.stages import Stage, Weight
+from ...pilot.weights import log_sum_exp
 
 _CHUNK_NUMBERS = 2**16
 

@@ -1,7 +1,9 @@
 """A learner's view of the integrand: rounds of points that the estimate will not use."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
 from xpmc._backends.base import Backend, compiled
@@ -9,27 +11,13 @@ from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
-from ..policy.scoring import SHORT_RUN_PAYS, Candidate, Choice
 from .rounds import Observation, Round, round_of
-from .stages import Points, Transform, is_transform, is_weighted
+from .stages import Points, Stage, Transform
 from .state import AdaptedState
 
 T = TypeVar("T")
-MOST_SEARCHED_DIMENSIONS = 256
-VERY_SPARSE = 1 / 48
-"""A share of the points that carry the sum."""
-_SHORT_ROUND = 2048
-_BLIND_POINTS, _FEW_HITS = 2.5, 5
-
-
-class Learner(Protocol):
-    """Makes a `Transform` or a `Control`. One with settings is a `Record`, so that compiled code is keyed on them."""
-
-    def learn(self, pilot: "Pilot") -> Candidate | None:
-        """A stage for the integrand as `pilot` shows it, with its trial; or None if it has nothing to offer.
-
-        It may branch on a value through `Backend.holds`, which is False under a trace, or `Backend.unless`.
-        """
+FIRST_LOOK, LEARNERS = "first look", "learners"  # purposes of evaluations, as `Estimate.explain` names them
+SHORT_RUN_PAYS, _SHORT_ROUND = 0.4, 2048  # in a short run a stage's arithmetic hardly shows, so it need only beat noise
 
 
 class Evaluator(Protocol):
@@ -41,7 +29,6 @@ class Evaluator(Protocol):
     """Whether f costs far more at a new number of points than at a known one."""
     ratio: bool
     prefers_normal: bool
-    has_given_coefficients: bool
     traced: bool
     """Whether values are abstract, so that the host cannot steer."""
 
@@ -52,11 +39,13 @@ class Evaluator(Protocol):
 
 
 class OverBudget(Exception):
-    """A learner asked for more evaluations than the pilot has left, and so offers nothing."""
+    reason = "it ran out of evaluations"
 
 
 class OutOfReach(Exception):
-    """f raised an error far out, so the run had better not go there. If f raises it everywhere, the run will show."""
+    """The run had better not go there. If f fails everywhere, the run itself will show that."""
+
+    reason = "f raised an error, or was far too large, at a point that it chose"
 
 
 class Pilot:
@@ -71,21 +60,35 @@ class Pilot:
         self.be, self.dimension, self.rounds, self.size = evaluator.be, dimension, rounds, size
         self.traced, self.required = evaluator.traced, required
         """Whether the user asked for the stage, so that a learner should not judge if it is worth trying."""
-        self.prefers_normal, self.has_given_coefficients = evaluator.prefers_normal, evaluator.has_given_coefficients
-        self.compiles_each_shape = evaluator.compiles_each_shape
-        self.budget, self.evaluations = budget, 0
+        self.prefers_normal, self.compiles_each_shape = evaluator.prefers_normal, evaluator.compiles_each_shape
+        self.budget, self.evaluations, self._stop = budget, 0, budget
+        self.spent: Counter[str] = Counter()
         self.least: Array | None = None
         """For each output, log₂ of a size that some round showed its mean term to exceed."""
-        self.state = AdaptedState(dimension=dimension, stages=(), evaluations=None)
-        self.choice = Choice(self.be)
-        self.previous: Round | None = None
-        """The trial of the last stage. It costs nothing, and its `drawn` points hint at what is left to learn."""
+        self.state = AdaptedState(dimension=dimension, stages=())
         self._evaluator, self._stream = evaluator, stream
         self._net = _scrambled(self.be, stream, dimension, size)
         self._shifts = _shifts(self.be, stream.child(1), dimension, rounds)
 
+    @property
+    def spare(self) -> int:
+        """The evaluations that are left of the last allowance. Asking for more raises `OverBudget`."""
+        return self._stop - self.evaluations
+
+    def allow(self, count: int) -> None:
+        self._stop = self.evaluations + count
+
+    @contextlib.contextmanager
+    def spending_on(self, purpose: str) -> Iterator[None]:
+        """Count the evaluations within toward `purpose`, except those that an inner purpose claims."""
+        unclaimed = self.evaluations - self.spent.total()
+        try:
+            yield
+        finally:
+            self.spent[purpose] += self.evaluations - self.spent.total() - unclaimed
+
     def pays(self, in_a_long_run: float) -> float:
-        """A `Candidate.pays`. A stage's arithmetic counts for more in a long run, whose rounds are longer too."""
+        """A `Candidate.pays`. A stage's arithmetic matters more in a long run, which the size of the rounds shows."""
         return in_a_long_run if self.size > _SHORT_ROUND else SHORT_RUN_PAYS
 
     def net(self, index: Any) -> Points:
@@ -99,7 +102,7 @@ class Pilot:
 
     def observe(self, points: Points) -> Observation:
         """The integrand at any points."""
-        if self.evaluations + points.values.shape[1] > self.budget:
+        if points.values.shape[1] > self.spare:
             raise OverBudget
         self.evaluations += points.values.shape[1]
         return self._evaluator(_transformed(self.be, self.state, points, self.prefers_normal))
@@ -126,28 +129,9 @@ class Pilot:
 
     @functools.cached_property
     def baseline(self) -> Round:
-        """Round 0, with no stage on trial. All learners share it."""
-        return self.round(self.net(0))
-
-    def second_sample(self) -> Round:
-        """Other unweighted points than the baseline's, at its `images`: those of a trial, if one will serve."""
-        spare = [trial for stage, trial, *_ in self.choice.candidates if is_transform(stage) and not is_weighted(stage)]
-        return spare[-1] if spare else self.round(self.net(1))
-
-    def is_blind(self) -> bool:
-        """Whether f is a rare event, or so few of the baseline's points carry it that only a search can learn."""
-        if self.required or self.previous is not None or self.dimension > MOST_SEARCHED_DIMENSIONS:
-            return False
-        share = self.baseline.share()
-        if self.be.holds(self.baseline.fewest_hits() < _FEW_HITS):
-            return True
-        if not self.be.holds(share < VERY_SPARSE):
-            return False
-        return self.be.holds((share * self.size < _BLIND_POINTS) | self.baseline.is_mostly_zero())
-
-    def lead(self) -> Array:
-        """The best score of the candidates so far, or 1."""
-        return self.choice.lead(self.baseline)
+        """The first look: round 0, with no stage on trial. All learners share it."""
+        with self.spending_on(FIRST_LOOK):
+            return self.round(self.net(0))
 
     def repeat(
         self,
@@ -179,7 +163,7 @@ class Pilot:
         least = self.least
         try:
             _, last, state = self.be.repeat(counted, (self.be.integers(start), least, state), stop - start)
-            if before + each * (stop - start) > self.budget:
+            if before + each * (stop - start) > self._stop:
                 raise OverBudget
         except OverBudget:  # nothing reads the loop, so it will never run
             self.least, self.evaluations = least, before
@@ -187,10 +171,9 @@ class Pilot:
         self.least, self.evaluations = last, before + each * (stop - start)
         return state
 
-    def keep(self, candidate: Candidate) -> None:
+    def keep(self, stage: Stage) -> None:
         """Add a stage to the stack, and start afresh on the integrand that it makes."""
-        stages = (*self.state.stages, candidate.stage)
-        self.state, self.previous, self.choice = self.state._replace(stages=stages), candidate.trial, Choice(self.be)
+        self.state = self.state._replace(stages=(stages := (*self.state.stages, stage)))
         self._shifts = _shifts(self.be, self._stream.child(2, len(stages)), self.dimension, self.rounds)
         vars(self).pop("baseline", None)
 

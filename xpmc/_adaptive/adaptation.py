@@ -1,0 +1,120 @@
+"""The whole pilot of a method with stages: fit any infinite axes, learn the stages, and audit them."""
+
+from xpmc._backends.streams import Stream
+from xpmc._backends.trees import Array, Record
+from xpmc._designs.base import PointSet
+from xpmc._designs.sobol import SobolPoints
+from xpmc._distributions.domains.open_axes import OpenLimits
+from xpmc._results.explanation import NOT_TRIED, Decision, Explanation
+from xpmc._statistics.checks.sample import PilotBound
+from .audit import audit
+from .coupling import check_coupling
+from .pilot.observer import Evaluator, Pilot
+from .pilot.protocols import Candidate, Outcome
+from .pilot.stages import is_transform
+from .pilot.state import AdaptedState
+from .policy.table import Row
+from .policy.turns import Turns
+from .scan import fit_open_axes
+
+REUSED = "The stages of an earlier run were used again, so nothing was learned."
+_UNTRACEABLE = "the default does not try it under a JAX trace; name its method, or learn outside the trace"
+
+
+class Auditing(Record):
+    """The `Learning` for stages that are used again."""
+
+    _static = ("pilot_size", "budget")
+    pilot_size: int
+    budget: int
+
+    def run(self, evaluator: Evaluator, stream: Stream, point_set: PointSet, adapted: AdaptedState | None) -> Outcome:
+        assert adapted is not None
+        pilot = Pilot(evaluator, stream, point_set.dimension, 1, self.pilot_size, self.pilot_size, True)
+        found = audit(pilot, adapted, self.pilot_size)
+        return Outcome(
+            _refitted(point_set, self, pilot), Explanation(REUSED, (), dict(+pilot.spent)), adapted, audit=found
+        )
+
+
+class Adaptation(Record):
+    """The `Learning` that makes stages."""
+
+    _static = (
+        *("unfit", "required", "rounds", "round_size", "pilot_size", "pilot_budget", "budget"),
+        *("audit_size", "scan_size", "open_limits", "keeps_replicates"),
+    )
+    rows: tuple[Row, ...]
+    unfit: tuple[tuple[str, str], ...] = ()
+    """The tags of the learners that the call rules out, each with the reason."""
+    required: bool = True
+    """Whether the user named the method. Each learner's stage is then used, with no veto and no contest."""
+    rounds: int
+    round_size: int
+    pilot_size: int
+    pilot_budget: int
+    """The most that the scan and the learners may take."""
+    budget: int
+    """For the pilot and the point set together."""
+    audit_size: int
+    scan_size: int
+    open_limits: OpenLimits | None
+    keeps_replicates: bool = False
+    """Whether the user chose their number. Otherwise it follows what the pilot has left."""
+
+    def run(self, evaluator: Evaluator, stream: Stream, point_set: PointSet, adapted: AdaptedState | None) -> Outcome:
+        unfit = dict(self.unfit)
+        if evaluator.traced and not self.required:
+            unfit = {row.learner.tag: _UNTRACEABLE for row in self.rows if not row.learner.traceable} | unfit
+            if len(unfit) == len(self.rows):
+                return Outcome(point_set, without_pilot({row.learner.tag: unfit[row.learner.tag] for row in self.rows}))
+        be, size = evaluator.be, self.round_size
+        pilot = Pilot(evaluator, stream, point_set.dimension, self.rounds, size, self.pilot_budget, self.required)
+        with pilot.spending_on("scan"):
+            axes = self.open_limits and fit_open_axes(pilot, self.open_limits, self.scan_size)
+        evaluator.use(axes)
+        checks = {} if self.required or evaluator.traced else {"coupled": check_coupling(pilot)}
+        turns = Turns(pilot, self.rows, unfit)
+        adapted = AdaptedState(
+            dimension=pilot.dimension,
+            stages=tuple(candidate.stage for candidate in turns.kept),
+            in_use=turns.in_use,
+            residual_mix=_residual_mix(pilot, turns.kept, turns.in_use) if evaluator.ratio else None,
+            axes=axes,
+        )
+        found = audit(pilot, adapted, self.audit_size)
+        return Outcome(
+            point_set if self.keeps_replicates else _refitted(point_set, self, pilot),
+            Explanation(turns.summary, tuple(turns.decisions), dict(+pilot.spent)),
+            adapted._replace(evaluations=be.asarray(float(pilot.evaluations))),
+            bound=None if pilot.least is None else PilotBound(least=pilot.least, rows=size),
+            audit=found,
+            checks=checks | {name: check for kept in turns.kept for name, check in (kept.checks or {}).items()},
+        )
+
+    def again(self, spent: int) -> "Adaptation | None":
+        """For another pilot after one that `spent` so much; None if there is no room for as much again."""
+        if self.keeps_replicates or self.pilot_budget < 2 * spent:
+            return None
+        return self._replace(budget=self.budget - spent, pilot_budget=self.pilot_budget - spent, pilot_size=0)
+
+
+def without_pilot(unfit: dict[str, str]) -> Explanation:
+    decisions = tuple(Decision(tag, 0, NOT_TRIED, reason) for tag, reason in unfit.items())
+    return Explanation("No learner could be tried, so Sobol points ran with no pilot.", decisions)
+
+
+def _refitted(point_set: PointSet, plan: Auditing | Adaptation, pilot: Pilot) -> PointSet:
+    """With as many replicates as the pilot has left room for."""
+    assert isinstance(point_set, SobolPoints)
+    return point_set if pilot.evaluations == plan.pilot_size else point_set.within(plan.budget - pilot.evaluations)
+
+
+def _residual_mix(pilot: Pilot, kept: list[Candidate], in_use: Array | None) -> Array | None:
+    """That of the last stage in use that has a Jacobian; under a trace, zeros if there is none."""
+    mix = None
+    for i, (stage, trial, *_) in enumerate(kept):
+        if is_transform(stage) and stage.weight == "jacobian":
+            own = trial.residual_mix()
+            mix = own if in_use is None else pilot.be.xp.where(in_use[i], own, 0.0 if mix is None else mix)
+    return mix

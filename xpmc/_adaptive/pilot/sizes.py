@@ -1,0 +1,38 @@
+"""How many points a pilot's rounds get."""
+
+import math
+from typing import NamedTuple
+
+from xpmc._designs.base import Request, floor_power_of_two
+
+SLACK = 1.15  # a few probes must not take a budget of 2^k below a power of two, which would halve the rounds
+ROUND_NUMBERS = 2**20  # a round is held in memory
+AMPLE_NUMBERS, _LARGEST_ROUND = 2**17, 2**14  # larger rounds teach little more, and their time shows
+_SEQUENTIAL_PILOT = 6 * 2**11  # under a tolerance n is only a cap, so it says little about what to spend
+
+
+class PilotSize(NamedTuple):
+    rounds: int
+    share: float
+    """Of the budget, for all the rounds together."""
+    least_round: int = 32
+    """A smaller round shows too little to learn from."""
+
+    def round_size(self, request: Request) -> int:
+        budget, dimension = int(request.budget * self.share * SLACK), request.dimension or 1
+        budget = min(budget, _SEQUENTIAL_PILOT) if request.sequential else budget
+        ample = min(max(AMPLE_NUMBERS // dimension, 32 * dimension), _LARGEST_ROUND)
+        return floor_power_of_two(min(budget // self.rounds, ample, ROUND_NUMBERS // request.width))
+
+    def least_size(self, dimension: int) -> int:
+        """A round needs four points for each dimension too."""
+        return max(self.least_round, floor_power_of_two(8 * dimension - 1))
+
+    def least_budget(self, dimension: int) -> int:
+        return math.ceil(self.rounds * self.least_size(dimension) / (self.share * SLACK))
+
+
+FULL_PILOT = PilotSize(rounds=6, share=3 / 16, least_round=256)
+"""Enough rounds for a map to settle, in the place of three of sixteen replicates."""
+BRIEF_PILOT = PilotSize(rounds=2, share=1 / 8, least_round=128)
+"""For a short run, whose first look then takes the place of one of sixteen replicates."""

@@ -1,0 +1,93 @@
+"""Compare the learners' candidates by the errors of their trial nets."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from xpmc._backends.base import Backend, compiled
+from xpmc._backends.trees import Array
+from ..pilot.observer import SHORT_RUN_PAYS, Pilot
+from ..pilot.protocols import Candidate, Learner
+from ..pilot.rounds import Round
+from ..pilot.stages import is_weighted
+from ..survey import Survey
+
+
+class Offer(NamedTuple):
+    """The terms of a learner's turn."""
+
+    learner: Learner
+    """With any settings for this turn."""
+    budget: int | None = None
+    needed_because: str | None = None
+    """If this is set, its candidate is kept whatever the trials show, as they cannot show mass that they miss."""
+    objection: Callable[[Candidate], str | None] | None = None
+    """Gives any reason to set its candidate aside."""
+
+
+class Contest:
+    """The candidates for one place in the stack, and all else that the policy may read.
+
+    A candidate's score is the share of the variance that its trial left, over the share at which it pays. The least
+    score wins, if it is below 1.
+    """
+
+    def __init__(self, pilot: Pilot, survey: Survey) -> None:
+        self.pilot, self.survey = pilot, survey
+        self.candidates: list[Candidate] = []
+        self._errors: list[Array] = []
+        self._unseen: list[Array] = []
+
+    def add(self, candidate: Candidate) -> None:
+        self.candidates.append(candidate)
+        self._errors.append(candidate.trial.net_error())
+        if is_weighted(candidate.stage):
+            self._unseen.append(candidate.trial.unseen_error())
+
+    def is_peaked(self) -> Array:
+        """Whether a weighted trial found f so peaked that small unweighted nets look better than they are."""
+        return _is_peaked(self.pilot.be, self._unseen)
+
+    def standings(self) -> tuple[Array, Array]:
+        """The scores, and the shares of the variance. The first of each is 1, and stands for using no stage."""
+        pays = [candidate.pays for candidate in self.candidates]
+        weighted = [is_weighted(candidate.stage) for candidate in self.candidates]
+        return _standings(self.pilot.be, self.pilot.baseline, self._errors, self._unseen, pays, weighted)
+
+    def best_score(self) -> Array:
+        return self.pilot.be.xp.min(self.standings()[0])
+
+    def winners(self) -> Array:
+        """A flag for each candidate, of which at most one is set."""
+        return _first_least(self.pilot.be, self.standings()[0])[1:]
+
+
+@compiled
+def _is_peaked(be: Backend, unseen: list[Array]) -> Array:
+    return be.xp.any(be.xp.stack(unseen) > -math.inf) if unseen else be.adopt(False)
+
+
+@compiled
+def _standings(
+    be: Backend, baseline: Round, errors: list[Array], unseen: list[Array], pays: list[float], weighted: list[bool]
+) -> tuple[Array, Array]:
+    xp, peaked = be.xp, _is_peaked(be, unseen)
+    floor = xp.max(xp.stack(unseen), axis=0) if unseen else be.asarray(-math.inf)
+    before, scores, shares = xp.maximum(baseline.net_error(), floor), [be.asarray(1.0)], [be.asarray(1.0)]
+    for error, needed, has_weight in zip(errors, map(be.asarray, pays), weighted, strict=True):
+        if has_weight:  # a peak that small nets miss is worth a stage in a run of any length
+            needed = xp.where(peaked, be.clip(needed, SHORT_RUN_PAYS, math.inf), needed)
+        else:
+            error = xp.maximum(error, floor)
+        # The mean over the outputs lets none of them lose much. One that is exact either way is left out.
+        counts = be.asarray(~baseline.is_round_off(xp.maximum(before, error)))
+        shares.append(be.dot(counts, 2 ** be.clip(2 * (error - before), -100.0, 100.0)) / xp.sum(counts))
+        scores.append(shares[-1] / needed)
+    stacked = xp.stack(scores)
+    return xp.where(xp.isnan(stacked), math.inf, stacked), xp.stack(shares)
+
+
+@compiled
+def _first_least(be: Backend, scores: Array) -> Array:
+    places = be.arange(scores.shape[0])
+    return places == be.at_largest(-scores, places)

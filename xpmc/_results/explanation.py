@@ -1,0 +1,84 @@
+"""The record of what a run decided, and of how it spent its evaluations."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from . import formatting
+
+KEPT, LOST, DECLINED, NOT_TRIED, ON_TRIAL = "kept", "lost", "declined", "not tried", "on trial"
+
+
+class Decision(NamedTuple):
+    stage: str
+    evaluations: int
+    outcome: str
+    reason: str
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """What `Estimate.explain` returns. It prints as a table. Its sentences may change between releases.
+
+    Attributes
+    ----------
+    summary : str
+        What the first look at f showed, or why there was none.
+    decisions : tuple
+        For each turn of a learner, its `stage`, the `evaluations` that it took, the `outcome` and the `reason`. The
+        outcome is "kept", "lost", "declined" or "not tried", or "on trial" while JAX is tracing.
+    spent : dict
+        The evaluations for each purpose. They add up to the estimate's `n`.
+    """
+
+    summary: str
+    decisions: tuple[Decision, ...] = ()
+    spent: dict[str, int] = field(default_factory=dict)
+
+    def _with_rest(self, purpose: str, total: int) -> "Explanation":
+        """With the part of `total` that is not yet accounted for."""
+        rest = self.spent.get(purpose, 0) + total - sum(self.spent.values())
+        return replace(self, spent=self.spent | {purpose: rest}) if rest else self
+
+    def _times(self, factor: int) -> "Explanation":
+        """For a run in which each point took `factor` evaluations of the user's function."""
+        decisions = tuple(row._replace(evaluations=row.evaluations * factor) for row in self.decisions)
+        return Explanation(self.summary, decisions, {purpose: count * factor for purpose, count in self.spent.items()})
+
+    def _settled(self, stages: Collection[str]) -> "Explanation":
+        """With the outcomes of a traced run, once it has shown which `stages` it used."""
+        decided = (
+            row._replace(outcome=KEPT if row.stage in stages else LOST) if row.outcome == ON_TRIAL else row
+            for row in self.decisions
+        )
+        return replace(self, decisions=tuple(decided))
+
+    def _followed_by(self, other: "Explanation", is_used: bool) -> "Explanation":
+        """With the decisions of a second pilot, whose stages either replace those of the first or are dropped."""
+
+        def rows(explanation: Explanation, prefix: str, is_dropped: bool) -> list[Decision]:
+            return [
+                Decision(row.stage, row.evaluations, LOST, f"{prefix}the other pilot's stages were used")
+                if row.outcome == KEPT and is_dropped
+                else row._replace(reason=prefix + row.reason)
+                for row in explanation.decisions
+                if not prefix or row.outcome != NOT_TRIED
+            ]
+
+        spent = {name: self.spent.get(name, 0) + other.spent.get(name, 0) for name in self.spent | other.spent}
+        return Explanation(self.summary, (*rows(self, "", is_used), *rows(other, "for the tail, ", not is_used)), spent)
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows = [(row.stage, f"{row.evaluations:,}", row.outcome, row.reason) for row in self.decisions]
+        return [("stage", "evaluations", "outcome", "why"), *rows] if rows else []
+
+    def _budget(self) -> str:
+        parts = ", ".join(f"{purpose} {count:,}" for purpose, count in self.spent.items())
+        return parts and f"Evaluations: {parts}; {sum(self.spent.values()):,} in all."
+
+    def __repr__(self) -> str:
+        return "\n".join(filter(None, (self.summary, formatting.text_table(self._rows()), self._budget())))
+
+    def _repr_html_(self) -> str:
+        summary, budget = (formatting.html_table([[text]]) for text in (self.summary, self._budget()))
+        return summary + formatting.html_table(self._rows(), header=True) + budget
