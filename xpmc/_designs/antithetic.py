@@ -7,7 +7,7 @@ from xpmc._backends.base import Backend
 from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._statistics.summary import Grouping
-from .base import BasePoints, Block, Method, PointSet, Request, layout, least_units, require_budget
+from .base import Block, Method, PointSet, Request, layout, least_units, require_budget
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Antithetic(Method):
         return be.xp.concat([u, 1 - u], axis=1).T[:count, :]
 
 
-class AntitheticPoints(BasePoints):
+class AntitheticPoints(PointSet):
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
         u = stream.uniform((self.dimension, steps * self.groups))
         # In reverse order, partners fall in different buckets of extremes, so neither hides the other.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from xpmc._backends.base import Backend
 from xpmc._backends.streams import Stream
@@ -12,6 +12,7 @@ from xpmc._statistics.summary import Grouping
 
 FIRST_LOOK = 2048
 """The rows after which a run with a tolerance first reads its error."""
+_SETTINGS = ("name", "dimension", "groups", "step_rows", "first", "full", "total", "period", "first_look")
 
 
 @dataclass(frozen=True)
@@ -48,93 +49,52 @@ class Block(NamedTuple):
     """For rows that stand for unequal shares of the cube. The grouping applies them."""
 
 
-class PointSet(Protocol):
-    """A run as a sequence of steps, each of `step_rows` rows, that are computed in blocks.
+class PointSet(Record):
+    """A run as a sequence of steps, each of `step_rows` rows, that are computed in blocks. A subclass adds `block`.
 
     Blocks start at `first` steps and grow to at most `full`. A block is a pure function of its
     stream, its size and its index among blocks of that size, which is None for a last, shorter one.
     """
 
+    _static: ClassVar[tuple[str, ...]] = _SETTINGS
     name: str
     dimension: int
     groups: int
-    """The folds or replicates that a step has a part of."""
-    step_rows: int
-    first: int
-    full: int
-    total: int
-    period: int
-    """The estimate is valid only after a multiple of this many steps."""
-    first_look: int
-    """The rows after which a run with a tolerance first reads its error."""
-    least_steps: ClassVar[int]
-    """The fewest steps that give an error bar."""
-    replicated: ClassVar[bool]
-    """Whether groups are replicates of a net, which is at its best after a power of two of steps."""
-    even: ClassVar[bool]
-    """Whether points are so evenly spread that all units can agree on a step function by chance."""
-    identical: ClassVar[bool]
-    """Whether all units have one distribution."""
-
-    def prepare(self, be: Backend, stream: Stream, largest: int) -> Self:
-        """This point set with whatever its blocks of up to `largest` steps share. That never travels."""
-
-    def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block: ...
-
-    def slices(self, be: Backend, stream: Stream, steps: int, index: Any, rows: int) -> Iterator[Block]:
-        """The block in consecutive slices of about `rows` rows, if it can be. The first has the whole's grouping."""
-
-    def steps_within(self, budget: int) -> int:
-        """The most steps that this point set, as it stands, can take for `budget` evaluations."""
-
-    def units_per_row(self, be: Backend) -> Array | None:
-        """The effective number of independent units for each row, if groups and counts do not tell."""
-
-    def _replace(self, **changes: Any) -> Self: ...
-
-
-class BasePoints(Record):
-    """The fields of a `PointSet`, and its usual answers. A subclass adds `block`."""
-
-    _static: ClassVar[tuple[str, ...]] = (
-        "name",
-        "dimension",
-        "groups",
-        "step_rows",
-        "first",
-        "full",
-        "total",
-        "period",
-        "first_look",
-    )
-    name: str
-    dimension: int
-    groups: int
+    """The number of folds or replicates. Each step adds rows to all of them."""
     step_rows: int
     first: int
     full: int
     total: int
     period: int = 1
+    """The estimate is valid only after a multiple of this many steps."""
     first_look: int = FIRST_LOOK
     least_steps: ClassVar[int] = 2
+    """The fewest steps that give an error bar."""
     replicated: ClassVar[bool] = False
+    """Whether groups are replicates of a net, which is most accurate after a power of two of steps."""
     even: ClassVar[bool] = False
+    """Whether points are so evenly spread that, for a step function, all units can give the same mean by chance."""
     identical: ClassVar[bool] = True
+    """Whether all units have the same distribution."""
 
     def prepare(self, be: Backend, stream: Stream, largest: int) -> Self:
+        """This point set with the tables that blocks of up to `largest` steps share. Each process builds its own."""
         return self
 
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
         raise NotImplementedError
 
     def slices(self, be: Backend, stream: Stream, steps: int, index: Any, rows: int) -> Iterator[Block]:
+        """The block in slices of about `rows` rows, if it can be cut. The first has the whole block's grouping."""
         yield self.block(be, stream, steps, index)
 
     def steps_within(self, budget: int) -> int:
+        """The most steps that `budget` evaluations allow, with the layout unchanged."""
         steps = budget // self.step_rows
         return steps - steps % self.period
 
     def units_per_row(self, be: Backend) -> Array | None:
+        """The effective number of independent units for each row; None if it follows from the groups and counts."""
         return None
 
 
@@ -168,14 +128,8 @@ def layout(request: Request, step_rows: int, total: int) -> dict[str, Any]:
     """The fields of a point set that follow from its step and its length."""
     full = floor_power_of_two(request.rows // step_rows)
     first = min(full, floor_power_of_two(min(FIRST_LOOK // step_rows, total)) if request.sequential else total)
-    return {
-        "dimension": request.dimension,
-        "groups": request.groups,
-        "step_rows": step_rows,
-        "first": first,
-        "full": full,
-        "total": total,
-    }
+    steps = {"first": first, "full": full, "total": total}
+    return {"dimension": request.dimension, "groups": request.groups, "step_rows": step_rows, **steps}
 
 
 class BudgetTooSmall(ValueError):

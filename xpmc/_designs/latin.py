@@ -8,7 +8,7 @@ from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._distributions.spaces import inside_unit
 from xpmc._statistics.summary import Grouping
-from .base import BasePoints, Block, Method, PointSet, Request, layout, least_units, require_budget
+from .base import Block, Method, PointSet, Request, layout, least_units, require_budget
 from .jump_finder import largest_step
 
 _LEAST_HYPERCUBES = 32
@@ -30,7 +30,7 @@ class Latin(Method):
         return _hypercubes(be, stream, dimension, 1, count, sorted_axes=0)
 
 
-class LatinPoints(BasePoints):
+class LatinPoints(PointSet):
     even = True
 
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:

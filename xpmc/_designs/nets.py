@@ -1,6 +1,7 @@
 """Scrambled Sobol nets, built on the device by XOR alone."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -66,22 +67,16 @@ def scramble(be: Backend, stream: Stream, dimension: int, replicates: int, lengt
     diagonal = be.asarray(1 << (be.fraction_bits - 1 - np.arange(used)), be.word)[:, None, None]
     matrix = (random[1:, ...] & (diagonal - 1)) | diagonal
     bits = be.asarray(_digits_of_directions(dimension, digits, used), be.word)
-    columns = be.xor_sum(bits[..., None] * matrix[:, None, ...]) if dimension <= 64 else _by_rows(bits, matrix)
+    if dimension <= 64:
+        columns = be.xor_sum(bits[..., None] * matrix[:, None, ...])
+    else:  # the same sum, without holding all its terms in memory at once
+        columns = functools.reduce(operator.xor, (bits[i, ...][..., None] * matrix[i, ...] for i in range(used)))
 
     shift, inner = random[0, ...][..., None], size.bit_length() - 1
     split = max(inner - _FINE_DIGITS, 0)
     coarse = be.xor_span(shift, columns[:split, ...])
-    return Nets(
-        columns=columns[..., None], coarse=coarse, fine=be.xor_span(xp.zeros_like(shift), columns[split:inner, ...])
-    )
-
-
-def _by_rows(bits: Array, matrix: Array) -> Array:
-    """The same product as in `scramble`, without holding all its terms at once."""
-    total = bits[0, ...][..., None] * matrix[0, ...]
-    for i in range(1, bits.shape[0]):
-        total = total ^ (bits[i, ...][..., None] * matrix[i, ...])
-    return total
+    fine = be.xor_span(xp.zeros_like(shift), columns[split:inner, ...])
+    return Nets(columns=columns[..., None], coarse=coarse, fine=fine)
 
 
 @functools.lru_cache(maxsize=32)

@@ -7,7 +7,7 @@ from xpmc._backends.base import Backend
 from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._statistics.summary import Grouping
-from .base import BasePoints, Block, Method, PointSet, Request, layout, least_units, require_budget
+from .base import Block, Method, PointSet, Request, layout, least_units, require_budget
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Plain(Method):
         return stream.uniform((dimension, count)).T
 
 
-class PlainPoints(BasePoints):
+class PlainPoints(PointSet):
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
         # A distribution with no quantile map draws from the stream itself.
         points = stream if self.dimension is None else stream.uniform((self.dimension, steps * self.groups)).T

@@ -9,7 +9,7 @@ from xpmc._backends.base import Backend
 from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._statistics.summary import Grouping
-from .base import BasePoints, Block, Method, PointSet, Request, floor_power_of_two, layout, require_budget
+from .base import Block, Method, PointSet, Request, floor_power_of_two, layout, require_budget
 from .directions import DIGITS, MAX_DIMENSION
 from .jump_finder import largest_step
 from .nets import Nets, bit_reversal, outer_points, scramble
@@ -94,8 +94,8 @@ def _few_nets(steps: int) -> int:
     return total
 
 
-class SobolPoints(BasePoints):
-    _static: ClassVar[tuple[str, ...]] = (*BasePoints._static, "each_step")
+class SobolPoints(PointSet):
+    _static: ClassVar[tuple[str, ...]] = (*PointSet._static, "each_step")
     each_step: bool
     """Whether a trace needs every point of a replicate apart."""
     nets: Nets | None = None
@@ -130,9 +130,8 @@ class SobolPoints(BasePoints):
         total = min(self.total, floor_power_of_two(budget // FEWEST_REPLICATES))
         groups = budget // total
         full = floor_power_of_two(self.full * self.groups // groups)
-        return self._replace(
-            groups=groups, step_rows=groups, total=total, full=full, first=min(self.first, full, total)
-        )
+        first = min(self.first, full, total)
+        return self._replace(groups=groups, step_rows=groups, total=total, full=full, first=first)
 
 
 class Replicates(Grouping):

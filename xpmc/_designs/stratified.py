@@ -14,18 +14,7 @@ from xpmc._backends.base import Backend
 from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._statistics.summary import Grouping
-from .base import (
-    FIRST_LOOK,
-    BasePoints,
-    Block,
-    Method,
-    PointSet,
-    Request,
-    floor_power_of_two,
-    layout,
-    least_units,
-    require_budget,
-)
+from .base import FIRST_LOOK, Block, Method, PointSet, Request, floor_power_of_two, layout, least_units, require_budget
 from .grid import Axis, cell_count, cell_shares, finest_grid, points_in
 
 MAX_PERIOD = 2**30
@@ -75,9 +64,8 @@ class Stratified(Method):
             object.__setattr__(self, "strata", _arguments.whole_number("strata", self.strata))
         if self.edges is not None:
             nested = np.iterable(self.edges) and all(np.iterable(axis) for axis in self.edges)
-            object.__setattr__(
-                self, "edges", tuple(map(_read_edges, self.edges)) if nested else _read_edges(self.edges)
-            )
+            edges = tuple(map(_read_edges, self.edges)) if nested else _read_edges(self.edges)
+            object.__setattr__(self, "edges", edges)
         object.__setattr__(self, "allocation", _read_allocation(self.allocation))
         if isinstance(self.allocation, tuple) and self.strata is None and self.edges is None:
             raise ValueError("allocation lists counts, so give the strata or edges that they belong to")
@@ -104,10 +92,8 @@ class Stratified(Method):
             pilot_size = 2 * cells * max(_PILOT_PAIRS, wanted // (2 * cells))
         self._check_cells(request, cells, step * cells + pilot_size)
         period, total = _sweeps(request, cells, (request.budget - pilot_size) // step, self._is_listed())
-        fields = layout(request, step, total)
-        return StratifiedPoints(
-            name=self._name, **fields, period=period, pilot_size=pilot_size, axes=axes, allocation=self.allocation
-        )
+        fields = layout(request, step, total) | {"period": period, "pilot_size": pilot_size}
+        return StratifiedPoints(name=self._name, **fields, axes=axes, allocation=self.allocation)
 
     def _is_listed(self) -> bool:
         return self.edges is not None or self.allocation != "proportional"
@@ -141,9 +127,8 @@ class Stratified(Method):
         # Systematic sampling gives each cell its share on average when that is not a whole number.
         whole, part = np.divmod(np.round(np.cumsum(cell_shares(axes))[:-1] * count, 6), 1)
         ends = be.integers(whole) + be.integers(stream.child(0).uniform((1,)) < be.asarray(part))
-        chosen = be.xp.searchsorted(
-            be.xp.concat([ends, be.integers([count])]), be.arange(count, ends.dtype), side="right"
-        )
+        ends = be.xp.concat([ends, be.integers([count])])
+        chosen = be.xp.searchsorted(ends, be.arange(count, ends.dtype), side="right")
         return points_in(be, axes, chosen, stream.child(1).uniform((dimension, count)))
 
     def _fixed(self) -> Method:
@@ -170,17 +155,16 @@ def _sweeps(request: Request, cells: int, steps: int, listed: bool) -> tuple[int
         period = floor_power_of_two(2 * max(cells * (16 if listed else 1), FIRST_LOOK // 2) - 1)
         if period <= min(steps // 8, MAX_PERIOD):
             return period, steps - steps % period
-    sweeps = max(
-        min(_TRACED_SWEEPS, steps // (cells * (8 if listed else 1))) if request.trace else 1, -(-steps // MAX_PERIOD)
-    )
+    for_trace = min(_TRACED_SWEEPS, steps // (cells * (8 if listed else 1))) if request.trace else 1
+    sweeps = max(for_trace, -(-steps // MAX_PERIOD))
     period = max(steps // sweeps, cells)
     if not listed and period % cells <= period // 20:
         period -= period % cells  # equal counts need no weights
     return period, period * (steps // period if request.trace else min(sweeps, steps // period))
 
 
-class StratifiedPoints(BasePoints):
-    _static = (*BasePoints._static, "axes", "allocation", "pilot_size")
+class StratifiedPoints(PointSet):
+    _static = (*PointSet._static, "axes", "allocation", "pilot_size")
     axes: tuple[Axis, ...]
     allocation: Any
     pilot_size: int = 0
