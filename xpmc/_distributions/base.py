@@ -184,12 +184,10 @@ class Distribution(Record):
 class Family(Distribution):
     """Independent coordinates, whose parameters broadcast together."""
 
+    _is_product = True
+
     def __init__(self, **parameters: Array) -> None:
         super().__init__(**parameters, shape=common_shape(**parameters))
-
-    @property
-    def _is_product(self) -> bool:
-        return True
 
 
 class Measure(Distribution):

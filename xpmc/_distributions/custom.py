@@ -49,8 +49,12 @@ class _WithDensity(Distribution):
         return one_number_each(be, self._density, "logpdf", x, len(self.shape))
 
 
-def _optional_density(logpdf: Any) -> Any:
-    return None if logpdf is None else _arguments.function("logpdf", logpdf)
+def _checked_fields(name: str, function: Any, logpdf: Any, discrete: Any) -> dict[str, Any]:
+    return {
+        "_map": _arguments.function(name, function),
+        "_density": None if logpdf is None else _arguments.function("logpdf", logpdf),
+        "_discrete": _arguments.flag("discrete", discrete),
+    }
 
 
 class Inverse(_WithDensity):
@@ -82,12 +86,9 @@ class Inverse(_WithDensity):
         dimension: int | None = None,
         discrete: bool = False,
     ) -> None:
-        super().__init__(
-            _map=_arguments.function("icdf", icdf),
-            _density=_optional_density(logpdf),
-            _discrete=_arguments.flag("discrete", discrete),
-            shape=() if dimension is None else (_arguments.whole_number("dimension", dimension),),
-        )
+        fields = _checked_fields("icdf", icdf, logpdf, discrete)
+        shape = () if dimension is None else (_arguments.whole_number("dimension", dimension),)
+        super().__init__(**fields, shape=shape)
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         # The user's function takes u alone, so its upper tail ends where the cube's does.
@@ -123,23 +124,14 @@ class Sampler(_WithDensity):
     3.5
     """
 
+    _dimension = None
     source: Any = None
     """The SciPy object behind it, if it was made from one."""
 
     def __init__(
         self, draw: Callable[..., Any], logpdf: Callable[..., Any] | None = None, *, discrete: bool = False
     ) -> None:
-        super().__init__(
-            _map=_arguments.function("draw", draw),
-            _density=_optional_density(logpdf),
-            _discrete=_arguments.flag("discrete", discrete),
-            _shape_pending=True,
-            shape=(),
-        )
-
-    @property
-    def _dimension(self) -> None:
-        return None
+        super().__init__(**_checked_fields("draw", draw, logpdf, discrete), _shape_pending=True, shape=())
 
     @property
     def _is_product(self) -> bool:
@@ -177,14 +169,11 @@ class Unnormalized(Distribution):
     """
 
     _static = ("shape", "log_density")
+    _dimension = None
     log_density: Callable[..., Any]
 
     def __init__(self, log_density: Callable[..., Any]) -> None:
         super().__init__(log_density=_arguments.function("log_density", log_density), shape=())
-
-    @property
-    def _dimension(self) -> None:
-        return None
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         return one_number_each(be, self.log_density, "log_density", x, len(self.shape))

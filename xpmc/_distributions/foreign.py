@@ -9,9 +9,6 @@ from xpmc._backends.trees import Array
 from .base import Distribution, Measure
 from .custom import Sampler
 
-_FROZEN = {"icdf": "ppf", "isf": "isf", "cdf": "cdf", "sf": "sf"}
-_NEW_STYLE = {"icdf": "icdf", "isf": "iccdf", "cdf": "cdf", "sf": "ccdf"}
-
 
 class _OnNumpy:
     """Holds a SciPy object, and counts as a NumPy array when the backend is chosen."""
@@ -28,6 +25,7 @@ class _OnNumpy:
 
 class ScipyUnivariate(Distribution):
     _static = ("shape", "_discrete")
+    _is_product = True
     source: _OnNumpy
 
     def __init__(self, name: str, dist: Any) -> None:
@@ -39,29 +37,26 @@ class ScipyUnivariate(Distribution):
         discrete = bool(lineage & {"rv_discrete", "DiscreteDistribution"})
         super().__init__(source=_OnNumpy(dist), shape=median.shape, _discrete=discrete)
 
-    @property
-    def _is_product(self) -> bool:
-        return True
-
-    def _call(self, be: Backend, method: str, x: Array) -> Array:
+    def _call(self, be: Backend, x: Array, frozen: str, new_style: str) -> Array:
+        """Call a method, which SciPy names differently in its frozen and its new-style distributions."""
         dist = self.source.scipy_object
-        names = _FROZEN if hasattr(dist, "ppf") else _NEW_STYLE
-        return be.asarray(getattr(dist, names.get(method, method))(x))
+        return be.asarray(getattr(dist, frozen if hasattr(dist, "ppf") else new_style)(x))
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return self._call(be, "icdf", u)
+        return self._call(be, u, "ppf", "icdf")
 
     def _isf(self, be: Backend, q: Array) -> Array:
-        return self._call(be, "isf", q)
+        return self._call(be, q, "isf", "iccdf")
 
     def _cdf(self, be: Backend, x: Array) -> Array:
-        return self._call(be, "cdf", x)
+        return be.asarray(self.source.scipy_object.cdf(x))
 
     def _sf(self, be: Backend, x: Array) -> Array:
-        return self._call(be, "sf", x)
+        return self._call(be, x, "sf", "ccdf")
 
     def _log_terms(self, be: Backend, x: Array) -> Array:
-        return self._call(be, "logpmf" if self._discrete else "logpdf", x)
+        dist = self.source.scipy_object
+        return be.asarray(dist.logpmf(x) if self._discrete else dist.logpdf(x))
 
 
 class _Multivariate:

@@ -1,6 +1,7 @@
 """Explain why a user's function failed on a block of points, for the habits that other libraries teach."""
 
 import contextlib
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -33,7 +34,6 @@ _FLOAT_AS_INDEX = (
     "cannot be interpreted as an integer",
     "to dtype('int",
 )
-_UNPACKING = "values to unpack"
 
 
 def explained_call(name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None) -> Any:
@@ -49,15 +49,13 @@ def explained_call(name: str, function: Callable[[Array], Any], x: Array, one_by
         given = f"{name} was given a block of points of shape {shape}"
         if any(sign in text for sign in _FLOAT_AS_INDEX):
             cast = "int(x)" if one_by_one is None else "x.astype(int), as in np.asarray(table)[x.astype(int)]"
-            message = (
-                f"{name} needs an integer ({text:.200}). Draws are floats, even discrete ones, so cast them: {cast}"
-            )
-            raise _like(error, message) from error
+            remedy = f"Draws are floats, even discrete ones, so cast them: {cast}"
+            raise _like(error, f"{name} needs an integer ({text:.200}). {remedy}") from error
         if one_by_one is None:
             if "required positional argument" in text:
                 error.add_note(f"{name} gets a point as one array x, with coordinate i as x[i], and then any args.")
             raise
-        if len(shape) == 2 and (_UNPACKING in text or _takes_columns(function, x)):
+        if len(shape) == 2 and ("values to unpack" in text or _takes_columns(function, x)):
             raise _like(
                 error,
                 f"{given}, one in each row, but wants a row for each coordinate. Pass it x.T, as in u, v = x.T or "
@@ -93,7 +91,7 @@ def _advice(name: str, error: Exception, shape: tuple[int, ...], one_by_one: str
             f"{name} was given a block of points of shape {shape}, but treats it as one number. Use array "
             f"functions (np.exp for math.exp, np.where for if), or {one_by_one}"
         )
-    if "required positional argument" in text and _depth(error) <= 2:
+    if "required positional argument" in text and len(list(traceback.walk_tb(error.__traceback__))) <= 2:
         return (
             f"{name} was given one array of shape {shape} and returned nothing, as it wants more arguments. "
             "Take coordinate i as x[:, i], and pass any parameters with args="
@@ -101,10 +99,3 @@ def _advice(name: str, error: Exception, shape: tuple[int, ...], one_by_one: str
     if "__array__() was called on traced array" in text:
         return f"{name} passes JAX values to NumPy. Use jax.numpy or xpmc.namespace(x), or pass backend='numpy'"
     return None
-
-
-def _depth(error: Exception) -> int:
-    depth, frame = 0, error.__traceback__
-    while frame is not None:
-        depth, frame = depth + 1, frame.tb_next
-    return depth

@@ -168,9 +168,8 @@ class Joint(_Compound):
             has_one_each = dist._dimension == math.prod(dist.shape)
             return (type(dist) if has_one_each else Distribution)._draw_normal(dist, be, own)
 
-        return self._side_by_side(
-            be, [draw(dist, be.xp.reshape(own, (z.shape[0], -1))) for dist, own in self._parts(be, z)]
-        )
+        draws = [draw(dist, be.xp.reshape(own, (z.shape[0], -1))) for dist, own in self._parts(be, z)]
+        return self._side_by_side(be, draws)
 
     def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, Array | None]:
         if self._copula is not None:

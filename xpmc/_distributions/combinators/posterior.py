@@ -49,9 +49,8 @@ class Posterior(Distribution):
                 "prior must be a distribution that can be drawn from, not Unnormalized; "
                 "add its log density to log_likelihood"
             )
-        super().__init__(
-            prior=prior, log_likelihood=_arguments.function("log_likelihood", log_likelihood), shape=prior.shape
-        )
+        log_likelihood = _arguments.function("log_likelihood", log_likelihood)
+        super().__init__(prior=prior, log_likelihood=log_likelihood, shape=prior.shape)
 
     @property
     def _dimension(self) -> int | None:

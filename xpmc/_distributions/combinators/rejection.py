@@ -42,6 +42,7 @@ class Rejection(Distribution):
 
     _static = ("shape", "log_density", "_discrete")
     _has_density = False
+    _dimension = None
     log_density: Callable[..., Any]
     proposal: Distribution
     log_bound: Array
@@ -59,10 +60,6 @@ class Rejection(Distribution):
             shape=proposal.shape,
             _discrete=proposal._discrete,
         )
-
-    @property
-    def _dimension(self) -> None:
-        return None
 
     def _bind(self, be: Backend) -> Self:
         bound = super()._bind(be)

@@ -67,12 +67,8 @@ class Box(Measure):
                 if kind == "infinite" and not self.batch:
                     limits = tuple(a.ravel().tolist()), tuple(b.ravel().tolist())
         fields = {"a": a, "b": b, "mantissa": mantissa, "exponent": exponent}
-        return self._replace(
-            kind=kind,
-            open_limits=limits,
-            _axes=map_leaves(be.asarray, self._axes),
-            **{name: be.asarray(value) for name, value in fields.items()},
-        )
+        arrays = {name: be.asarray(value) for name, value in fields.items()}
+        return self._replace(kind=kind, open_limits=limits, _axes=map_leaves(be.asarray, self._axes), **arrays)
 
     def ranges_as_corners(self, be: Backend) -> tuple[Array, Array, Array] | None:
         """Whether `a` and `b` make more sense as the ranges of two axes, as other libraries take them; and both."""
@@ -140,10 +136,8 @@ class Box(Measure):
         if self._axes is None:
             return usual
         points = x if self.shape else x[..., None]
-        fitted = xp.where(
-            self._axes.counts > 0, self._axes.cdf(be, self.a, self.b, points), xp.reshape(usual, points.shape)
-        )
-        return xp.reshape(fitted, usual.shape)
+        fitted = self._axes.cdf(be, self.a, self.b, points)
+        return xp.reshape(xp.where(self._axes.counts > 0, fitted, xp.reshape(usual, points.shape)), usual.shape)
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         """0 inside and −∞ outside, with shape (rows, *batch)."""

@@ -58,9 +58,8 @@ class OpenAxes(Record):
         starts = xp.concat([xp.reshape(start, (1, dimension)), ends[:-1, :]], axis=0)
         below, above = (rational_cdf(be, gap / self.scales) for gap in (starts - self.centers, self.centers - ends))
         index = be.integers(piece * dimension + be.arange(dimension))
-        return [
-            be.lookup(xp.reshape(table, (-1,)), index) for table in (self.centers, self.scales, starts, below, above)
-        ]
+        tables = (self.centers, self.scales, starts, below, above)
+        return [be.lookup(xp.reshape(table, (-1,)), index) for table in tables]
 
 
 def upward(be: Backend, a: Array, b: Array) -> tuple[Array, Array]:

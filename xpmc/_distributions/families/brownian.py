@@ -42,6 +42,7 @@ class BrownianMotion(Distribution):
 
     _static = ("shape", "factor", "_has_density")
     _everywhere = True
+    _prefers_normal = True
     times: Array
     factor: str
     start: Array
@@ -72,10 +73,6 @@ class BrownianMotion(Distribution):
             times=times, factor=factor, shape=shape, _rotation=rotation, _has_density=bool(steps[0] > 0), **numbers
         )
 
-    @property
-    def _prefers_normal(self) -> bool:
-        return True
-
     def _spreads(self, be: Backend) -> Array:
         return self.volatility * safe_sqrt(be, _steps_of(be, self.times))
 
@@ -98,9 +95,8 @@ class BrownianMotion(Distribution):
         if not self._has_density:
             raise self._lacks("logpdf, as its times include 0")
         spreads = self._spreads(be)
-        return -be.xp.sum(
-            (_steps_of(be, x - self._mean()) / spreads) ** 2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1
-        )
+        z = _steps_of(be, x - self._mean()) / spreads
+        return -be.xp.sum(z**2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1)
 
 
 def _steps_of(be: Backend, path: Array) -> Array:

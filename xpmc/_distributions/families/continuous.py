@@ -5,15 +5,8 @@ from typing import Any
 
 from xpmc._backends.base import Backend
 from xpmc._backends.trees import Array
+from .. import inverse_cdfs
 from ..base import Family, coarsening_at, on_support, strictly_between
-from ..inverse_cdfs import (
-    exponential_quantile,
-    lognormal_quantile,
-    normal_quantile,
-    scaled,
-    uniform_of_scores,
-    uniform_quantile,
-)
 from ..parameters import FINITE, POSITIVE, checked, require
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -45,10 +38,10 @@ class Uniform(Family):
         return self.a + (self.b - self.a) * u
 
     def _draw(self, be: Backend, u: Array) -> Array:
-        return uniform_quantile(be, be.xp.reshape(u, (u.shape[0], *self.shape)), self.a, self.b)
+        return inverse_cdfs.uniform_quantile(be, be.xp.reshape(u, (u.shape[0], *self.shape)), self.a, self.b)
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
-        return uniform_of_scores(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.a, self.b)
+        return inverse_cdfs.uniform_of_scores(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.a, self.b)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return self.b - (self.b - self.a) * q
@@ -90,7 +83,7 @@ class _Symmetric(Family):
         raise NotImplementedError
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return scaled(be, self._standard_icdf(be, u), self.loc, self.scale)
+        return inverse_cdfs.scaled(be, self._standard_icdf(be, u), self.loc, self.scale)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return self.loc - self.scale * self._standard_icdf(be, q)
@@ -119,18 +112,16 @@ class Normal(_Symmetric):
     0.9772
     """
 
+    _prefers_normal = True
+
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(loc, scale)
 
-    @property
-    def _prefers_normal(self) -> bool:
-        return True
-
     def _draw_normal(self, be: Backend, z: Array) -> Array:
-        return scaled(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.loc, self.scale)
+        return inverse_cdfs.scaled(be, be.xp.reshape(z, (z.shape[0], *self.shape)), self.loc, self.scale)
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return normal_quantile(be, u, self.loc, self.scale)
+        return inverse_cdfs.normal_quantile(be, u, self.loc, self.scale)
 
     def _standard_icdf(self, be: Backend, u: Array) -> Array:
         return be.special("ndtri", u)
@@ -230,15 +221,12 @@ class LogNormal(Family):
     1.133
     """
 
+    _prefers_normal = True
     mu: Array
     sigma: Array
 
     def __init__(self, mu: Any = 0.0, sigma: Any = 1.0) -> None:
         super().__init__(mu=checked("mu", mu, FINITE), sigma=checked("sigma", sigma, POSITIVE))
-
-    @property
-    def _prefers_normal(self) -> bool:
-        return True
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         return be.xp.exp(self.mu + self.sigma * be.xp.reshape(z, (z.shape[0], *self.shape)))
@@ -251,7 +239,7 @@ class LogNormal(Family):
         return (logarithm - self.mu) / self.sigma
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return lognormal_quantile(be, u, self.mu, self.sigma)
+        return inverse_cdfs.lognormal_quantile(be, u, self.mu, self.sigma)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return be.xp.exp(self.mu - self.sigma * be.special("ndtri", q))
@@ -289,7 +277,7 @@ class Exponential(Family):
         super().__init__(rate=checked("rate", rate, POSITIVE))
 
     def _icdf(self, be: Backend, u: Array) -> Array:
-        return exponential_quantile(be, u, self.rate)
+        return inverse_cdfs.exponential_quantile(be, u, self.rate)
 
     def _isf(self, be: Backend, q: Array) -> Array:
         return be.xp.log(q) / -self.rate

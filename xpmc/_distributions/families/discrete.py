@@ -133,13 +133,10 @@ class Counting(Distribution):
     """Weight 1 on every value: the target of a sum."""
 
     _discrete = True
+    _dimension = None
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape=shape)
-
-    @property
-    def _dimension(self) -> None:
-        return None
 
     def _log_terms(self, be: Backend, x: Array) -> Array:
         return be.xp.zeros_like(x)

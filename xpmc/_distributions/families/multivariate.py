@@ -35,6 +35,7 @@ class MultivariateNormal(Distribution):
 
     _static = ("shape", "factor", "_has_density")
     _everywhere = True
+    _prefers_normal = True
     mean: Array
     cov: Array
     factor: str
@@ -45,9 +46,8 @@ class MultivariateNormal(Distribution):
         factor = _arguments.choice("factor", factor, ("pca", "cholesky"))
         shape = shape_of(cov)[:1]
         if shape in ((), (0,)) or shape_of(cov) != shape * 2 or shape_of(mean) not in ((), shape):
-            raise ValueError(
-                f"mean must have shape (d,) and cov shape (d, d), not {shape_of(mean)} and {shape_of(cov)}"
-            )
+            found = f"{shape_of(mean)} and {shape_of(cov)}"
+            raise ValueError(f"mean must have shape (d,) and cov shape (d, d), not {found}")
         if is_traced(cov):
             be, definite = backend_of(cov), True
             with be.scope():
@@ -64,10 +64,6 @@ class MultivariateNormal(Distribution):
         if u.shape[-1:] != self.shape:
             raise ValueError(f"u must end with an axis of length {self.shape[0]}, but has shape {u.shape}")
         return self._draw_normal(be, be.special("ndtri", u))
-
-    @property
-    def _prefers_normal(self) -> bool:
-        return True
 
     def _coarsening(self, be: Backend) -> Array:
         return be.xp.max(coarsening_at(be, self.mean, 2 * be.xp.sqrt(be.xp.linalg.diagonal(self.cov))))
