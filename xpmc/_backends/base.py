@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
@@ -269,10 +270,7 @@ class Backend:
 
     def xor_sum(self, words: Array) -> Array:
         """The XOR of `words` along their first axis."""
-        total = words[0, ...]
-        for i in range(1, words.shape[0]):
-            total = total ^ words[i, ...]
-        return total
+        return functools.reduce(operator.xor, (words[i, ...] for i in range(words.shape[0])))
 
     def xor_span(self, start: Array, columns: Array) -> Array:
         """`start` (…, 1) XOR each subset of `columns` (k, …), with the last column's bit running fastest."""

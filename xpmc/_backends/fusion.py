@@ -2,12 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate
 
-from .base import Backend
+from .base import Backend, P, T
 
-T = TypeVar("T")
-P = ParamSpec("P")
 PORTABLE: dict[str, Callable[..., Any]] = {}
 """Each one's portable default, by the name under which `Backend.kernels` lists its replacement."""
 

@@ -13,6 +13,8 @@ from .fusion import fusable
 from .select import is_under_jit, library_of
 from .trees import Array, Record
 
+TRACED_WITHOUT_SEED = "rng=None would fix one random seed into the traced function; pass a JAX key as rng"
+
 
 @dataclass(frozen=True)
 class Portable:
@@ -127,10 +129,6 @@ def random_floats(be: Backend, key: Any, count: int) -> Array:
     return be.unit_floats(random_words(be, key, count))
 
 
-def fresh_seed() -> int:
-    return secrets.randbits(128)
-
-
 def is_key(seed: Any) -> bool:
     """Whether the seed is an array, which may be traced, and not a Python value."""
     return library_of(seed) == "jax"
@@ -141,7 +139,7 @@ def record_seed(rng: Any) -> Any:
     if rng is None:
         if is_under_jit():
             raise ValueError(TRACED_WITHOUT_SEED)
-        return fresh_seed()
+        return secrets.randbits(128)
     if isinstance(rng, np.random.Generator):
         return int.from_bytes(rng.bytes(16), "little")
     if isinstance(rng, numbers.Integral) and not isinstance(rng, bool):
@@ -158,9 +156,6 @@ def record_seed(rng: Any) -> Any:
         "rng must be an int, a SeedSequence, a NumPy or CuPy Generator, a JAX key, xpmc.Portable(seed) "
         f"or None, not {type(rng).__name__}"
     )
-
-
-TRACED_WITHOUT_SEED = "rng=None would fix one random seed into the traced function; pass a JAX key as rng"
 
 
 def seed_words(seed: Any) -> Array:

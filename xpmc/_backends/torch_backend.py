@@ -11,7 +11,7 @@ from .base import Backend
 from .threefry import low_half, threefry
 from .trees import Array
 
-_OWN_SPECIAL = ("ndtr", "ndtri", "gammaln")  # its incomplete gamma functions lose digits for large shapes
+_OWN_SPECIAL = ("ndtri", "gammaln")  # its incomplete gamma functions lose digits for large shapes
 
 
 def resolve_device(device: Any) -> Any:
@@ -42,11 +42,10 @@ class TorchBackend(Backend):
         if isinstance(value, torch.Tensor):
             return value.detach().to(self.device)
         value = np.asarray(value)
-        # A copy, as tensors can be neither read-only nor stored backward.
-        return super().adopt(value.copy()) if value.dtype.kind != "u" else self._signed(value)
-
-    def _signed(self, words: Any) -> Array:
-        return torch.asarray(words.astype(np.int64), device=self.device)
+        if value.dtype.kind == "u":
+            return torch.asarray(value.astype(np.int64), device=self.device)
+        # It is copied because tensors cannot be read-only or have negative strides.
+        return super().adopt(value.copy())
 
     def asarray(self, value: Any, dtype: Any = None) -> Array:
         return self.adopt(value).to(self.dtype if dtype is None else dtype)

@@ -17,7 +17,8 @@ _MOST_BLOCKS = 2**15
 _BUSY_THREADS = 2**16  # enough to keep a GPU's memory busy
 _LOCAL_AXES, _LOCAL_MIRRORS, _LOCAL_RANK, _LOCAL_TERMS = 32, 16, 40, 25
 """The sizes of a thread's own arrays. Beyond them, matrix products are the better way."""
-_UNIFORM, _NORMAL, _LOGNORMAL, _EXPONENTIAL, _UNIFORM_OF_SCORES = range(5)
+_FAMILIES = ("uniform_quantile", "normal_quantile", "lognormal_quantile", "exponential_quantile", "uniform_of_scores")
+"""The `fusable` functions that the `quantiles` kernel computes, in the order of its `family` argument."""
 KERNELS: dict[str, Callable[..., Any]] = {}
 
 
@@ -108,9 +109,10 @@ def outer_points(be: Backend, coarse: Array, fine: Array) -> Array:
 # Quantile maps
 
 
-def _quantiles(be: Backend, family: int, u: Array, first: Array, second: Array) -> Array | None:
-    """For `u` (rows,) or (rows, dimension), and parameters with one value or one for each coordinate."""
-    if u.ndim not in (1, 2) or 0 in u.shape or any(p.shape not in ((), u.shape[1:]) for p in (first, second)):
+def _quantiles(family: int, be: Backend, u: Array, *parameters: Array) -> Array | None:
+    """For `u` (rows,) or (rows, dimension), and one or two parameters, each a scalar or a value for each coordinate."""
+    first, second = parameters[0], parameters[-1]
+    if u.ndim not in (1, 2) or 0 in u.shape or any(p.shape not in ((), u.shape[1:]) for p in parameters):
         return None
     x, rows = _empty(be, *u.shape[::-1]), u.shape[0]
     arguments = (family, u.T, first, first.ndim, second, second.ndim, math.prod(u.shape[1:]), rows, x)
@@ -118,29 +120,7 @@ def _quantiles(be: Backend, family: int, u: Array, first: Array, second: Array) 
     return x.T
 
 
-@_listed
-def uniform_quantile(be: Backend, u: Array, a: Array, b: Array) -> Array | None:
-    return _quantiles(be, _UNIFORM, u, a, b)
-
-
-@_listed
-def normal_quantile(be: Backend, u: Array, loc: Array, scale: Array) -> Array | None:
-    return _quantiles(be, _NORMAL, u, loc, scale)
-
-
-@_listed
-def lognormal_quantile(be: Backend, u: Array, mu: Array, sigma: Array) -> Array | None:
-    return _quantiles(be, _LOGNORMAL, u, mu, sigma)
-
-
-@_listed
-def exponential_quantile(be: Backend, u: Array, rate: Array) -> Array | None:
-    return _quantiles(be, _EXPONENTIAL, u, rate, rate)
-
-
-@_listed
-def uniform_of_scores(be: Backend, z: Array, a: Array, b: Array) -> Array | None:
-    return _quantiles(be, _UNIFORM_OF_SCORES, z, a, b)
+KERNELS.update({name: functools.partial(_quantiles, family) for family, name in enumerate(_FAMILIES)})
 
 
 # Learned stages. Their points are (dimension, rows).

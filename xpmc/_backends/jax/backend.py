@@ -4,21 +4,20 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from ..base import UNLIMITED, Backend, Compiler, call_on_host, is_on_device, is_on_host
+from ..base import UNLIMITED, Backend, Compiler, T, call_on_host, is_on_device, is_on_host
 from ..segments import Segments
 from ..threefry import PARITY, ROTATIONS, group_of_rounds, threefry
 from ..trees import Array, register_with_jax, replace_leaves
 from .compiler import JaxCompiler, is_staging, run_compiled
 from .special import MISSING, solve_by_elimination
 
-T = TypeVar("T")
 _ROLLED_WORDS = 2**13
 _BLOCKS_IN_A_LOOP = 8  # on each accelerator
 _users = threading.local()
@@ -81,9 +80,8 @@ class JaxBackend(Backend):
             return super().call_user(function, *arguments)
 
     def is_device_failure(self, error: BaseException) -> bool:
-        return isinstance(error, MemoryError) or (
-            isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
-        )
+        is_exhausted = isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+        return is_exhausted or super().is_device_failure(error)
 
     def slice_rows(self, rows: int, vectorized: bool) -> int:
         return UNLIMITED

@@ -10,16 +10,15 @@ import threading
 import weakref
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Backend, Compiler
+from ..base import Backend, Compiler, T
 from ..trees import Record, leaves, map_leaves
 
-T = TypeVar("T")
 _CAPACITY = 256
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -35,9 +34,8 @@ class _HoldsTracer(Exception):
 
 
 def _is_dynamic(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | float) or (
-        isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
-    )
+    is_numpy = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
+    return is_numpy or isinstance(leaf, jax.Array | float)
 
 
 def _closed(function: Callable[..., T], trees: Any) -> Callable[[list[Any]], T]:
