@@ -22,7 +22,7 @@ from ._results.formatting import text_table
 
 _MEANS, _EXACT = [0.5, 1.0, -0.5], math.exp(1 / 4 + 3 / 32)
 _STEERED = ("auto", "tempered", "tensor")
-"""Round-off can tip their choices, after which two backends draw different points."""
+"""Round-off can change what these methods learn, so two backends may draw different points."""
 _DIMENSION, _SPEED_SHARE = 8, 0.4
 _OUT_OF_TIME = "skipped: out of time"
 
@@ -103,7 +103,7 @@ def _main() -> int:
     warnings.simplefilter("ignore", xpmc.ReliabilityWarning)
     print(f"{_versions()}\nThe automatic backend for a large job is {accelerator() or 'numpy'}.")
     names = [name for name in NAMES if arguments.backend in (None, name) or name == "numpy"]
-    # If time runs out, it should be on the devices that matter least.
+    # NumPy comes first and then the accelerators, so that any checks skipped for time are of other CPU backends.
     targets = sorted(_targets(names), key=lambda target: (target[1]["backend"] != "numpy", not target[2]))
     cells, deadline = [], start + arguments.seconds * (1 - _SPEED_SHARE)
     for title, on, _ in targets:

@@ -15,7 +15,7 @@ _users = 0
 
 
 def raise_thresholds() -> None:
-    """glibc maps and unmaps each large array afresh until it has seen a larger one freed."""
+    """Allocate and free one large array. glibc maps and unmaps each large array until it has freed a larger one."""
     np.empty(_KEPT_BYTES, np.uint8)
 
 
@@ -28,7 +28,7 @@ def _set_thresholds(trim: int, mmap: int) -> None:
 
 @contextlib.contextmanager
 def raised_thresholds() -> Iterator[None]:
-    """Dask starts its workers with MALLOC_TRIM_THRESHOLD_, which defeats `raise_thresholds`. Lift it for a task."""
+    """Raise the thresholds during a task. Dask's workers set MALLOC_TRIM_THRESHOLD_, which stops `raise_thresholds`."""
     global _users
     trim, mmap = os.environ.get("MALLOC_TRIM_THRESHOLD_", ""), os.environ.get("MALLOC_MMAP_THRESHOLD_")
     if not trim.isdecimal() or int(trim) >= 2 * _KEPT_BYTES or mmap is not None:

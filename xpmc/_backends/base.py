@@ -35,13 +35,13 @@ class Backend:
     draw_numbers: int | None = None
     """If set, point sets that can draw their blocks in slices of this size do so, to stay in cache."""
     blocks_per_call = 1
-    """The fewest blocks in a task. Only at 1 is a slice of a block worth a call of its own."""
+    """The fewest blocks in a task. Workers share the slices of one block only if this is 1."""
     blocks_before_waiting = 64
     """The most blocks that are queued before their results are read, as reading stalls a device."""
     seconds_between_waits = 0.25
-    """How long a task should take, as each ends with a wait."""
+    """How long a task should take, since each task ends by waiting for the device."""
     least_slices = 1
-    """How many slices even a short run is cut into, so that it can be shared. A device wants whole blocks."""
+    """The fewest slices that a short run is cut into, so that workers can share it. Devices keep blocks whole."""
     compiles_each_shape = False
     """Whether arrays of a new shape cost far more time than padding them to a known one."""
     has_own_generator = False
@@ -68,13 +68,13 @@ class Backend:
         return self.device
 
     def remote_scope(self) -> Callable[[], AbstractContextManager[Any]]:
-        """Makes the context in which another process unpacks and runs this one's tasks. It can be pickled."""
+        """A picklable function that makes the context in which a worker process unpickles and runs tasks."""
         return raised_thresholds
 
     def slice_rows(self, rows: int, vectorized: bool) -> int:
         """The most points in one call of f, for a run of `rows`.
 
-        Enough slices to share and save an expensive run, and so few that a cheap one does not notice them.
+        There are enough slices to share and checkpoint an expensive run, but too few to slow a cheap one.
         """
         return UNLIMITED if vectorized else min(-(-rows // _POINTWISE_SLICES), _POINTWISE_SLICE_ROWS)
 
@@ -110,7 +110,7 @@ class Backend:
         return replace_leaves(is_on_device, lambda found: packed(self.xp, np, self.to_host, found), tree)
 
     def is_ready(self, result: Any) -> bool:
-        """Whether what a user's function returned can be used as it is. One that belongs to a JAX trace never can."""
+        """Whether a user's result can be used without conversion. Raises `NeedsJax` if it holds a JAX tracer."""
         if any(is_traced(leaf) for leaf in leaves(result)):
             raise NeedsJax
         return False
@@ -161,7 +161,7 @@ class Backend:
         return array
 
     def settle(self, array: Array) -> Array:
-        """Mark `array` as worth computing once, for backends that would fuse it into each reader."""
+        """Make a fusing compiler compute `array` once, and not again in each operation that reads it."""
         return array
 
     def is_traced(self, value: Any) -> bool:
@@ -173,7 +173,7 @@ class Backend:
         return self.xp.minimum(self.xp.maximum(array, self.asarray(low)), self.asarray(high))
 
     def below_one(self, array: Array) -> Array:
-        """`array`, which may be overwritten, with anything that was rounded up to 1 brought back."""
+        """`array`, with values that were rounded up to 1 lowered to the float below. It may be overwritten."""
         return self.xp.minimum(array, self.asarray(1 - self.eps / 2))
 
     def power_of_two(self, exponent: Array) -> Array:
@@ -207,6 +207,7 @@ class Backend:
 
     def falling_order(self, array: Array) -> Array:
         """The indices that sort the last axis, largest first. Ties keep their order."""
+        # argsort may return 64-bit indices, so a device that lacks them sorts on the host.
         if self.bits == 32 and "int64" not in self.xp.__array_namespace_info__().dtypes(device=self.device):
             return self.integers(np.argsort(-self.to_host(array), stable=True))
         return self.xp.argsort(-array, axis=-1, stable=True)
@@ -257,7 +258,7 @@ class Backend:
     # Random bits
 
     def key_of(self, words: Array) -> Any:
-        """A stream's key, from two uint32 words. It stays on the host, where keys cost no launch."""
+        """A stream's key, from two uint32 words. It stays on the host, so that deriving a key launches no kernel."""
         return tuple(np.asarray(words).tolist())
 
     def child_key(self, key: Any, left: int, right: Any) -> Any:
@@ -296,11 +297,11 @@ class Backend:
     # Control flow
 
     def scope(self) -> AbstractContextManager[Any]:
-        """The context that a run works in. Values that are not finite get their own report."""
+        """The context that a run works in. NumPy's warnings are off, as non-finite values are reported separately."""
         return np.errstate(all="ignore")
 
     def surely(self, condition: Array) -> bool:
-        """True only if all of `condition` holds and asking costs no wait. For short cuts."""
+        """Whether all of `condition` holds, or False if finding out would wait for a device. Use it to skip work."""
         return False
 
     def holds(self, condition: Array) -> bool:
@@ -312,7 +313,7 @@ class Backend:
         return default() if self.surely(skip) else compute()
 
     def unless_in_loop(self, skip: Array, compute: Callable[[], T], default: Callable[[], T]) -> T:
-        """`unless` for use at each turn of a loop, where an accelerator had better compute both than stop to decide."""
+        """`unless` inside a loop, where an accelerator computes both results, as a branch would stall it."""
         return self.unless(skip, compute, default)
 
     def select(self, condition: Array, tree: T, other: T) -> T:
@@ -324,7 +325,7 @@ class Backend:
         return map_leaves(lambda leaf: self.xp.where(wanted, leaf, self.xp.zeros_like(leaf)), compute())
 
     def blocks_in_call(self, count: int) -> tuple[int, Any]:
-        """Of a power of two of blocks, how many the host hands to `fold` at once; and that number as its argument."""
+        """How many of `count` blocks (a power of two) one call of `fold` takes: as an int, and as `fold`'s argument."""
         return 1, 1
 
     def fold(
@@ -356,11 +357,11 @@ class Backend:
         return function(*trees)
 
     def compiler(self, probe: Callable[[T], Any], subject: T) -> tuple["Compiler", T]:
-        """How to run work on `subject`, whose user code `probe` exercises; and the subject to use."""
+        """A compiler for the user code in `subject`, which `probe` calls, and the version of `subject` to give it."""
         return Compiler(), subject
 
     def call_user(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call a user's function under the user's own settings. An error remembers that it came from there."""
+        """Call a user's function under the user's own settings. Errors are marked for `came_from_users_code`."""
         try:
             return function(*arguments)
         except Exception as error:
@@ -368,7 +369,7 @@ class Backend:
             raise
 
     def is_device_failure(self, error: BaseException) -> bool:
-        """Whether the library or its device gave out, so that no code is to blame."""
+        """Whether `error` is a failure of the library or its device, such as running out of memory."""
         return isinstance(error, MemoryError)
 
     def pointwise(self, function: Callable[..., Any], points: Array, args: Sequence[Any]) -> Array:

@@ -9,7 +9,7 @@ from .trees import Array
 
 
 def mean_by_hand(name: str, device: Any, f: Callable[[Array], Array], dimension: int) -> Callable[[int], Array]:
-    """A function of n that adds the mean of `f` over the unit cube to its standard error, so both are computed."""
+    """A function of n that gives the mean of `f` on the unit cube plus its standard error, so that both are timed."""
     library = sys.modules[name]
 
     def summed(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Try another backend when one that was only a guess cannot do the run."""
+"""Retry a run on another backend if the one that was chosen automatically fails."""
 
 from collections.abc import Callable
 

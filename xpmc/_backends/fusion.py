@@ -7,11 +7,11 @@ from typing import Any, Concatenate
 from .base import Backend, P, T
 
 PORTABLE: dict[str, Callable[..., Any]] = {}
-"""Each one's portable default, by the name under which `Backend.kernels` lists its replacement."""
+"""The portable version of each `fusable` function, by the name that `Backend.kernels` uses."""
 
 
 def fusable(function: Callable[Concatenate[Backend, P], T]) -> Callable[Concatenate[Backend, P], T]:
-    """Mark a function of a backend, arrays and numbers. Its kernel gives None for arguments that do not suit it."""
+    """Let a backend's kernel replace `function`. The kernel returns None for arguments that it cannot handle."""
     name = function.__name__
     PORTABLE[name] = function
 

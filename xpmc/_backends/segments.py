@@ -12,7 +12,7 @@ class Segments:
     """Row i belongs to segment `index[i]`, of `count`. Both reductions take (C, rows) and give (C, count).
 
     This default sorts the rows and scans them. Unlike an atomic scatter, its order of addition never varies; and
-    unlike differences of a running total, a small segment keeps its digits.
+    unlike differences of a running total, it loses no precision in a segment with a small sum.
     """
 
     def __init__(self, be: Any, index: Array, count: int) -> None:
@@ -27,7 +27,7 @@ class Segments:
 
     @functools.cached_property
     def _sorted(self) -> tuple[Array, ...]:
-        """The order of the rows; where each one's segment then starts; and where each segment starts and stops."""
+        """The order that sorts the rows, the start of each sorted row's segment, and each segment's start and stop."""
         be, xp = self.be, self.be.xp
         order = be.falling_order(-self.index)
         index = xp.take(self.index, order)

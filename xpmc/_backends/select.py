@@ -131,14 +131,14 @@ def _inferred_bits(parameters: Iterable[Any]) -> int | None:
 def select(
     backend: Any = "auto", device: Any = None, dtype: Any = None, *, parameters: Any = (), others: Any = ()
 ) -> tuple[Backend, bool]:
-    """The backend for a call, and whether it was a guess that the integrand may overrule.
+    """The backend for a call, and whether it was a guess, which the run may abandon if the integrand fails on it.
 
     Arrays in `parameters` decide the library and the float type; those in `others` the library alone.
     """
     parameters = list(leaves(parameters))
     arrays = [(lib, v) for v in (*parameters, *leaves(others)) if (lib := library_of(v))]
     foreign, name = dict(arrays), _name_of("auto" if backend is None else backend, "backend")
-    # Other libraries can read tensors on the CPU, and programs rely on that.
+    # Other libraries can read PyTorch's CPU tensors, so those do not force the backend.
     is_readable = "torch" in foreign and all(v.device.type == "cpu" for lib, v in arrays if lib == "torch")
     if is_readable and (len(foreign) > 1 or name not in (None, "torch")):
         del foreign["torch"]
@@ -170,7 +170,7 @@ def host_of(be: Backend) -> Backend:
 
 
 def is_optional(be: Backend) -> bool:
-    """Whether a backend that was guessed is an accelerator that merely happens to be there."""
+    """Whether `be` is the machine's accelerator, outside any `jit`, so that a small run may use NumPy instead."""
     return be.name == accelerator() and not is_under_jit()
 
 
@@ -240,7 +240,7 @@ def description_of(name: str, device: Any) -> str:
 
 
 def float_type_enabled(name: str, dtype: str) -> contextlib.AbstractContextManager[Any]:
-    """For the report alone. A run never changes the user's setting."""
+    """Switch JAX's 64-bit types to suit `dtype`, for `python -m xpmc`. A run never changes the user's setting."""
     return sys.modules["jax"].enable_x64(dtype == "float64") if name == "jax" else contextlib.nullcontext()
 
 

@@ -57,7 +57,7 @@ class Stream(Record):
         raise NotImplementedError
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
-        """Floats strictly between 0 and 1, and whose complements are too."""
+        """Floats u for which both u and 1 − u lie strictly between 0 and 1."""
         raise NotImplementedError
 
     def native(self) -> Any:
@@ -65,7 +65,7 @@ class Stream(Record):
         raise NotImplementedError
 
     def on(self, backend: Backend) -> Self:
-        """The same stream, as the arrays of `backend`, which is its own or the host's."""
+        """The same stream on `backend`, which must be its own backend or the host's."""
         return self
 
 
@@ -170,7 +170,7 @@ def seed_words(seed: Any) -> Array:
 
 
 def identifying_words(seed: Any) -> Array:
-    """(…, 2). The words that every kind of stream starts from, for a seed or a batch of keys."""
+    """The two words, on the last axis, that every kind of stream starts from. `seed` may be a batch of keys."""
     if is_key(seed):
         from .jax.backend import batch_words
 

@@ -32,7 +32,7 @@ def threefry(
 def group_of_rounds(
     group: Any, left: Array, right: Array, schedule: Any, rotations: Any, wrap: Callable[[Array], Array] = _as_it_is
 ) -> tuple[Array, Array]:
-    """Four rounds, and then the key. For a traced `group`, the two tables must be arrays."""
+    """Four rounds and a key injection. For a traced `group`, `schedule` and `rotations` must be arrays."""
     for rotation in rotations[(group - 1) % 2]:
         left = wrap(left + right)
         right = wrap((right << rotation) | (right >> (32 - rotation))) ^ left

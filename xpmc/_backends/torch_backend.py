@@ -71,7 +71,7 @@ class TorchBackend(Backend):
         return torch.argsort(-array, dim=-1, stable=True)
 
     def special(self, name: str, *arrays: Array) -> Array:
-        if name == "ndtr":  # its own goes through erf, and so has no lower tail
+        if name == "ndtr":  # PyTorch's ndtr uses erf, which rounds the far lower tail to 0
             return torch.special.erfc(arrays[0] * -(0.5**0.5)) / 2
         return getattr(torch.special, name)(*arrays) if name in _OWN_SPECIAL else super().special(name, *arrays)
 
@@ -88,5 +88,5 @@ class TorchBackend(Backend):
 def _rounds_products() -> bool:
     try:
         return bool(torch.get_float32_matmul_precision() != "highest")
-    except RuntimeError:  # it was set for one kind of device alone
+    except RuntimeError:  # the precision was set for one kind of device alone
         return True

@@ -10,7 +10,7 @@ _PACKED_NUMBERS = 2**16  # a larger array is worth a transfer of its own
 
 
 def packed(source: Any, target: Any, move: Callable[[Array], Array], arrays: list[Array]) -> list[Array]:
-    """`arrays`, moved between two namespaces. The small ones of each type travel together."""
+    """`arrays`, moved between two namespaces. The small ones of each type are joined for a single transfer."""
     groups: dict[Any, list[int]] = {}
     for i, array in enumerate(arrays):
         groups.setdefault(str(array.dtype) if 0 < math.prod(array.shape) <= _PACKED_NUMBERS else i, []).append(i)

@@ -57,7 +57,7 @@ class Record:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Self:
-        """One with these fields, whatever its constructor takes."""
+        """Build a record from its fields, without calling the subclass's constructor."""
         record = object.__new__(cls)
         record.__setstate__(fields)
         return record

@@ -27,7 +27,7 @@ class Antithetic(Method):
 class AntitheticPoints(PointSet):
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
         u = stream.uniform((self.dimension, steps * self.groups))
-        # In reverse order, partners fall in different buckets of extremes, so neither hides the other.
+        # Partners are stored in reverse order, so that they fall in different buckets and both can count as extremes.
         return Block(be.xp.concat([u, 1 - be.xp.flip(u, axis=1)], axis=1).T, _Pairs(be, self.groups))
 
 

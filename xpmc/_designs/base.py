@@ -1,4 +1,4 @@
-"""What a method is asked, and the point set that it answers with."""
+"""A `Method` takes a `Request` and plans a `PointSet`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -22,7 +22,7 @@ class Request:
     rows: int
     """The most rows that a block should have."""
     groups: int = 1
-    """The folds that independent units must be dealt into: 2 for cross-fitting, and more for bins."""
+    """The number of folds that the independent units are split into: 2 for cross-fitting, and more for bins."""
     controls: int = 0
     ratio: bool = False
     sequential: bool = False
@@ -30,23 +30,23 @@ class Request:
     trace: bool = False
     bits: int = 64
     sliced_rows: int = 0
-    """The most rows for a block that is drawn in slices, if that is more."""
+    """The most rows in a block that is drawn in slices. It applies only if it exceeds `rows`."""
     width: int = 1
-    """The most numbers that a point or its values fill."""
+    """The most numbers that one point, or the values of f at it, take up."""
     is_wide: bool = False
     """Whether outputs are so many that each group costs much memory."""
     open_limits: OpenLimits | None = None
     takes_controls: bool = True
-    """Whether a learned control variate could serve what is estimated."""
+    """Whether the estimate can use a learned control variate."""
 
 
 class Block(NamedTuple):
-    """Points (rows, dimension) stored one coordinate after another, and how to read their values."""
+    """Points (rows, dimension) in column-major order, and the grouping of their values into units."""
 
     points: Array
     grouping: Grouping
     weights: Array | None = None
-    """For rows that stand for unequal shares of the cube. The grouping applies them."""
+    """Set if rows represent unequal shares of the cube. The grouping applies these weights."""
 
 
 class PointSet(Record):
@@ -111,7 +111,7 @@ class Method:
         raise ValueError(f"method={self._name!r} adapts to an integrand, so sample cannot use it; try 'sobol'")
 
     def _identity(self) -> list[Any]:
-        """What a checkpoint knows it by. Settings at their default are left out, so that more can be added."""
+        """Its identity in a checkpoint. Settings at their default are left out, so that new ones can be added."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
         return [self._name, {name: value for name, value in settings.items() if value != getattr(type(self), name)}]
 
@@ -145,5 +145,5 @@ def require_budget(request: Request, least: int, name: str) -> None:
 
 
 def least_units(request: Request) -> int:
-    """Units that a group needs, for a variance after any regression on the same points."""
+    """The units that each group needs to estimate a variance, after any controls are fitted to the same points."""
     return 2 + (request.controls + 1 if request.controls and request.groups == 1 else 0)

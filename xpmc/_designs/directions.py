@@ -18,7 +18,7 @@ def _table() -> tuple[Any, Any]:
 
 @functools.lru_cache(maxsize=16)
 def direction_numbers(dimension: int) -> Any:
-    """A uint32 array (dimension, DIGITS), each entry a binary fraction with its first digit on top."""
+    """A uint32 array (dimension, DIGITS), each entry a binary fraction with its first digit in the top bit."""
     polynomials, initial = (column[:dimension] for column in _table())
     degrees = np.frexp(polynomials)[1] - 1
     odd = np.zeros((dimension, DIGITS), np.int64)

@@ -22,7 +22,7 @@ def cell_count(axes: tuple[Axis, ...]) -> int:
 
 
 def finest_grid(dimension: int, most: int, bits: int) -> tuple[int, ...]:
-    """Counts that differ by at most one, with as many cells as fit within `most`."""
+    """The cells along each axis, differing by at most one, of the finest grid that has at most `most` cells."""
     most = max(most, 1)
     side = round(most ** (1 / dimension))
     side = min(side - (side**dimension > most), 2**20 if bits == 32 else most)

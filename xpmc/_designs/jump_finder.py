@@ -16,7 +16,7 @@ def largest_step(be: Backend, line: Array, values: Array) -> Array:
     xp, stride = be.xp, max(line.shape[0] // _POINTS, 1)
     if line.shape[0] < 4:
         return xp.zeros_like(values[..., 0])
-    # Sorting place and index as one number needs no 64-bit integers, as argsort may.
+    # Position and index are packed into one float and sorted, because argsort may need 64-bit integers.
     line, values = be.every(line, stride), be.every(values, stride)
     keys = xp.floor(line * 4096) * 1024 + be.arange(line.shape[0])
     order = be.integers(xp.sort(keys) % 1024)
@@ -25,6 +25,7 @@ def largest_step(be: Backend, line: Array, values: Array) -> Array:
     slopes = changes / gaps
     before = xp.concat([slopes[..., 1:2], slopes[..., :-1]], axis=-1)
     after = xp.concat([slopes[..., 1:], slopes[..., -2:-1]], axis=-1)
-    # Where f starts from 0, a map is steep on the other side, and so could seem to explain the jump.
+    # A change beside a flat stretch always counts as a jump. Where f starts from 0, a learned map makes the terms
+    # steep on the other side, and that slope would otherwise seem to explain the change.
     unexplained = (changes > 4 * xp.maximum(before, after) * gaps) | (xp.minimum(before, after) == 0)
     return xp.max(xp.where(unexplained, changes, 0.0), axis=-1)

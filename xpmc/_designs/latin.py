@@ -21,7 +21,7 @@ class Latin(Method):
 
     def _plan(self, request: Request) -> PointSet:
         require_budget(request, request.groups * least_units(request), self._name)
-        # β is fitted to whole hypercubes, so each control calls for more of them.
+        # The controls' coefficients are fitted to the means of whole hypercubes, so each control needs more of them.
         size = min(request.budget // (_LEAST_HYPERCUBES * (1 + request.controls)), request.rows // request.groups)
         step = max(min(size, _SEQUENTIAL_SIZE) if request.sequential else size, 1) * request.groups
         return LatinPoints(name=self._name, **layout(request, step, request.budget // step))
@@ -41,8 +41,8 @@ class LatinPoints(PointSet):
 
 def _hypercubes(be: Backend, stream: Stream, dimension: int, count: int, size: int, sorted_axes: int) -> Array:
     xp = be.xp
-    # Only the pairing of the axes matters to an average, so one axis may stay in order. It starts
-    # anywhere, or the extremes of all hypercubes would hide each other in the same few buckets.
+    # An average depends only on how the axes are paired, so one axis needs no shuffle. It gets a random cyclic shift,
+    # or the extremes of all hypercubes would fall in the same few buckets, which keep only one each.
     turned = be.arange(size) + xp.floor(size * stream.child(2).uniform((1, count, 1)))
     cells = [xp.where(turned < size, turned, turned - size)] if sorted_axes else []
     if dimension > sorted_axes:

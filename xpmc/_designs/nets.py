@@ -21,7 +21,7 @@ class Nets(Record):
     columns: Array
     """(digits, dimension, replicates, 1). Point i is the shift XOR the columns of the set bits of i."""
     coarse: Array
-    """(dimension, replicates, a): with `fine`, the first a·b points in bit-reversed order, as an outer XOR."""
+    """(dimension, replicates, a). Its outer XOR with `fine` gives the first a·b points, in bit-reversed order."""
     fine: Array
     """(dimension, replicates, b). Two small tables stay in cache, where one of all the points would not."""
 

@@ -16,7 +16,7 @@ from .nets import Nets, bit_reversal, outer_points, scramble
 
 MAX_LENGTH = 2**DIGITS
 USUAL_REPLICATES, FEWEST_REPLICATES = 14, 7
-"""Usually; and where longer replicates are worth a less steady error bar."""
+"""The least number of replicates by default, and the least where longer ones are worth a noisier error bar."""
 _PARTS = 8
 
 
@@ -87,7 +87,7 @@ def net_layout(request: Request, replicates: int | None, name: str, least: int =
 
 
 def _few_nets(steps: int) -> int:
-    """The fewest whole nets that use 85% of `steps`."""
+    """The length of the fewest nets, each a power of two long, that together use at least 85% of `steps`."""
     total = 0
     while total < 0.85 * steps + 0.15 and total < steps:
         total += floor_power_of_two(steps - total)
@@ -97,7 +97,7 @@ def _few_nets(steps: int) -> int:
 class SobolPoints(PointSet):
     _static: ClassVar[tuple[str, ...]] = (*PointSet._static, "each_step")
     each_step: bool
-    """Whether a trace needs every point of a replicate apart."""
+    """Whether each point of a replicate is kept as its own unit, as `trace=True` needs."""
     nets: Nets | None = None
     """Set by `prepare`."""
     replicated = True
@@ -116,7 +116,7 @@ class SobolPoints(PointSet):
         for start in range(0, self.groups, each):
             groups = slice(start, min(start + each, self.groups))
             points = outer_points(be, coarse[:, groups, :], fine[:, groups, :])
-            # One block shows a jump as well as any other.
+            # Any block would show a jump, so later ones skip the search.
             seek_jump = start == 0 and not (isinstance(index, int) and index > 0)
             line = be.copy(points[0, : steps if seek_jump else 1]) if self.dimension == 1 else None
             yield Block(points.T, Replicates(be, self.groups, steps, self.each_step, line))
@@ -126,7 +126,7 @@ class SobolPoints(PointSet):
         return min(_few_nets(budget // self.step_rows), MAX_LENGTH)
 
     def within(self, budget: int) -> Self:
-        """As many replicates as `budget` allows. They get shorter, which costs accuracy, only if too few are left."""
+        """Refit to `budget` by changing the number of replicates. They are shortened only if too few would be left."""
         total = min(self.total, floor_power_of_two(budget // FEWEST_REPLICATES))
         groups = budget // total
         full = floor_power_of_two(self.full * self.groups // groups)
@@ -151,7 +151,8 @@ class Replicates(Grouping):
         units = xp.take(by_group, be.integers(bit_reversal(self.steps)), axis=-1) if self.each_step else means
         if deviations.shape[1] == 1:
             return units, None
-        # Every eighth stored point is a net too. How those nets err shows the β that suits nets.
+        # Every eighth stored point forms a net too. The controls' coefficients are fitted to the errors of these
+        # smaller nets, since the coefficients that are best for nets differ from those for single points.
         parts = min(_PARTS, self.steps)
         part_sums = xp.stack([xp.sum(by_group[..., i::parts], axis=-1) for i in range(parts)], axis=-1)
         contrasts = (part_sums - means * (self.steps / parts)) * (units.shape[-1] / self.steps) ** 0.5

@@ -151,7 +151,7 @@ def _read_allocation(allocation: Any) -> Any:
 def _sweeps(request: Request, cells: int, steps: int, listed: bool) -> tuple[int, int]:
     """The steps in one sweep over the cells, and in all."""
     if request.sequential:
-        # Blocks must divide the sweep. A list of unequal shares needs room to be rounded.
+        # The sweep is a power of two, so that blocks divide it. Unequal shares get more steps, to round well.
         period = floor_power_of_two(2 * max(cells * (16 if listed else 1), FIRST_LOOK // 2) - 1)
         if period <= min(steps // 8, MAX_PERIOD):
             return period, steps - steps % period
@@ -170,7 +170,7 @@ class StratifiedPoints(PointSet):
     pilot_size: int = 0
     """The evaluations set aside to learn `shares`."""
     shares: Array | None = None
-    """Of the points, for each cell, under Neyman allocation."""
+    """Each cell's share of the points under Neyman allocation."""
     table: tuple[Array, Array] | None = None
     """For unequal cells or counts: the step at which each cell ends, and the weight of its rows."""
     least_steps = 1

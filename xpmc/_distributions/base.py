@@ -34,7 +34,7 @@ class Distribution(Record):
     _has_density: bool = True
     _has_weighted_draws: ClassVar[bool] = False
     _support_parameters: ClassVar[tuple[str, ...]] = ()
-    """Those that move the set on which the density is positive."""
+    """The names of the parameters that move the support."""
 
     def icdf(self, u: Any) -> Array:
         """The quantile map, which turns uniform numbers into draws, coordinate by coordinate."""
@@ -108,7 +108,7 @@ class Distribution(Record):
         return self._inside(be, self._icdf(be, be.xp.reshape(u, (u.shape[0], *self.shape))))
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
-        """`_draw` for normal scores. Each side of the median comes from its own tail, so neither is cut short."""
+        """`_draw` for normal scores. Above the median it uses `_isf`, so that both tails keep full precision."""
         xp = be.xp
         z = xp.reshape(z, (z.shape[0], *self.shape))
         upper, tail = z > 0, nearer_tail(be, z)
@@ -116,7 +116,7 @@ class Distribution(Record):
         return self._inside(be, xp.where(upper, above, below))
 
     def _median(self, be: Backend) -> Array:
-        """One point, of shape (1, *shape), that is surely inside. It needs a quantile map."""
+        """One point of the support, of shape (1, *shape). It needs a quantile map."""
         assert self._dimension is not None
         return be.stop_gradient(self)._draw(be, be.full((1, self._dimension), 0.5))
 
@@ -146,10 +146,10 @@ class Distribution(Record):
         return 0.0
 
     _joint: ClassVar[Callable[..., "Distribution"]]
-    """`Joint`, which itself reads distributions, and so cannot be imported where they are read."""
+    """`Joint`. Its module imports `as_distribution`, which therefore cannot import it in turn."""
 
     def _coarsening(self, be: Backend) -> Array:
-        """How many times coarser than their float type its uniform numbers are, in effect."""
+        """The factor by which rounding makes the draws coarser than uniform numbers of the same float type."""
         return 1.0
 
     def _inside(self, be: Backend, x: Array) -> Array:
@@ -215,7 +215,7 @@ class Measure(Distribution):
 
 
 def on_support(be: Backend, inside: Array, x: Array, safe: Any, formula: Callable[[Array], Array]) -> Array:
-    """A log density that is −∞ outside, where `formula` sees `safe` so that gradients stay finite."""
+    """`formula(x)` where `inside`, and −∞ elsewhere. Outside, `formula` gets `safe`, so that gradients stay finite."""
     if be.surely(inside):
         return formula(x)
     outside = be.xp.where(be.xp.isnan(x), x, -math.inf)
@@ -223,7 +223,7 @@ def on_support(be: Backend, inside: Array, x: Array, safe: Any, formula: Callabl
 
 
 def coarsening_at(be: Backend, place: Array, width: Array) -> Array:
-    """For each coordinate that spreads over `width` around `place`. Far from 0, few floats lie within that width."""
+    """The `_coarsening` of coordinates that span `width` around `place`. Floats are sparser far from 0."""
     ratio = be.xp.abs(be.asarray(place)) / (2 * be.xp.abs(be.asarray(width)))
     return be.xp.where((ratio > 1) & (ratio < math.inf), ratio, 1.0)
 

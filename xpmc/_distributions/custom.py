@@ -18,7 +18,7 @@ _ONE_BY_ONE = "wrap it as lambda x: np.array([g(point) for point in x])"
 def one_number_each(be: Backend, function: Callable[..., Any], name: str, x: Array, ndim: int) -> Array:
     """Call a user's log density or limit on points with `ndim` axes each, and check what it returns."""
     result = explained_call(name, lambda x: be.call_user(function, x), be.copy(x), _ONE_BY_ONE)
-    be.is_ready(result)  # which asks for JAX if the function closes over a tracer
+    be.is_ready(result)  # raises NeedsJax if the function closes over a tracer
     result = be.asarray(result)
     wanted = x.shape[: x.ndim - ndim]
     if result.shape == wanted:
@@ -91,7 +91,7 @@ class Inverse(_WithDensity):
         super().__init__(**fields, shape=shape)
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
-        # The user's function takes u alone, so its upper tail ends where the cube's does.
+        # The user's function takes only u, so the upper tail is cut off at the last float below 1.
         return self._draw(be, convert(be, z, "normal", "cube"))
 
     def _icdf(self, be: Backend, u: Array) -> Array:

@@ -11,13 +11,13 @@ from .spaces import Space, nearer_tail
 
 @fusable
 def uniform_quantile(be: Backend, u: Array, a: Array, b: Array) -> Array:
-    """Never on either end."""
+    """Uniform points strictly between `a` and `b`."""
     return strictly_between(be, a + (b - a) * u, be.xp.minimum(a, b), be.xp.maximum(a, b))
 
 
 @fusable
 def uniform_of_scores(be: Backend, z: Array, a: Array, b: Array) -> Array:
-    """The same for normal scores, each measured from its nearer end."""
+    """`uniform_quantile` for normal scores. Each point is measured from its nearer end, for precision."""
     xp, (u, v) = be.xp, _from_both_ends(be, z)
     return strictly_between(be, xp.where(u < v, a + (b - a) * u, b - (b - a) * v), xp.minimum(a, b), xp.maximum(a, b))
 
@@ -28,7 +28,7 @@ def with_complements(be: Backend, points: Array, space: Space) -> tuple[Array, A
 
 
 def _from_both_ends(be: Backend, z: Array) -> tuple[Array, Array]:
-    """u and 1 − u for normal scores, each with all its digits. The floor keeps an infinite axis's 1/u² finite."""
+    """u and 1 − u for normal scores, both to full precision. The floor keeps an infinite axis's slope 1/u² finite."""
     tail = be.clip(nearer_tail(be, z), 2 * math.sqrt(be.tiny), 0.5)
     return be.xp.where(z > 0, 1 - tail, tail), be.xp.where(z > 0, tail, 1 - tail)
 

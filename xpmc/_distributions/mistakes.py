@@ -1,4 +1,4 @@
-"""Explain why a user's function failed on a block of points, for the habits that other libraries teach."""
+"""Explain common failures of a user's function, such as one written for single points or for transposed input."""
 
 import contextlib
 import traceback
@@ -8,7 +8,7 @@ from typing import Any
 from xpmc._backends.trees import Array
 
 FIRST_ROWS = 16
-"""Only in a call this small, as the first ones are, is the function tried again in other ways."""
+"""A failed function is retried on transposed points only in calls this small, as a run's first calls are."""
 _ONE_AT_A_TIME = (
     "length-1 arrays",
     "size-1 arrays",
@@ -37,7 +37,7 @@ _FLOAT_AS_INDEX = (
 
 
 def explained_call(name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None) -> Any:
-    """`function(x)`. `one_by_one` tells how to be given single points, and is None if that is what it gets."""
+    """`function(x)`, with advice on errors. `one_by_one` says how to get single points, or is None if x is one."""
     try:
         return function(x)
     except RuntimeError as error:  # PyTorch's type for most things

@@ -54,7 +54,7 @@ def require(value: Array, holds: Callable[..., Array], message: str, *others: Ar
 
 
 def was_refused(be: Backend, parameters: Any) -> Array:
-    """Whether any traced parameter is NaN, as `require` leaves one that it could not raise for."""
+    """Whether any traced parameter is NaN, which is how `require` marks an invalid one."""
     refused = be.adopt(False)
     for leaf in filter(is_traced, leaves(parameters)):
         refused = refused | be.xp.any(be.xp.isnan(leaf))

@@ -1,4 +1,4 @@
-"""The two scales on which points reach a domain, and the ways between them."""
+"""The two scales on which a domain takes points, and the conversions between them."""
 
 from typing import Any, Literal
 
@@ -29,5 +29,5 @@ def convert(be: Backend, points: Array, source: Space, target: Space) -> Array:
 
 
 def nearer_tail(be: Backend, z: Array) -> Array:
-    """The normal probability beyond each score, on its own side of 0, with all its digits."""
+    """Φ(−|z|), the normal tail probability beyond each score, to full relative precision."""
     return be.clip(be.special("ndtr", -be.xp.abs(z)), be.tiny, 0.5)

@@ -109,7 +109,7 @@ class CupyBackend(Backend):
         return self.asarray(getattr(cupyx.scipy.special, name)(*arrays))
 
     def native_generator(self, key: Any) -> Any:
-        # Building one fills megabytes of state, so all the samplers within one scope share the first's.
+        # A new generator fills megabytes of state, so all the samplers within one scope share the first one.
         # CuPy keeps 32 bits of a seed. Among B blocks a few may repeat, which raises the variance by B/2³².
         if _scoped.generator is None:
             bits = cupy.random.XORWOW(np.array(key, np.uint32), size=_GENERATOR_STATES)

@@ -1,5 +1,5 @@
-// CuPy's kernels. cupy_kernels.py launches them, and defines the names in capitals that are not defined here.
-// Each stands for a `fusable` function in Python, which says what it computes, and with which tests compare it.
+// CuPy's kernels. kernels.py launches them, and defines the names in capitals that are not defined here.
+// Each implements a `fusable` Python function, which documents the result and is the reference in tests.
 // All whole-number arguments are 64 bits wide. Arrays are in row-major order unless their strides are given.
 
 typedef long long whole;
@@ -102,6 +102,7 @@ KERNEL outer_points(const word* coarse, const word* fine, whole count, whole slo
 
 // Quantile maps
 
+// About one float spacing at a finite end of an interval, to keep points strictly inside it.
 __device__ inline real one_float(real end) { return is_finite(end) ? fabs(end) * EPS + TINY : (real)0; }
 
 KERNEL quantiles(whole family, const real* u, const real* first, whole first_step, const real* second,
@@ -123,7 +124,7 @@ KERNEL quantiles(whole family, const real* u, const real* first, whole first_ste
     }
 }
 
-// Learned stages. A thread has one point.
+// Learned stages. Each thread handles one point at a time.
 
 KERNEL spline_images(const real* u, const real* starts, const real* slopes, const real* rises, whole dimension,
                      whole rows, whole bins, real* x, real* jacobian) {
@@ -305,7 +306,7 @@ KERNEL deviations(const real* columns, const real* factors, const real* centers,
     }
 }
 
-// A block sums one chunk of one pair of columns: the first of them, and their product.
+// For one chunk of one pair of columns, a thread block sums the first column and the product of the two.
 KERNEL partial_products(const real* deviations, whole output_stride, whole group_stride, whole column_stride,
                         whole unit_stride, whole outputs, whole groups, whole width, whole count, whole chunks,
                         double* partial) {
@@ -348,7 +349,7 @@ KERNEL means_and_spreads(const double* partial, whole pairs, whole width, whole 
     }
 }
 
-// One block is enough, as it reads the columns only if a mean is not finite.
+// One thread block is enough, as it reads the columns only if a mean is not finite.
 KERNEL nonfinite_rows(const real* means, const real* columns, whole mean_count, whole count, whole rows, whole steps,
                       whole index, real* total, int* place) {
     double spoiled = 0, found = 0, first = rows - 1;

@@ -16,7 +16,7 @@ THREADS = 256
 _MOST_BLOCKS = 2**15
 _BUSY_THREADS = 2**16  # enough to keep a GPU's memory busy
 _LOCAL_AXES, _LOCAL_MIRRORS, _LOCAL_RANK, _LOCAL_TERMS = 32, 16, 40, 25
-"""The sizes of a thread's own arrays. Beyond them, matrix products are the better way."""
+"""The sizes of a thread's local arrays. Larger problems use the portable code and its matrix products."""
 _FAMILIES = ("uniform_quantile", "normal_quantile", "lognormal_quantile", "exponential_quantile", "uniform_of_scores")
 """The `fusable` functions that the `quantiles` kernel computes, in the order of its `family` argument."""
 KERNELS: dict[str, Callable[..., Any]] = {}
@@ -41,14 +41,14 @@ def _kernel(bits: int, device: int, name: str) -> Any:
 
 
 class _Strided:
-    """An array that a kernel reads where it lies, by strides that it is given."""
+    """An array that is passed to a kernel without being made contiguous. Its strides are separate arguments."""
 
     def __init__(self, array: Array) -> None:
         self.array = array
 
 
 def _launch(be: Backend, name: str, blocks: int, *arguments: Any) -> None:
-    """Every kernel loops over its work, so any number of `blocks` is right. CUDA checks no argument's type."""
+    """Any number of `blocks` works, as every kernel loops. CUDA checks no types, so ints are all passed as int64."""
 
     def typed(value: Any) -> Any:
         if isinstance(value, int):

@@ -30,7 +30,7 @@ NEEDS_VALUES = (
 
 class _Segments(Segments):
     def sums(self, values: Array) -> Array:
-        # A scatter adds in turn, which loses too many of float32's digits, and on an accelerator in any order.
+        # A scatter-add sums sequentially, which is too inaccurate in float32. On an accelerator its order varies too.
         if self.be.bits == 32:
             return super().sums(values)
         return jax.lax.platform_dependent(
@@ -67,6 +67,7 @@ class JaxBackend(Backend):
         # By default, products in float32 keep 11 bits on a GPU and 8 on a TPU, which would bias estimates.
         outer, precision = getattr(_users, "precision", None), jax.config.jax_default_matmul_precision
         placed = jax.default_device(self.devices[0]) if self.devices else contextlib.nullcontext()
+        # Keep the user's setting for `call_user`. A nested scope sees our own "highest", and must not record that.
         _users.precision = outer if outer and precision == "highest" else (precision,)
         try:
             with placed, jax.default_matmul_precision("highest"), super().scope():
@@ -168,7 +169,7 @@ class JaxBackend(Backend):
         )
 
     def chebyshev(self, t: Array, count: int) -> Array:
-        # Unrolled, the recurrence would be fused into each of its readers.
+        # If the recurrence were unrolled, XLA would repeat it inside each operation that reads the result.
         return jax.lax.scan(lambda last, _: ((last[1], 2 * t * last[1] - last[0]), last[0]), (t**0, t), length=count)[1]
 
     def special(self, name: str, *arrays: Array) -> Array:
@@ -228,7 +229,7 @@ class JaxBackend(Backend):
         if self.on_cpu:
             count = min(count, self.blocks_per_call)
             return count, self.counter(count)
-        # A loop whose length is not compiled in makes the host wait at each turn, so a few fixed lengths serve.
+        # With a traced length, a loop makes the host wait at each iteration. So a few fixed lengths are compiled.
         count = max(size for size in (1, self._shards, _BLOCKS_IN_A_LOOP * self._shards) if size <= count)
         return count, count
 
@@ -280,7 +281,7 @@ class JaxBackend(Backend):
             return self._call_back(function, points, args)
 
     def _call_back(self, function: Callable[..., Any], points: Array, args: Sequence[Any]) -> Array:
-        """Run Python that needs real numbers on the host. It must return one real number a point."""
+        """Call a function that cannot be traced on the host. It must return one real number for each point."""
         flat, layout = jax.tree.flatten(tuple(args))
         traced = {i: leaf for i, leaf in enumerate(flat) if self.is_traced(leaf)}
         constants = [None if i in traced else leaf for i, leaf in enumerate(flat)]
@@ -309,7 +310,7 @@ class JaxBackend(Backend):
 
 @jax.jit
 def _rolled_threefry(key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """As a loop. XLA would copy the unrolled rounds of every key and scramble into each of their readers."""
+    """`threefry` as a loop. XLA would copy the unrolled rounds into every operation that reads a key or a scramble."""
     schedule, rotations = jnp.stack([key0, key1, key0 ^ key1 ^ PARITY]), jnp.array(ROTATIONS, jnp.uint32)
 
     def step(group: Array, words: Array) -> Array:
@@ -354,6 +355,7 @@ def resolve_devices(device: Any) -> tuple[Any, ...]:
 
 
 def _with_64_bit_types(enabled: bool) -> Any:
+    """`jax.enable_x64` itself cannot be pickled."""
     return jax.enable_x64(enabled)
 
 
@@ -375,5 +377,5 @@ def key_words(key: Any) -> Array:
 def batch_words(keys: Any) -> Array:
     """`key_words` on a last axis, for any number of keys."""
     words = jax.random.key_data(keys)
-    # Other generators than Threefry have four words, and their own draws differ under vmap.
+    # JAX's other generators have keys of four words, which are mixed into two. Their own draws differ under vmap.
     return words if words.shape[-1] == 2 else words[..., :2] ^ ((words[..., 2:] << 1) + words[..., :1:-1] * 2)

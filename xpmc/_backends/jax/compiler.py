@@ -1,4 +1,4 @@
-"""Compile once for what a user's function computes, whichever Python object it happens to be.
+"""Cache compiled code by what a user's function computes, not by which Python object it is.
 
 `jax.jit` keys on a function's identity. That compiles a fresh lambda again on every call, and it
 silently reuses old values when a global that the function reads has changed. So the key here is a
@@ -24,7 +24,7 @@ _cache: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 _LARGE_BYTES, _SNAPSHOTS = 2**16, 8
 _digests: dict[int, bytes] = {}
-"""Of the large JAX arrays that are alive, by their identity."""
+"""The digests of the large JAX arrays that are still alive, by `id`."""
 _snapshots: deque[tuple[Any, bytes]] = deque(maxlen=_SNAPSHOTS)
 """Copies of the last large NumPy arrays, with their digests."""
 
@@ -39,7 +39,7 @@ def _is_dynamic(leaf: Any) -> bool:
 
 
 def _closed(function: Callable[..., T], trees: Any) -> Callable[[list[Any]], T]:
-    """`function` as one of the dynamic leaves of its arguments alone."""
+    """`function(*trees)` as a function of the trees' dynamic leaves, with all else held fixed."""
     slot = object()
     skeleton = map_leaves(lambda leaf: slot if _is_dynamic(leaf) else leaf, trees)
 
@@ -51,7 +51,7 @@ def _closed(function: Callable[..., T], trees: Any) -> Callable[[list[Any]], T]:
 
 
 def _outline(tree: Any, by_identity: bool, static: bool = False) -> Any:
-    """The structure and settings of a tree. Users' objects count only through the digest."""
+    """A tree's structure and settings, as a cache key. Other objects count by type, or by `id` if `by_identity`."""
     if isinstance(tree, Record):
         return type(tree), *((k, _outline(v, by_identity, k in tree._static)) for k, v in tree.__dict__.items())
     if type(tree) in (tuple, list):
@@ -98,7 +98,7 @@ def _digest(value: Any, update: Callable[[bytes], None], keep: list[Any]) -> Non
 
 
 def _array_digest(value: Any) -> bytes:
-    """A large array is hashed once. A JAX one cannot change; whether a NumPy one has is quicker seen by comparing."""
+    """A large array is hashed only once. JAX's are immutable, and NumPy's are compared with a copy, which is faster."""
     if isinstance(value, jax.Array) and value.nbytes >= _LARGE_BYTES:
         if id(value) not in _digests:
             _digests[id(value)] = _hashed(np.asarray(value))
@@ -136,7 +136,7 @@ class JaxCompiler(Compiler):
     def __call__(self, function: Callable[..., T], *trees: Any) -> T:
         if self._key is None:
             return jax.jit(_closed(function, trees))([leaf for leaf in leaves(trees) if _is_dynamic(leaf)])
-        # Under differentiation custom rules matter, so the very same functions are required too.
+        # The digest ignores custom derivative rules, so under a trace the functions must be the same objects too.
         return _run((function, self._key, _outline(trees, self.traced)), function, trees)
 
 

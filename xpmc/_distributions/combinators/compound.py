@@ -162,7 +162,7 @@ class Joint(_Compound):
         return self._side_by_side(be, draws)
 
     def _of_scores(self, be: Backend, z: Array) -> Array:
-        """With one normal score for each coordinate, even of a mixture, whose own draws take more."""
+        """Draws from one normal score per coordinate. A mixture's own draw takes more, so it uses its quantile map."""
 
         def draw(dist: Distribution, own: Array) -> Array:
             has_one_each = dist._dimension == math.prod(dist.shape)
@@ -328,7 +328,7 @@ class Mixture(_Compound):
         x = xp.where(excess(least) >= 0, least, x)
         if not be.is_traced(x) or self._discrete or not self._has_density:
             return x
-        # A Newton step of length zero carries the root's derivative in the parameters.
+        # Bisection has no derivative. This Newton step is 0 in value, but gives the root's implicit derivative.
         residual = excess(x)
         density = be.stop_gradient(be.clip(xp.exp(self._logpdf(be, x)), be.tiny, be.huge))
         return x - (residual - be.stop_gradient(residual)) / density

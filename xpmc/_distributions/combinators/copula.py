@@ -57,7 +57,7 @@ class Copula(Record):
         return side * be.special("ndtri", be.clip(self._student(be)._cdf(be, side * t), be.tiny, 1.0))
 
     def log_density(self, be: Backend, below: Array, above: Array) -> Array:
-        """At the points whose coordinates have these probabilities `below` and `above` them."""
+        """The copula's log density, given each coordinate's lower and upper tail probabilities."""
         xp, count = be.xp, self.normal.shape[0]
         margin = Normal()._bind(be) if self.df is None else self._student(be)
         nearer = be.clip(xp.where(below < above, below, above), be.tiny, 1.0)

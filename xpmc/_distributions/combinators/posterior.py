@@ -91,7 +91,7 @@ class Posterior(Distribution):
         return x, self._log_likelihood(be, x), faults
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
-        """Without its constant. The likelihood is asked only where the prior allows."""
+        """The unnormalised log density. Given a quantile map, the likelihood is called only on the prior's support."""
         xp, of_prior = be.xp, self.prior._logpdf(be, x)
         outside = of_prior == -xp.inf
         if self._dimension is not None and not be.surely(~outside):

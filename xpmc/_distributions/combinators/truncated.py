@@ -63,7 +63,7 @@ class Truncated(Distribution):
         return bound
 
     def _coarsening(self, be: Backend) -> Array:
-        """A narrow range holds few floats, and so does its share of the probability scale."""
+        """A narrow range holds few floats, both in x and on the probability scale. The coarser of the two counts."""
         xp, (below, above, mass) = be.xp, self._ends(be)
         own = coarsening_at(be, 4 * xp.minimum(below, above), mass)
         if not self._discrete:

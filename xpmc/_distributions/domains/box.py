@@ -16,7 +16,7 @@ from .open_axes import OpenAxes, OpenLimits
 
 
 class Box(Measure):
-    """The factor that is kept apart is the volume of its finite sides."""
+    """The constant factor of this `Measure` is the product of its finite sides."""
 
     _static = ("shape", "kind", "open_limits")
     a: Array
@@ -71,7 +71,7 @@ class Box(Measure):
         return self._replace(kind=kind, open_limits=limits, _axes=map_leaves(be.asarray, self._axes), **arrays)
 
     def ranges_as_corners(self, be: Backend) -> tuple[Array, Array, Array] | None:
-        """Whether `a` and `b` make more sense as the ranges of two axes, as other libraries take them; and both."""
+        """Whether `a` and `b` look like the (low, high) ranges of two axes, as other libraries take them; then a, b."""
         if self.shape != (2,) or self.kind == "unit":
             return None
         a, b = (be.stop_gradient(be.xp.broadcast_to(end, (2,))) for end in (self.a, self.b))
@@ -154,7 +154,7 @@ def unfolded(be: Backend, start: Array, stop: Array, u: Array, v: Array) -> tupl
     xp = be.xp
     open_a, open_b = xp.isinf(start), xp.isinf(stop)
     a, b = xp.where(open_a, 0.0, start), xp.where(open_b, 0.0, stop)
-    # Each open end adds a term that runs off to its infinity as u nears that end.
+    # Each infinite limit adds a term that tends to that limit as u nears its end of (0, 1).
     toward_a, toward_b = xp.where(open_a, xp.sign(start), 0.0), xp.where(open_b, xp.sign(stop), 0.0)
     scale = xp.where(open_a & open_b, be.asarray(0.5), 1.0)
     width = xp.where(open_a | open_b, 0.0, b - a)

@@ -1,4 +1,4 @@
-"""A map for an infinite axis, fitted to where f lives on it.
+"""A map for an infinite axis, fitted to the peaks of f along it.
 
 The axis is cut into a piece for each peak. Each piece gets an equal share of the points, by the rational map
 x = center + scale·(p/q − q/p)/2, where p = 1 − q runs over the values that keep x within the piece.
@@ -13,12 +13,12 @@ OpenLimits = tuple[tuple[float, ...], tuple[float, ...]]
 
 
 class OpenAxes(Record):
-    """Each axis has `counts` pieces, or 0 to keep its usual map. The axes are turned to run `upward`."""
+    """Each axis has `counts` pieces, or 0 to keep its usual map. All are in the orientation that `upward` gives."""
 
     counts: Array
     """(dimension,)."""
     centers: Array
-    """(pieces, dimension), rising as far as they are used."""
+    """(pieces, dimension). The first `counts` centers of each axis are in increasing order."""
     scales: Array
 
     def place(self, be: Backend, a: Array, b: Array, u: Array, v: Array) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ class OpenAxes(Record):
         kept = 1 - below - above
         p, q = below + kept * rise, above + kept * fall
         from_center = scale / 2 * (p / q - q / p)
-        # Near a finite limit, the distance from it keeps all its digits.
+        # Near a finite limit, x is measured from that limit, which avoids cancellation.
         from_start = scale / 2 * kept * rise * (1 / (q * (1 - below)) + 1 / (p * (below + be.tiny)))
         x = xp.where(xp.isfinite(start) & (from_start < xp.abs(from_center)), start + from_start, center + from_center)
         return side * x, xp.log(scale * kept * counts / 2) + xp.log(p * p + q * q) - 2 * xp.log(p * q)
@@ -45,7 +45,7 @@ class OpenAxes(Record):
         return (piece + within) / be.clip(self.counts, 1.0, math.inf)
 
     def _ends(self, be: Backend) -> Array:
-        """Of each piece: as many of its scales from its center as of the next one's."""
+        """The upper end of each piece. It divides the gap to the next center in the ratio of the two scales."""
         xp, pieces = be.xp, self.centers.shape[0]
         later = be.integers(be.clip(be.arange(pieces) + 1, 0.0, pieces - 1.0))
         gaps, scales = xp.take(self.centers, later, axis=0) - self.centers, xp.take(self.scales, later, axis=0)

@@ -1,4 +1,4 @@
-"""What the pipeline asks of the place where f lives: a box, a distribution, or either under a proposal."""
+"""The domain of f as the pipeline sees it: a box, a distribution, or either one under a proposal."""
 
 import math
 from dataclasses import dataclass
@@ -74,7 +74,7 @@ class ImportanceDomain:
 
 @dataclass(frozen=True)
 class ScoreDomain:
-    """Draws that hold still as the parameters of `target` change, with weights of 1 that carry its score."""
+    """For score-function gradients. The draws carry no gradient, and each has a weight of 1 that carries the score."""
 
     target: Distribution
 
@@ -108,7 +108,7 @@ class ScoreDomain:
 
 
 def with_fixed_support(be: Backend, dist: Any) -> Any:
-    """`dist`, which refuses by name to be differentiated in a parameter that moves its support."""
+    """`dist`, made to raise an error that names the parameter if one that moves its support is differentiated."""
     if isinstance(dist, tuple):
         return tuple(with_fixed_support(be, part) for part in dist)
     if not isinstance(dist, Distribution):

@@ -1,4 +1,4 @@
-"""Domains that are not boxes. Each is an image of the cube with no jump, so no point is wasted outside it."""
+"""Domains that are not boxes. Each is a continuous image of the cube, so no point is wasted outside it."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,7 +18,8 @@ from .box import Box, unfolded, volume_of
 
 _CANDIDATES = 128
 _MOST_SLICED_DIMENSIONS = 8
-"""Up to here a ball is drawn one chord at a time, which an interpolant can follow. Normal directions are quicker."""
+"""Up to this dimension a ball is drawn one coordinate at a time, which suits an interpolant. Above it, the
+direction comes from normal scores, which is faster."""
 
 
 class Region(Measure):
@@ -44,7 +45,7 @@ class Region(Measure):
     _inner_point: Array | None = None
     """What f gets in place of a point whose range is empty."""
     _tapers: Array | None = None
-    """For each axis, the power with which the later ranges shrink toward its high end; or if negative, its low one."""
+    """For each axis, the power at which later ranges shrink toward its high end, or minus that toward its low end."""
 
     def __init__(self, *ranges: Any) -> None:
         if not ranges or not all(np.iterable(pair) and len(tuple(pair)) == 2 for pair in ranges):
@@ -86,7 +87,7 @@ class Region(Measure):
         return bound._replace(**be.stop_gradient({"_inner_point": inner_point, "_tapers": tapers}))
 
     def _measure_tapers(self, be: Backend) -> Array:
-        """From the weight at two points near each end of each axis. A gentle taper is left alone."""
+        """Estimate `_tapers` from the weights at two points near each end of each axis. Powers up to 1 are ignored."""
         xp, count = be.xp, self.shape[0]
         near = np.array([2.0**-8, 2.0**-10, 1 - 2.0**-8, 1 - 2.0**-10])[:, None, None]
         u = be.asarray(np.where(np.eye(count, dtype=bool), near, 0.5).reshape(-1, count))
@@ -102,7 +103,7 @@ class Region(Measure):
             yield self._numbers[i] if function is None else one_number_each(be, function, name, _rows(be, earlier), 1)
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
-        """Points thin out where the region tapers, or its weight would look like a peak in f."""
+        """Fewer points go where the region tapers. Otherwise the uneven weight would look like a peak in f."""
         xp, (u, v) = be.xp, with_complements(be, points, space)
         if self._tapers is None or be.surely(self._tapers == 0):
             return self._placed(be, u, v)
@@ -118,7 +119,7 @@ class Region(Measure):
         for axis in range(self.shape[0]):
             low, high = self._limits(be, axis, columns)
             is_empty = (log_weights == -math.inf) | (high <= low)
-            # A point of no weight still goes to the later limits, so it is kept as near as can be.
+            # The later limits are called even where this range is empty, so such a point gets a finite end of it.
             nearest = be.stop_gradient(xp.where(xp.isfinite(low), low, xp.where(xp.isfinite(high), high, 0.0)))
             low, high = xp.where(is_empty, 0.0, low), xp.where(is_empty, 1.0, high)
             x, log_slope = unfolded(be, low, high, u[:, axis], v[:, axis])
@@ -177,7 +178,7 @@ class Simplex(Measure):
         return be.xp.max(coarsening_at(be, be.xp.maximum(-low, high), high - low)) + self.shape[0]
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
-        """Each coordinate gives one vertex a share of what is left, by the quantile that makes the points uniform."""
+        """Stick-breaking: each coordinate gives one vertex a beta-distributed share of the weight that is left."""
         xp, (u, v), shares, left = be.xp, with_complements(be, points, space), [], 1.0
         logs = _log_of(be, u, v) / (self.shape[0] - be.arange(self.shape[0]))
         for axis in range(self.shape[0]):

@@ -1,4 +1,4 @@
-"""Paths of Brownian motion: independent steps, summed, after a rotation that decides what each coordinate moves."""
+"""Brownian paths as sums of independent steps. A rotation decides how each coordinate moves the steps."""
 
 import collections
 import math
@@ -49,7 +49,7 @@ class BrownianMotion(Distribution):
     drift: Array
     volatility: Array
     _rotation: Array | None
-    """From independent normals to the standardised steps."""
+    """The orthogonal matrix that takes independent normals to the standardised steps."""
 
     def __init__(
         self, times: Any, factor: str = "pca", *, start: Any = 0.0, drift: Any = 0.0, volatility: Any = 1.0
@@ -104,7 +104,7 @@ def _steps_of(be: Backend, path: Array) -> Array:
 
 
 def _principal(steps: Any) -> Any:
-    """The directions of the steps that move the path most, in falling order."""
+    """The principal components of the path, as directions of the standardised steps, largest variance first."""
     count, places = len(steps), np.arange(len(steps))
     if np.ptp(steps) <= 1e-6 * steps[0]:  # equal steps have them in closed form
         turns = np.outer(2 * places + 1, 2 * places + 1) % (8 * count + 4)

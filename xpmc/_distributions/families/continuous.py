@@ -152,7 +152,7 @@ class Cauchy(_Symmetric):
 
     def _standard_icdf(self, be: Backend, u: Array) -> Array:
         xp = be.xp
-        # tan(π(u − ½)), with the pole taken from the nearer end so that the tails keep their digits.
+        # This is tan(π(u − ½)). Its cosine is computed from the nearer end of (0, 1), to keep the tails precise.
         return xp.sin(math.pi * (u - 0.5)) / xp.sin(math.pi * xp.minimum(u, 1 - u))
 
     def _standard_cdf(self, be: Backend, z: Array) -> Array:
@@ -293,6 +293,7 @@ class Exponential(Family):
 
 
 def share_within(be: Backend, distance: float, power: Array) -> float:
+    """Roughly, the probability within `distance` of an end near which the cdf grows as that `power`."""
     return 0.0 if be.is_traced(power) else distance ** float(be.to_host(power).min())
 
 

@@ -31,7 +31,7 @@ class _Count(Family):
         return self._least(be, -be.special("ndtri", level), lambda k: fixed._sf(be, k) <= level)
 
     def _least(self, be: Backend, score: Array, is_reached: Callable[[Array], Array]) -> Array:
-        """From Cornish and Fisher's guess at the normal `score`, by steps that double and then by halving."""
+        """The least count that `is_reached`. It starts at the Cornish–Fisher guess, doubles its step, then bisects."""
         xp, (mean, variance, skew) = be.xp, be.stop_gradient(self)._moments()
         last, z = be.stop_gradient(self)._largest(), be.clip(score, -40.0, 40.0)
         guess = be.clip(xp.round(mean + xp.sqrt(variance) * z + skew * (be.clip(z * z, 0.0, 25.0) - 1) / 6), 0.0, last)
@@ -51,7 +51,7 @@ class _Count(Family):
         return xp.where(score == -math.inf, 0.0, count) + be.refuse_gradient(0 * self._moments()[0], NO_GRADIENT)
 
     def _tail(self, be: Backend, x: Array, upper: bool, within: Callable[[Array], Array]) -> Array:
-        """A `cdf` or an `sf`, from its formula for the counts before the last."""
+        """A `cdf`, or an `sf` if `upper`. `within` is the formula for counts from 0 up to but excluding the largest."""
         xp, k = be.xp, be.xp.floor(x)
         is_outside = (k < 0) | (k >= self._largest())
         return xp.where(is_outside, be.asarray((k < 0) == upper), within(xp.where(is_outside, 0.0, k)))

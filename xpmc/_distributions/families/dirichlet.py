@@ -54,7 +54,7 @@ class Dirichlet(Distribution):
         return self._shares(be, self._gamma(be)._draw_normal(be, z), convert(be, z, "normal", "cube"))
 
     def _shares(self, be: Backend, gammas: Array, u: Array) -> Array:
-        """With a small `alpha` all the `gammas` may underflow, and their logarithms then come from their levels `u`."""
+        """Normalise `gammas`. For small `alpha` they may underflow, and their logs are then computed from `u`."""
         xp, is_small = be.xp, gammas < math.sqrt(be.tiny)
         if not be.surely(~is_small):
             near_zero = (xp.log(u) + be.special("gammaln", self.alpha + 1)) / self.alpha

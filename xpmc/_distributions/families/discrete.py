@@ -122,7 +122,7 @@ class Discrete(Distribution):
     def _log_terms(self, be: Backend, x: Array) -> Array:
         xp, (below, above) = be.xp, self._totals(be)
         start, stop = position(be, self.values, x, "left"), position(be, self.values, x, "right")
-        # A difference of sums would lose a tiny probability, so it serves repeated values only.
+        # A difference of cumulative sums would lose a tiny probability, so it is used only for repeated values.
         repeated = be.lookup(below, stop) - be.lookup(below, start)
         single = be.lookup(xp.concat([self.probs, above[-1:]]), start)
         mass = xp.where(stop - start == 1, single, repeated)

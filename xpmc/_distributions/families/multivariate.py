@@ -103,7 +103,7 @@ def check_covariance(name: str, cov: Any, factor: str) -> bool:
 
 
 def _differentiable_root(be: Backend, cov: Array, factor: str) -> Array:
-    """Eigenvectors have no derivative where eigenvalues repeat, so Cholesky's factor carries it instead."""
+    """Differentiate through the Cholesky factor, because eigenvectors have no derivative where eigenvalues repeat."""
     xp = be.xp
     if factor == "cholesky":
         return xp.linalg.cholesky(cov)

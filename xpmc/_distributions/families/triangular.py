@@ -62,7 +62,7 @@ def _triangular_quantile(be: Backend, u: Array, a: Array, mode: Array, b: Array)
     xp, rising = be.xp, (mode - a) / (b - a)
     is_early = u < rising
     root = xp.sqrt(xp.where(is_early, u * rising, (1 - u) * (1 - rising)))
-    # Past the mode this is 1 − root, in a form that keeps its digits when the mode is near a.
+    # Past the mode this is 1 − root, in a form that avoids cancellation when the mode is near a.
     return a + (b - a) * xp.where(is_early, root, (u + rising - u * rising) / (1 + root))
 
 
