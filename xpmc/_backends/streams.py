@@ -13,6 +13,8 @@ from .fusion import fusable
 from .select import is_under_jit, library_of
 from .trees import Array, Record
 
+TRACED_WITHOUT_SEED = "rng=None would fix one random seed into the traced function; pass a JAX key as rng"
+
 
 @dataclass(frozen=True)
 class Portable:
@@ -55,7 +57,7 @@ class Stream(Record):
         raise NotImplementedError
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
-        """Floats strictly between 0 and 1, and whose complements are too."""
+        """Floats u for which both u and 1 − u lie strictly between 0 and 1."""
         raise NotImplementedError
 
     def native(self) -> Any:
@@ -63,7 +65,7 @@ class Stream(Record):
         raise NotImplementedError
 
     def on(self, backend: Backend) -> Self:
-        """The same stream, as the arrays of `backend`, which is its own or the host's."""
+        """The same stream on `backend`, which must be its own backend or the host's."""
         return self
 
 
@@ -127,10 +129,6 @@ def random_floats(be: Backend, key: Any, count: int) -> Array:
     return be.unit_floats(random_words(be, key, count))
 
 
-def fresh_seed() -> int:
-    return secrets.randbits(128)
-
-
 def is_key(seed: Any) -> bool:
     """Whether the seed is an array, which may be traced, and not a Python value."""
     return library_of(seed) == "jax"
@@ -141,7 +139,7 @@ def record_seed(rng: Any) -> Any:
     if rng is None:
         if is_under_jit():
             raise ValueError(TRACED_WITHOUT_SEED)
-        return fresh_seed()
+        return secrets.randbits(128)
     if isinstance(rng, np.random.Generator):
         return int.from_bytes(rng.bytes(16), "little")
     if isinstance(rng, numbers.Integral) and not isinstance(rng, bool):
@@ -160,9 +158,6 @@ def record_seed(rng: Any) -> Any:
     )
 
 
-TRACED_WITHOUT_SEED = "rng=None would fix one random seed into the traced function; pass a JAX key as rng"
-
-
 def seed_words(seed: Any) -> Array:
     """The uint32 words that identify a recorded seed."""
     if is_key(seed):
@@ -175,7 +170,7 @@ def seed_words(seed: Any) -> Array:
 
 
 def identifying_words(seed: Any) -> Array:
-    """(…, 2). The words that every kind of stream starts from, for a seed or a batch of keys."""
+    """The two words, on the last axis, that every kind of stream starts from. `seed` may be a batch of keys."""
     if is_key(seed):
         from .jax.backend import batch_words
 

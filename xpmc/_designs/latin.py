@@ -8,7 +8,7 @@ from xpmc._backends.streams import Stream
 from xpmc._backends.trees import Array
 from xpmc._distributions.spaces import inside_unit
 from xpmc._statistics.summary import Grouping
-from .base import BasePoints, Block, Method, PointSet, Request, layout, least_units, require_budget
+from .base import Block, Method, PointSet, Request, layout, least_units, require_budget
 from .jump_finder import largest_step
 
 _LEAST_HYPERCUBES = 32
@@ -21,7 +21,7 @@ class Latin(Method):
 
     def _plan(self, request: Request) -> PointSet:
         require_budget(request, request.groups * least_units(request), self._name)
-        # β is fitted to whole hypercubes, so each control calls for more of them.
+        # The controls' coefficients are fitted to the means of whole hypercubes, so each control needs more of them.
         size = min(request.budget // (_LEAST_HYPERCUBES * (1 + request.controls)), request.rows // request.groups)
         step = max(min(size, _SEQUENTIAL_SIZE) if request.sequential else size, 1) * request.groups
         return LatinPoints(name=self._name, **layout(request, step, request.budget // step))
@@ -30,7 +30,7 @@ class Latin(Method):
         return _hypercubes(be, stream, dimension, 1, count, sorted_axes=0)
 
 
-class LatinPoints(BasePoints):
+class LatinPoints(PointSet):
     even = True
 
     def block(self, be: Backend, stream: Stream, steps: int, index: Any) -> Block:
@@ -41,8 +41,8 @@ class LatinPoints(BasePoints):
 
 def _hypercubes(be: Backend, stream: Stream, dimension: int, count: int, size: int, sorted_axes: int) -> Array:
     xp = be.xp
-    # Only the pairing of the axes matters to an average, so one axis may stay in order. It starts
-    # anywhere, or the extremes of all hypercubes would hide each other in the same few buckets.
+    # An average depends only on how the axes are paired, so one axis needs no shuffle. It gets a random cyclic shift,
+    # or the extremes of all hypercubes would fall in the same few buckets, which keep only one each.
     turned = be.arange(size) + xp.floor(size * stream.child(2).uniform((1, count, 1)))
     cells = [xp.where(turned < size, turned, turned - size)] if sorted_axes else []
     if dimension > sorted_axes:

@@ -49,9 +49,8 @@ class Posterior(Distribution):
                 "prior must be a distribution that can be drawn from, not Unnormalized; "
                 "add its log density to log_likelihood"
             )
-        super().__init__(
-            prior=prior, log_likelihood=_arguments.function("log_likelihood", log_likelihood), shape=prior.shape
-        )
+        log_likelihood = _arguments.function("log_likelihood", log_likelihood)
+        super().__init__(prior=prior, log_likelihood=log_likelihood, shape=prior.shape)
 
     @property
     def _dimension(self) -> int | None:
@@ -92,7 +91,7 @@ class Posterior(Distribution):
         return x, self._log_likelihood(be, x), faults
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
-        """Without its constant. The likelihood is asked only where the prior allows."""
+        """The unnormalised log density. Given a quantile map, the likelihood is called only on the prior's support."""
         xp, of_prior = be.xp, self.prior._logpdf(be, x)
         outside = of_prior == -xp.inf
         if self._dimension is not None and not be.surely(~outside):

@@ -16,7 +16,7 @@ from .open_axes import OpenAxes, OpenLimits
 
 
 class Box(Measure):
-    """The factor that is kept apart is the volume of its finite sides."""
+    """The constant factor of this `Measure` is the product of its finite sides."""
 
     _static = ("shape", "kind", "open_limits")
     a: Array
@@ -67,15 +67,11 @@ class Box(Measure):
                 if kind == "infinite" and not self.batch:
                     limits = tuple(a.ravel().tolist()), tuple(b.ravel().tolist())
         fields = {"a": a, "b": b, "mantissa": mantissa, "exponent": exponent}
-        return self._replace(
-            kind=kind,
-            open_limits=limits,
-            _axes=map_leaves(be.asarray, self._axes),
-            **{name: be.asarray(value) for name, value in fields.items()},
-        )
+        arrays = {name: be.asarray(value) for name, value in fields.items()}
+        return self._replace(kind=kind, open_limits=limits, _axes=map_leaves(be.asarray, self._axes), **arrays)
 
     def ranges_as_corners(self, be: Backend) -> tuple[Array, Array, Array] | None:
-        """Whether `a` and `b` make more sense as the ranges of two axes, as other libraries take them; and both."""
+        """Whether `a` and `b` look like the (low, high) ranges of two axes, as other libraries take them; then a, b."""
         if self.shape != (2,) or self.kind == "unit":
             return None
         a, b = (be.stop_gradient(be.xp.broadcast_to(end, (2,))) for end in (self.a, self.b))
@@ -140,10 +136,8 @@ class Box(Measure):
         if self._axes is None:
             return usual
         points = x if self.shape else x[..., None]
-        fitted = xp.where(
-            self._axes.counts > 0, self._axes.cdf(be, self.a, self.b, points), xp.reshape(usual, points.shape)
-        )
-        return xp.reshape(fitted, usual.shape)
+        fitted = self._axes.cdf(be, self.a, self.b, points)
+        return xp.reshape(xp.where(self._axes.counts > 0, fitted, xp.reshape(usual, points.shape)), usual.shape)
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         """0 inside and −∞ outside, with shape (rows, *batch)."""
@@ -160,7 +154,7 @@ def unfolded(be: Backend, start: Array, stop: Array, u: Array, v: Array) -> tupl
     xp = be.xp
     open_a, open_b = xp.isinf(start), xp.isinf(stop)
     a, b = xp.where(open_a, 0.0, start), xp.where(open_b, 0.0, stop)
-    # Each open end adds a term that runs off to its infinity as u nears that end.
+    # Each infinite limit adds a term that tends to that limit as u nears its end of (0, 1).
     toward_a, toward_b = xp.where(open_a, xp.sign(start), 0.0), xp.where(open_b, xp.sign(stop), 0.0)
     scale = xp.where(open_a & open_b, be.asarray(0.5), 1.0)
     width = xp.where(open_a | open_b, 0.0, b - a)

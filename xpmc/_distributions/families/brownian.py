@@ -1,4 +1,4 @@
-"""Paths of Brownian motion: independent steps, summed, after a rotation that decides what each coordinate moves."""
+"""Brownian paths as sums of independent steps. A rotation decides how each coordinate moves the steps."""
 
 import collections
 import math
@@ -42,13 +42,14 @@ class BrownianMotion(Distribution):
 
     _static = ("shape", "factor", "_has_density")
     _everywhere = True
+    _prefers_normal = True
     times: Array
     factor: str
     start: Array
     drift: Array
     volatility: Array
     _rotation: Array | None
-    """From independent normals to the standardised steps."""
+    """The orthogonal matrix that takes independent normals to the standardised steps."""
 
     def __init__(
         self, times: Any, factor: str = "pca", *, start: Any = 0.0, drift: Any = 0.0, volatility: Any = 1.0
@@ -72,10 +73,6 @@ class BrownianMotion(Distribution):
             times=times, factor=factor, shape=shape, _rotation=rotation, _has_density=bool(steps[0] > 0), **numbers
         )
 
-    @property
-    def _prefers_normal(self) -> bool:
-        return True
-
     def _spreads(self, be: Backend) -> Array:
         return self.volatility * safe_sqrt(be, _steps_of(be, self.times))
 
@@ -98,9 +95,8 @@ class BrownianMotion(Distribution):
         if not self._has_density:
             raise self._lacks("logpdf, as its times include 0")
         spreads = self._spreads(be)
-        return -be.xp.sum(
-            (_steps_of(be, x - self._mean()) / spreads) ** 2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1
-        )
+        z = _steps_of(be, x - self._mean()) / spreads
+        return -be.xp.sum(z**2 / 2 + be.xp.log(spreads) + LOG_ROOT_TWO_PI, axis=-1)
 
 
 def _steps_of(be: Backend, path: Array) -> Array:
@@ -108,7 +104,7 @@ def _steps_of(be: Backend, path: Array) -> Array:
 
 
 def _principal(steps: Any) -> Any:
-    """The directions of the steps that move the path most, in falling order."""
+    """The principal components of the path, as directions of the standardised steps, largest variance first."""
     count, places = len(steps), np.arange(len(steps))
     if np.ptp(steps) <= 1e-6 * steps[0]:  # equal steps have them in closed form
         turns = np.outer(2 * places + 1, 2 * places + 1) % (8 * count + 4)
