@@ -22,7 +22,7 @@ class ByName:
         return flat if layout is None or flat is None else self.show(estimate, layout, flat)
 
     def __set__(self, estimate: Any, value: Any) -> None:
-        """Never called, but it makes this come before the stored field."""
+        """Never called. It makes this a data descriptor, which takes precedence over the instance's `__dict__`."""
 
 
 def figures_by_name(*names: str) -> Any:

@@ -6,8 +6,8 @@ from xpmc._backends.base import Backend
 from xpmc._backends.trees import Array, map_leaves
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound, check_against_pilot, check_sample, check_weights
-from xpmc._statistics.checks.tails import Tails, read_tails
-from xpmc._statistics.checks.verdict import LEAST_ESS, Check, Checks
+from xpmc._statistics.checks.tails import TailFigures, read_tails
+from xpmc._statistics.checks.verdict import Check, Checks
 from xpmc._statistics.intervals import Basis
 from xpmc._statistics.moments import pool_groups
 from xpmc._statistics.readout import Estimand, Reading, read, safe_sqrt
@@ -35,27 +35,25 @@ def conclude(
     xp, terms, shaper = be.xp, accumulator.terms, Shaper(be, accumulator)
     reading = read(be, terms, estimand, rows)
     tails = read_tails(be, terms, rows, None if estimand.round_off is None else estimand.round_off > 0)
-    hidden = None if accumulator.residuals is None else read_tails(be, accumulator.residuals, rows)
-    if hidden is not None:
-        tails = tails._replace(index=xp.maximum(tails.index, hidden.index), heavy=tails.heavy | hidden.heavy)
-    if tails.shortfall is not None:
-        lacking = _lacking(be, accumulator, reading, tails.shortfall, None if hidden is None else hidden.shortfall)
-        reading = reading._replace(dof=_widened(be, reading, lacking / rows / rows))
+    residuals = None if accumulator.residuals is None else read_tails(be, accumulator.residuals, rows)
+    if residuals is not None:
+        tails = tails._replace(index=xp.maximum(tails.index, residuals.index), heavy=tails.heavy | residuals.heavy)
+    if tails.deficit is not None:
+        deficit = _deficit(be, accumulator, reading, tails.deficit, None if residuals is None else residuals.deficit)
+        reading = reading._replace(dof=_widened(be, reading, deficit / rows / rows))
     if accumulator.coarse:
         floor = reading.floor + 2.0**-23 * be.stop_gradient(xp.abs(reading.value))
         reading = reading._replace(stderr=xp.maximum(reading.stderr, floor), floor=floor)
     empty = None if estimand.mantissa is None else estimand.mantissa == 0
     if empty is not None and not be.surely(~empty):
         # An empty box has the integral 0 whatever f does on it.
-        moot = empty & ~xp.isfinite(reading.value)
-        reading = reading._replace(
-            value=xp.where(moot, 0.0, reading.value), stderr=xp.where(empty, 0.0, reading.stderr)
-        )
+        value = xp.where(empty & ~xp.isfinite(reading.value), 0.0, reading.value)
+        reading = reading._replace(value=value, stderr=xp.where(empty, 0.0, reading.stderr))
     ess, weight_cv = _weight_spread(be, accumulator.weights, rows)
-    checks = check_sample(be, accumulator, estimand, reading, tails, rows, empty)
+    checks, log_normalizer = check_sample(be, accumulator, estimand, reading, tails, rows, empty), None
     if estimand.normalized:
-        checks["weight_cv"] = check_weights(weight_cv, ess)
-        checks["small_ess"] = Check(ess < LEAST_ESS, ess)
+        checks |= check_weights(weight_cv, ess)
+        log_normalizer = _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
     if bound is not None:
         checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)
     for name, check in (earlier or {}).items():
@@ -79,11 +77,7 @@ def conclude(
         backend=be.name,
         diagnostics=diagnostics,
         coefficients=None if reading.coefficients is None else shaper.value(reading.coefficients.T),
-        log_normalizer=(
-            _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
-            if estimand.normalized
-            else None
-        ),
+        log_normalizer=log_normalizer,
         cov=None if reading.cov is None else shaper.covariance(reading.cov),
         _basis=be.stop_gradient(_basis(be, shaper, estimand, reading, tails, rows, ess)),
         _checks=be.stop_gradient(checks),
@@ -92,21 +86,21 @@ def conclude(
     )
 
 
-def _lacking(
+def _deficit(
     be: Backend, accumulator: Accumulator, reading: Reading, of_terms: Array, of_residuals: Array | None
 ) -> Array:
-    """For each output, the largest of the tails' shortfalls, in the units of its variance."""
-    lacking = be.xp.max(of_terms if reading.exposure is None else of_terms * reading.exposure, axis=-1)
+    """For each output, the largest of the tails' deficits, in the units of its variance."""
+    deficit = be.xp.max(of_terms if reading.exposure is None else of_terms * reading.exposure, axis=-1)
     if accumulator.residuals is None or of_residuals is None or reading.coefficients is not None:
-        return lacking
+        return deficit
     gap = exponent_of(be, accumulator.residuals)[:, 0] - exponent_of(be, accumulator.terms)[:, 0]
-    return be.xp.maximum(lacking, be.ldexp(of_residuals[:, 0], 2 * gap))
+    return be.xp.maximum(deficit, be.ldexp(of_residuals[:, 0], 2 * gap))
 
 
-def _widened(be: Backend, reading: Reading, lacking: Array) -> Array:
-    """The degrees of freedom at which a 95% interval is as wide as if the variance had `lacking` added."""
+def _widened(be: Backend, reading: Reading, deficit: Array) -> Array:
+    """The degrees of freedom at which a 95% interval is as wide as if the variance had `deficit` added."""
     xp, variance = be.xp, be.stop_gradient(reading.variance)
-    share = xp.where(variance > 0, lacking / variance, 0.0)
+    share = xp.where(variance > 0, deficit / variance, 0.0)
     if be.surely(share < _MATERIAL_SHARE):
         return reading.dof
     # Student's critical value is close to the normal one times 1 + 1.2/(dof − 0.8).
@@ -134,7 +128,7 @@ def _weight_spread(be: Backend, weights: Summary | None, rows: Array) -> tuple[A
 
 
 def _basis(
-    be: Backend, shaper: Shaper, estimand: Estimand, reading: Reading, tails: Tails, rows: Array, ess: Array
+    be: Backend, shaper: Shaper, estimand: Estimand, reading: Reading, tails: TailFigures, rows: Array, ess: Array
 ) -> Basis:
     xp, terms = be.xp, shaper.accumulator.terms
     groups = terms.units.offset.shape[1]
@@ -172,29 +166,19 @@ def _log_normalizer(
     """The log of the mean weight, with its delta-method error."""
     weights = accumulator.weights
     assert weights is not None
-    blank = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off"))
+    unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off"))
+    unset |= dict.fromkeys(("ratio", "probability", "binomial", "normalized"), False)
     # The last column of an audit holds the weights.
     audit = None if estimand.audit is None or estimand.audit.is_remainder else estimand.audit
     audit = map_leaves(lambda logs: logs[:1, -1:, :] - exponent_of(be, weights)[0, 0], audit)
-    of_weights = estimand._replace(
-        audit=audit, ratio=False, probability=False, binomial=False, normalized=False, **blank
-    )
     unscaled = accumulator._replace(shape=(), complex=False, terms=weights._replace(exponent=None), residuals=None)
     of_any_output = {name: Check(be.xp.any(check.failed), *check.figures) for name, check in earlier.items()}
-    mean = conclude(be, unscaled, of_weights, rows, evaluations, None, of_any_output)
+    mean = conclude(be, unscaled, estimand._replace(audit=audit, **unset), rows, evaluations, None, of_any_output)
     value = be.xp.log(mean.value) + exponent_of(be, weights)[0, 0] * math.log(2)
-    cv, ess = mean.diagnostics.weight_cv, mean.diagnostics.ess
     tail = mean._checks["heavy_tail"]
-    if accumulator.residuals is not None:  # a map hides the weights' tail too
+    if accumulator.residuals is not None:  # under a map, a heavy tail of the weights may show only in the residuals
         seen = read_tails(be, accumulator.residuals, rows)
         tail = Check(tail.failed | be.xp.any(seen.heavy), be.xp.maximum(tail.own_figures[0], be.xp.max(seen.index)))
-    return mean._replace(
-        value=value,
-        stderr=mean.stderr / mean.value + be.eps * be.stop_gradient(be.xp.abs(value)),
-        _checks={
-            **mean._checks,
-            "heavy_tail": tail,
-            "small_ess": Check(ess < LEAST_ESS, ess),
-            "weight_cv": check_weights(cv, ess),
-        },
-    )
+    stderr = mean.stderr / mean.value + be.eps * be.stop_gradient(be.xp.abs(value))
+    checks = mean._checks | {"heavy_tail": tail} | check_weights(mean.diagnostics.weight_cv, mean.diagnostics.ess)
+    return mean._replace(value=value, stderr=stderr, _checks=checks)

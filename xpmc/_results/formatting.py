@@ -30,15 +30,13 @@ def plus_minus(value: Any, error: float) -> str:
 
 def entries(value: Any, error: Any, label: Callable[[Any], str]) -> list[tuple[str, str]]:
     """The index and text of each output, with the middle of a long array left out."""
-    positions: list[int | None] = list(range(min(value.size, _SHOWN + 1)))
-    if value.size > _SHOWN:
-        positions = [*range(_SHOWN // 2), None, *range(value.size - _SHOWN // 2, value.size)]
-    return [
-        ("…", "…")
-        if i is None
-        else (label(np.unravel_index(i, value.shape)), plus_minus(value.flat[i], float(error.flat[i])))
-        for i in positions
-    ]
+
+    def entry(i: int) -> tuple[str, str]:
+        return label(np.unravel_index(i, value.shape)), plus_minus(value.flat[i], float(error.flat[i]))
+
+    if value.size <= _SHOWN:
+        return list(map(entry, range(value.size)))
+    return [*map(entry, range(_SHOWN // 2)), ("…", "…"), *map(entry, range(value.size - _SHOWN // 2, value.size))]
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:

@@ -103,11 +103,8 @@ def _is_numeric(operand: Any) -> bool:
 
 
 def _warned_of_formula(estimate: Any) -> Any:
-    """What was wrong with its arguments has been said already."""
-    if not estimate._is_traced() and bool(backend_of(estimate._checks).xp.any(estimate._checks["nonlinear"].failed)):
-        announce(
-            text
-            for text in estimate._explained({"nonlinear": estimate._checks["nonlinear"]})
-            if text in estimate.warnings
-        )
+    """Warn only of a nonlinear formula, since any faults of its arguments were announced when they were made."""
+    check = estimate._checks["nonlinear"]
+    if not estimate._is_traced() and bool(backend_of(estimate._checks).xp.any(check.failed)):
+        announce(text for text in estimate._explained({"nonlinear": check}) if text in estimate.warnings)
     return estimate

@@ -37,11 +37,9 @@ def picked(estimate: Any, positions: Array) -> Any:
         cov = xp.reshape(xp.take(xp.take(square, flat, axis=-1), flat, axis=-2), (*cov.shape[:batch], *shape, *shape))
     else:
         cov = None
+    fields = ("value", "stderr", "coefficients", "_part_errors")
     return estimate._replace(
-        **{
-            name: map_leaves(move, getattr(estimate, name))
-            for name in ("value", "stderr", "coefficients", "_part_errors")
-        },
+        **{name: map_leaves(move, getattr(estimate, name)) for name in fields},
         cov=cov,
         levels=estimate.levels and tuple(picked(level._flat, positions) for level in estimate.levels),
         trace=trace and trace._replace(value=move(trace.value), stderr=move(trace.stderr)),

@@ -1,4 +1,4 @@
-"""Named outputs, which everything but the user's own view holds side by side along one last axis."""
+"""Named outputs. They are held side by side along one last axis, and become a dict only when shown to the user."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,14 +17,13 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 def layout_of(name: str, parts: Mapping[Any, Array], leading: int = 0) -> Layout:
     """Of arrays whose first `leading` axes belong to no output."""
     if not parts or not all(isinstance(key, str) for key in parts):
-        raise TypeError(
-            f"{name} must be a dict with at least one key, and only strings as keys, not {list(parts)!r:.80}"
-        )
+        keys = f"{list(parts)!r:.80}"
+        raise TypeError(f"{name} must be a dict with at least one key, and only strings as keys, not {keys}")
     return tuple((key, tuple(part.shape[leading:])) for key, part in parts.items())
 
 
 def flattened(be: Backend, layout: Layout, parts: Mapping[str, Array], leading: tuple[int, ...] = ()) -> Array:
-    """(*leading, total). It is boolean or complex if all the parts are, or any is."""
+    """The parts as one array (*leading, total). It is boolean if all of them are, and complex if any is."""
     xp, arrays = be.xp, [parts[key] for key, _ in layout]
     if not all(array.dtype == xp.bool for array in arrays):
         arrays = [a if xp.isdtype(a.dtype, ("real floating", "complex floating")) else be.asarray(a) for a in arrays]

@@ -1,6 +1,7 @@
 """The error of a user's function of an estimate's outputs, by the delta method.
 
-The slopes are differences, so the function may be any code, and it is tried two standard errors away as well.
+The derivatives are finite differences, so the function may be any code. It is also evaluated two standard errors
+away on each side, to check that it is nearly linear.
 """
 
 import math
@@ -36,11 +37,9 @@ class _Function:
         be = self.be
         value = be.as_result(be.xp.reshape(be.copy(flat), self.given_shape))
         result = self.g(value if self.given_layout is None else by_name(self.given_layout, value))
-        return (
-            {key: self._numbers(part) for key, part in result.items()}
-            if isinstance(result, Mapping)
-            else self._numbers(result)
-        )
+        if isinstance(result, Mapping):
+            return {key: self._numbers(part) for key, part in result.items()}
+        return self._numbers(result)
 
     def _numbers(self, result: Any) -> Array:
         if isinstance(result, list | tuple) and result:
@@ -53,7 +52,7 @@ class _Function:
         return result if self.layout is None else flattened(self.be, self.layout, result)
 
     def rise(self, step: Array) -> Array:
-        """From the center; NaN if `g` refuses the point, and 0 where it is the same infinity or NaN at both."""
+        """g(at + step) − g(at). It is NaN if `g` raises, and 0 where both are the same infinity or NaN."""
         xp = self.be.xp
         try:
             moved = xp.reshape(self._array(self._result(self.at + step)), (-1,))
@@ -64,10 +63,10 @@ class _Function:
 
 
 class _Response(NamedTuple):
-    """Of each result (Q,), to moving some outputs."""
+    """How each of the Q results changes when some outputs move."""
 
     change: Array
-    """For one standard error."""
+    """The linear change for a move of one standard error."""
     bend: Array
     """The second difference over `_REACH` standard errors."""
     reads: Array
@@ -105,7 +104,7 @@ class _Propagated(NamedTuple):
 
 
 def _steps(be: Backend, function: _Function, errors: Array) -> Array:
-    """Never 0, so that even an output with no error shows which results read it."""
+    """The finite-difference steps. None is 0, so even an output with no error shows which results depend on it."""
     xp, at, center = be.xp, be.stop_gradient(function.at), be.stop_gradient(be.xp.abs(function.center))
     step = xp.maximum(_STEP * errors, _LEAST_STEP * be.eps * xp.abs(at))
     size = xp.max(xp.where(xp.isfinite(center) & (center > 0), center, 1.0))
@@ -113,7 +112,7 @@ def _steps(be: Backend, function: _Function, errors: Array) -> Array:
 
 
 def _response(be: Backend, function: _Function, errors: Array, direction: Array, share: Array) -> _Response:
-    """To a move of the outputs in `direction`. `share` is each result's output's error over its step."""
+    """Move the outputs in `direction`. For each result, `share` is the error of its output over that output's step."""
     xp, step = be.xp, be.stop_gradient(_steps(be, function, errors)) * direction
     reach = _REACH * be.stop_gradient(xp.where(xp.isfinite(errors), errors, 0.0)) * direction
     up, down, far_up, far_down = (function.rise(move) for move in (step, -step, reach, -reach))
@@ -140,9 +139,8 @@ def _with_cov(be: Backend, estimate: Any, function: _Function) -> _Propagated:
     changes, bends, reads = (xp.stack(list(part)) for part in zip(*responses, strict=True))
     reads = reads | (~xp.isfinite(function.at)[:, None] & ~xp.isfinite(function.center))
     correlation = xp.reshape(estimate.cov, (count, count)) / errors[:, None] / errors
-    correlation = xp.where(
-        xp.isfinite(correlation), correlation, be.asarray(be.arange(count)[:, None] == be.arange(count))
-    )
+    identity = be.asarray(be.arange(count)[:, None] == be.arange(count))
+    correlation = xp.where(xp.isfinite(correlation), correlation, identity)
     # Each result is scaled to about 1, so that no square overflows.
     sizes = be.stop_gradient(xp.max(xp.abs(changes), axis=0))
     sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1.0)
@@ -159,9 +157,8 @@ def _with_cov(be: Backend, estimate: Any, function: _Function) -> _Propagated:
     else:
         total = spread(loads)
         if loads.shape[1] <= MAX_COV_COLUMNS:
-            cov = xp.reshape(
-                be.matmul(be.matmul(loads.T, correlation), loads) * sizes[:, None] * sizes, function.shape * 2
-            )
+            cov = be.matmul(be.matmul(loads.T, correlation), loads) * sizes[:, None] * sizes
+            cov = xp.reshape(cov, function.shape * 2)
     weights = xp.where(xp.isnan(loads), math.inf, xp.abs(be.stop_gradient(loads)))
     base = _over_all_read(be, estimate, _first(be, reads & (weights == xp.max(weights, axis=0))), reads, function.shape)
     return _Propagated(base, total, be.stop_gradient(scale) * sizes, xp.max(bends, axis=0), cov)
@@ -213,7 +210,7 @@ def _part_sizes(be: Backend, array: Array) -> Array:
 def _sources(be: Backend, function: _Function, moves: list[tuple[complex, Array]]) -> tuple[Array, Array]:
     """The output that each result reads, found a binary digit at a time; and whether it reads more than one."""
     xp, places = be.xp, be.arange(function.at.shape[0])
-    # Unequal steps cannot cancel each other.
+    # Steps in irrational ratios do not cancel in a result such as a − b.
     uneven = 1 + (places * (math.sqrt(5) - 1) / 2) % 1
     step = be.stop_gradient(sum(unit * _steps(be, function, errors) * uneven for unit, errors in moves))
     source, mixes = xp.zeros_like(xp.abs(function.center)), xp.zeros_like(function.center == 0)

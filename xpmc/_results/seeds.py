@@ -12,7 +12,7 @@ from xpmc._backends.trees import Array, is_traced
 
 class Seeds(NamedTuple):
     known: tuple[Any, ...]
-    """A pair of words for each. For the user's own draws, the bytes of their result: only that can show a repeat."""
+    """Two words for each seed. The user's own draws have no seed, so the bytes of their result stand in for one."""
     keys: tuple[Array, ...]
     """The words (…, 2) of keys that are traced, or are those of a batch."""
 
@@ -39,7 +39,6 @@ def share_a_seed(be: Backend, left: Seeds, right: Seeds) -> Array:
     for keys, others in ((left.keys, (*right.keys, *right.known)), (right.keys, left.known)):
         for words in keys:
             for other in others:
-                shared = shared | be.xp.all(
-                    words == (np.array(other, np.uint32) if isinstance(other, tuple) else other), axis=-1
-                )
+                other = np.array(other, np.uint32) if isinstance(other, tuple) else other
+                shared = shared | be.xp.all(words == other, axis=-1)
     return shared

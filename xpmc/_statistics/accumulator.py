@@ -20,7 +20,7 @@ class Accumulator(Record):
     terms: Summary
     weights: Summary | None
     residuals: Summary | None
-    """For a ratio under a map, the sizes of its residuals. The map's bumps hide a tail in the terms, but not here."""
+    """For a ratio under a map, |numerator − ratio · denominator|. It shows a heavy tail that the terms can hide."""
     binned: Summary | Tally | None = None
     """For a histogram or for quantiles. The `terms` then only guide the learners and the checks."""
     nonfinite: Array
@@ -28,7 +28,7 @@ class Accumulator(Record):
     example: Array
     """The first such point. Until it is located, only its place, as `nonfinite_rows` gives it."""
     faults: Array | None
-    """From a rejection sampler: the excess over its log bound, and whether it starved."""
+    """From a rejection sampler: the excess over its log bound, and whether it accepted too few draws to go on."""
 
 
 @fusable
@@ -60,7 +60,7 @@ def merge_accumulators(be: Backend, a: Accumulator, b: Accumulator) -> Accumulat
 
 
 def is_hopeless(be: Backend, accumulator: Accumulator) -> Array:
-    """Whether more points could change nothing: every output is already NaN, or the sampler starved."""
+    """Whether more points could change nothing: every output is already NaN, or a rejection sampler gave up."""
     xp = be.xp
     spoiled = xp.all(xp.any(~xp.isfinite(accumulator.terms.units.offset), axis=(1, 2)))
     return spoiled if accumulator.faults is None else spoiled | (accumulator.faults[1] > 0)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 from xpmc._backends.base import Backend
 from xpmc._backends.trees import Array
-from .moments import Moments
+from .moments import Moments, unpaired
 from .summary import Summary, scaling_exponent, scaling_factor
 
 
-class _Column:
-    """The `terms` (P, rows) by bin and group. Those of index `bins` lie in none."""
+class _BinnedColumn:
+    """The `terms` (P, rows) sorted by bin and group. A row whose `index` equals `bins` lies in no bin."""
 
     def __init__(self, be: Backend, terms: Array, index: Array, bins: int, labels: Array, groups: int) -> None:
         xp, self.be, self.shape = be.xp, be, (terms.shape[0], bins + 1, groups)
         self.cells, fixed = be.segments(be, index * groups + labels, (bins + 1) * groups), be.stop_gradient(terms)
-        # A bin's terms are 0 at the points of every other bin.
+        # A bin's terms are 0 at the points of other bins, so 0 counts among its extremes unless it holds every point.
         is_full = self.cells.sums(xp.ones_like(fixed[:1, :])) == terms.shape[1] // groups
         zeros = xp.where(is_full, -math.inf, be.asarray(0.0))
         highs, lows = (xp.reshape(xp.maximum(self.cells.maxima(side), zeros), self.shape) for side in (fixed, -fixed))
@@ -46,12 +46,12 @@ class BinnedRows(NamedTuple):
 def summarize_bins(be: Backend, columns: Array, shift: Array | None, rows: BinnedRows, parts: int) -> Summary:
     """For the terms `columns · 2**shift` (P, K, rows), of which a second column is a denominator for all bins.
 
-    The P outputs come in so many `parts`: 2 for real and imaginary ones.
+    `parts` is 2 if the P outputs are real parts followed by imaginary ones, and otherwise 1.
     """
     xp, (outputs, width, count) = be.xp, columns.shape
-    found = [_Column(be, columns[:, 0, :], *rows)]
+    found = [_BinnedColumn(be, columns[:, 0, :], *rows)]
     if width == 2:
-        found.append(_Column(be, columns[:, 1, :], 0 * rows.index, 1, rows.labels, rows.groups))
+        found.append(_BinnedColumn(be, columns[:, 1, :], 0 * rows.index, 1, rows.labels, rows.groups))
 
     def stacked(each: list[Array]) -> Array:
         return xp.stack(xp.broadcast_arrays(*each), axis=2)
@@ -61,37 +61,26 @@ def summarize_bins(be: Backend, columns: Array, shift: Array | None, rows: Binne
         split = xp.reshape(array, (parts, outputs // parts, rows.bins, *rest))
         return xp.reshape(xp.permute_dims(split, (0, 2, 1, *range(3, split.ndim))), (-1, *rest))
 
-    def product(i: int, j: int) -> Array:
+    def mean_product(i: int, j: int) -> Array:
         return xp.mean(found[min(i, j)].group_means(be.stop_gradient(found[i].scaled * found[j].scaled)), axis=-1)
 
+    def moments(units: int, mean: Array, spread: Array) -> Moments:
+        return unpaired(be.constant(float(units)), mean, xp.zeros_like(mean), spread)
+
     means = xp.matrix_transpose(by_output(stacked([column.group_means(column.scaled) for column in found])))
-    squares = by_output(
-        stacked([xp.stack(xp.broadcast_arrays(*(product(i, j) for j in range(width))), axis=-1) for i in range(width)])
-    )
+    products = [xp.broadcast_arrays(*(mean_product(i, j) for j in range(width))) for i in range(width)]
+    squares = by_output(stacked([xp.stack(row, axis=-1) for row in products]))
     mean = be.stop_gradient(xp.mean(means, axis=1, keepdims=True))
     highs, lows = (by_output(stacked([getattr(column, side) for column in found])) for side in ("highs", "lows"))
     exponent = stacked([column.exponent for column in found])
     return Summary(
         exponent=by_output(exponent if shift is None else exponent + shift[:, None, :]),
-        units=_moments(be, count // rows.groups, means, be.full((*means.shape, width), 0.0)),
-        points=_moments(be, count, mean, squares[:, None, ...] - mean[..., :, None] * mean[..., None, :]),
+        units=moments(count // rows.groups, means, be.full((*means.shape, width), 0.0)),
+        points=moments(count, mean, squares[:, None, ...] - mean[..., :, None] * mean[..., None, :]),
         plain=None,
         history=None,
         highs=highs,
         lows=lows,
         # The edges of a bin are jumps.
         jump=xp.max(xp.maximum(highs, -lows), axis=-1) * be.asarray(be.arange(width) == 0),
-    )
-
-
-def _moments(be: Backend, count: int, mean: Array, spread: Array) -> Moments:
-    nothing = be.xp.zeros_like(mean)
-    return Moments(
-        count=be.constant(float(count)),
-        center=mean,
-        offset=nothing,
-        spread=spread,
-        paired=False,
-        fourth=None,
-        cross=None,
     )

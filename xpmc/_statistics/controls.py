@@ -41,10 +41,8 @@ class Controls:
     coefficients: Any = None
 
     def __post_init__(self) -> None:
-        pairs = self.pairs
-        if not isinstance(pairs, list | tuple) or not all(
-            isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
-        ):
+        pairs, sequence = self.pairs, list | tuple
+        if not isinstance(pairs, sequence) or not all(isinstance(pair, sequence) and len(pair) == 2 for pair in pairs):
             raise TypeError("controls must be a list of (h, known) pairs, as in controls=[(h, 0.5)]")
         object.__setattr__(self, "pairs", tuple(tuple(pair) for pair in pairs))
         object.__setattr__(self, "fit", _arguments.choice("fit", self.fit, ("cross", "pilot", "regression")))

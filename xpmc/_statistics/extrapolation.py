@@ -4,19 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_FITTED, _CLEAR = 4, 3.0  # the last levels whose means are so many standard errors from 0 show the rate
+_FITTED, _CLEAR = 4, 3.0  # the rate is fitted to the last 4 levels whose means are 3 standard errors from 0
 _SLOWEST, _UNKNOWN, _FASTEST = 0.2, 0.5, 1.0
-"""Halvings of the mean from one level to the next. A quicker rate on a few levels may be a change of sign."""
-_READ, _MARGIN = 3, 1.25  # more than the last level, whose mean may be small by chance
+"""Rates, in halvings of the mean per level. The cap is there as means that are about to change sign shrink faster."""
+_READ, _MARGIN = 3, 1.25  # the bias is bounded from each of the last 3 levels, as one mean may be small by chance
 
 
 class Extrapolation(NamedTuple):
     bounds: Any
-    """(levels, *out). What each of the last levels, with its error, says that the bias may be; 0 for the others."""
+    """(levels, *out). The bound on the bias from each of the last levels' mean plus its error; 0 for the others."""
     least: Any
-    """The bias that there is even if the errors flatter the means."""
+    """The bias that remains if each mean is `_CLEAR` standard errors nearer to 0 than it seems."""
     is_noisy: Any
-    """(levels, *out). Whether a level's error is so large a part of its mean that more points would tell."""
+    """(levels, *out). Whether a level's error is so large against its mean that more points could lower its bound."""
     diverges: Any
     """Whether the means clearly fail to shrink."""
 
@@ -27,7 +27,7 @@ def extrapolate(means: Any, errors: Any) -> Extrapolation:
     is_correction = back < len(means) - 1
     is_clear = (sizes > _CLEAR * errors) & is_correction
     is_clear &= np.cumsum(is_clear[::-1], axis=0)[::-1] <= _FITTED
-    # Even exact means stray from a straight line, so none may count for too much.
+    # Weighted least squares on log₂ |mean|. Even exact means are not quite geometric, so the weights are capped.
     weights = np.where(is_clear, 1 / ((errors / sizes / np.log(2)) ** 2 + 0.05**2), 0.0)
     centered = back - np.sum(weights * back, axis=0) / np.sum(weights, axis=0)
     spread = np.sum(weights * centered**2, axis=0)

@@ -50,14 +50,10 @@ def pooled_dof(be: Backend, errors: Sequence[Array], dofs: Sequence[Array]) -> A
 
 
 def wilson(be: Backend, share: Array, trials: Array, level: float) -> tuple[Array, Array]:
-    xp, pull = be.xp, normal_quantile(level) ** 2 / trials
-
-    def lower(p: Array) -> Array:
-        # The product of the two ends is known, which gives the lower one without cancellation.
-        return p * p / (p + pull / 2 + xp.sqrt(pull * (p * (1 - p) + pull / 4)))
-
-    upper = (share + pull / 2 + xp.sqrt(pull * (share * (1 - share) + pull / 4))) / (1 + pull)
-    return lower(share), xp.where(share < 1, be.clip(upper, 0.0, 1.0), 1.0)
+    xp, shift = be.xp, normal_quantile(level) ** 2 / trials
+    numerator = share + shift / 2 + xp.sqrt(shift * (share * (1 - share) + shift / 4))
+    # The product of the two ends is share²/(1 + shift), which gives the lower one without cancellation.
+    return share * share / numerator, xp.where(share < 1, be.clip(numerator / (1 + shift), 0.0, 1.0), 1.0)
 
 
 def clopper_pearson(be: Backend, share: Array, trials: Array, level: float) -> tuple[Array, Array]:
@@ -79,7 +75,7 @@ def _around(be: Backend, value: Array, half: Array, basis: Basis, level: float) 
     low, high = value - half, value + half
     if not basis.probability:
         return low, high
-    # With no hit, or no miss, the spread is 0 and says nothing; the count of trials still does.
+    # With no hit, or no miss, the standard error is 0. Wilson's bound from the count of trials is used instead.
     xp, unseen = be.xp, 1 / (1 + basis.trials / normal_quantile(level) ** 2)
     low = xp.where(xp.abs(value - 1) <= 4 * be.eps, xp.minimum(low, 1 - unseen), low)
     high = xp.where(value == 0, xp.maximum(high, unseen), high)
@@ -107,9 +103,8 @@ def interval(
     if kind in ("hoeffding", "bernstein"):
         return _around(be, value, _guarantee(be, value, stderr, basis, level, kind, bounds), basis, level)
     if std is not None:
-        stderr = be.xp.zeros_like(stderr) + _arguments.positive_number("std", std, or_zero=True) / be.xp.sqrt(
-            basis.units
-        )
+        std = _arguments.positive_number("std", std, or_zero=True)
+        stderr = be.xp.zeros_like(stderr) + std / be.xp.sqrt(basis.units)
     if kind == "t":
         return _around(be, value, be.t_quantile(basis.dof, level) * stderr, basis, level)
     factor = normal_quantile(level) if kind == "normal" else 1 / math.sqrt(1 - level)

@@ -24,16 +24,17 @@ class Inverted(NamedTuple):
     value: Array
     stderr: Array
     residuals: Array
-    """A last axis of groups, in proportion to each one's own error."""
-    carriers: Array
-    """The effective number of points that the tail is worth."""
+    """Along a last axis, each group's deviation from the pooled result, up to a factor. They give the correlations."""
+    points_beyond: Array
+    """The effective number of points in the tail."""
 
 
-class Tails:
-    """The probability beyond each edge, for each of several levels, counted inward from the end that it is nearer.
+class TailFunction:
+    """The probability beyond each bin edge, summed from the upper or the lower end, whichever is each level's tail.
 
     Arrays have the axes (levels, P, groups, bins), of which any may have length 1. Values are negated for a lower
-    tail, so they always fall along the bins.
+    tail, so they always fall along the bins. `outer` and `inner` are the largest and least values seen in each bin,
+    `share` is the probability of the tail that is asked for, and `place` is the bin that holds the quantile.
     """
 
     def __init__(
@@ -44,9 +45,8 @@ class Tails:
         self.share, self.is_upper = (xp.reshape(part, (-1, 1, 1, 1)) for part in (shares, is_upper))
         self.unseen = xp.reshape(unseen, (*unseen.shape, 1, 1)) * self.share
         totals = xp.sum(tally.masses, axis=-1, keepdims=True)[None, ...]
-        self.unit = self.groups * (
-            1 / xp.sum(totals, axis=2, keepdims=True) if rows is None else be.ldexp(1 / rows, tally.exponent)
-        )
+        unit = 1 / xp.sum(totals, axis=2, keepdims=True) if rows is None else be.ldexp(1 / rows, tally.exponent)
+        self.unit = self.groups * unit
         self.totals = totals * self.unit if rows is None else None
         self.masses = self.inward(tally.masses) * self.unit
         self.beyond = xp.cumulative_sum(self.masses, axis=-1, include_initial=True)
@@ -56,9 +56,8 @@ class Tails:
         self.places = be.arange(self.masses.shape[-1])
         self.pooled = xp.mean(be.stop_gradient(self.beyond), axis=2, keepdims=True)
         # The least value at which the function reaches p: at a tie, the lower one.
-        is_past = xp.where(
-            self.is_upper, self.pooled > self.share * (1 + 8 * be.eps), self.pooled >= self.share * (1 - 8 * be.eps)
-        )
+        above, below = self.share * (1 + 8 * be.eps), self.share * (1 - 8 * be.eps)
+        is_past = xp.where(self.is_upper, self.pooled > above, self.pooled >= below)
         self.place = xp.minimum(self._first(is_past[..., 1:]), self._last(self.outer > -math.inf))
 
     def inward(self, upper: Array, lower: Array | None = None) -> Array:
@@ -71,7 +70,7 @@ class Tails:
         return self.be.xp.max(self.be.xp.where(flags, self.places, -1.0), axis=-1, keepdims=True)
 
     def at(self, array: Array, place: Array) -> Array:
-        """0 for a place that is no bin's."""
+        """The entry of `array` in bin `place`, or 0 if there is no such bin."""
         return self.be.xp.sum(self.be.xp.where(self.places == place, array, 0.0), axis=-1, keepdims=True)
 
     def crossing(self, curve: Array, place: Array) -> tuple[Array, Array]:
@@ -86,18 +85,22 @@ class Tails:
         return each - (mean if self.totals is None else mean * self.totals)
 
     def error(self, each: Array) -> Array:
-        """Of the mean over the groups."""
+        """The standard error of the mean of `each` over the groups."""
         xp, residuals = self.be.xp, self.residuals(each)
         scale = self.be.stop_gradient(xp.max(xp.abs(residuals), axis=2, keepdims=True)) + self.be.tiny
         squares = xp.sum((residuals / scale) ** 2, axis=2, keepdims=True)
         return scale * safe_sqrt(self.be, squares / (self.groups * (self.groups - 1)))
 
-    def nearby(self, array: Array) -> Array:
+    def sum_beyond(self, array: Array) -> Array:
         """The sum over the quantile's bin and all beyond it."""
         return self.be.xp.sum(self.be.xp.where(self.places <= self.place, array, 0.0), axis=-1, keepdims=True)
 
     def point_weight(self) -> Array:
-        """That of a typical point at the quantile or beyond. An atom's own may be far more than a search has left."""
+        """The weight of a typical point in the tail.
+
+        The quantile's own bin may be an atom whose points have far larger weights than those beyond it. If enough
+        points lie beyond that bin, the smaller of the weights with and without it is used.
+        """
         xp, squares = self.be.xp, self.be.xp.cumulative_sum(self.squares, axis=-1, include_initial=True)
         weights = xp.where(self.pooled > 0, squares / self.pooled, math.inf)
         with_own, without = (self.at(part, self.place) for part in (weights[..., 1:], weights[..., :-1]))
@@ -105,12 +108,12 @@ class Tails:
         return xp.where(is_found, xp.minimum(with_own, without), with_own)
 
     def errors(self) -> Array:
-        """Of `pooled`. Even groups that all agree may err by the weight of one point."""
+        """The standard errors of `pooled`. Groups that all agree may still be wrong by the weight of one point."""
         xp = self.be.xp
         return xp.hypot(self.error(self.beyond), xp.hypot(JUMP_FACTOR * self.point_weight(), self.unseen))
 
     def reach(self, value: Array, margin: Array) -> Array:
-        """How far from `value` the level is still within `margin` of the pooled function."""
+        """The half-width of the range of values at which the pooled function is within `margin` of the level."""
         xp, high, low, is_held = self.be.xp, self.pooled + margin, self.pooled - margin, self.outer > -math.inf
         outward = self._last(is_held & (high[..., :-1] <= self.share) & (self.places <= self.place))
         inward = self._first(is_held & (low[..., 1:] >= self.share) & (self.places >= self.place))
@@ -118,13 +121,11 @@ class Tails:
         return xp.maximum(self.crossing(high, outward)[0] - value, value - self.crossing(low, inward)[0])
 
     def resolution(self) -> Array:
-        """The error of a straight line across the quantile's bin: none at an atom, and little if the bins are alike."""
+        """The error of interpolating linearly in the quantile's bin, from how its neighbours' densities differ."""
         xp, is_held, masses = self.be.xp, self.outer > -math.inf, self.pooled[..., 1:] - self.pooled[..., :-1]
         width = self.at(self.outer, self.place) - self.at(self.inner, self.place)
-        before, after = (
-            self._last(is_held & (self.places < self.place)),
-            self._first(is_held & (self.places > self.place)),
-        )
+        before = self._last(is_held & (self.places < self.place))
+        after = self._first(is_held & (self.places > self.place))
         outermost = self.at(self.inner, before) - self.at(self.inner, self.place)
         densities = [
             self.at(masses, before) / (self.at(self.outer, before) - self.at(self.outer, self.place)),
@@ -136,19 +137,19 @@ class Tails:
         return xp.where(width > 0, width * xp.where(is_inside, unlike, 1.0) / 2, 0.0)
 
 
-def quantiles_of(be: Backend, tails: Tails) -> Inverted:
+def quantiles_of(be: Backend, tails: TailFunction) -> Inverted:
     xp, (value, part) = be.xp, tails.crossing(tails.pooled, tails.place)
     errors, critical = tails.errors(), be.t_quantile(be.asarray(tails.groups - 1.0), _LEVEL)
-    # The wider interval keeps an error bar where the next atom is unlikely, but not out of the question.
+    # At an atom the 95% interval may have no width. Twice its margin keeps an error bar if the next atom is plausible.
     spread = xp.maximum(*(tails.reach(value, k * critical * errors) / (k * critical) for k in (1, 2)))
     sign = xp.where(tails.is_upper, be.asarray(1.0), -1.0)
     each = tails.at(tails.beyond[..., :-1] + part * tails.masses, tails.place)
     stderr = xp.hypot(spread, tails.resolution())
-    found = Inverted(sign * value + 0.0, stderr, sign * tails.residuals(each), tails.share / tails.point_weight())
-    return _without_bins(be, be.stop_gradient(tuple(found)))
+    found = (sign * value + 0.0, stderr, sign * tails.residuals(each), tails.share / tails.point_weight())
+    return _without_bins(*be.stop_gradient(found))
 
 
-def shortfalls_of(be: Backend, tails: Tails, tally: Tally, edges: Array) -> Inverted:
+def shortfalls_of(be: Backend, tails: TailFunction, tally: Tally, edges: Array) -> Inverted:
     """q + E[(f − q)⁺]/(1 − p), after Rockafellar and Uryasev (2002). It is least at the true quantile.
 
     So an error in q counts only to second order, and an atom at q is split as the level demands.
@@ -156,10 +157,9 @@ def shortfalls_of(be: Backend, tails: Tails, tally: Tally, edges: Array) -> Inve
     xp, quantiles = be.xp, quantiles_of(be, tails)
     value, error = (part[..., None, None] for part in quantiles[:2])
     part = tails.crossing(tails.pooled, tails.place)[1]
-    excesses = tails.inward(tally.excesses) * tails.unit + tails.masses * (
-        tails.inward(anchors_of(be, edges)[:, None, :]) - value
-    )
-    each = (tails.nearby(excesses) - (1 - part) * tails.at(excesses, tails.place)) / tails.share
+    anchors = tails.inward(anchors_of(be, edges)[:, None, :])
+    excesses = tails.inward(tally.excesses) * tails.unit + tails.masses * (anchors - value)
+    each = (tails.sum_beyond(excesses) - (1 - part) * tails.at(excesses, tails.place)) / tails.share
     mean = xp.mean(each, axis=2, keepdims=True)
     # Within the quantile's own bin, the values beyond it are taken to be evenly spread.
     own = be.stop_gradient(xp.mean(tails.at(excesses, tails.place), axis=2, keepdims=True)) * part / tails.share
@@ -167,12 +167,9 @@ def shortfalls_of(be: Backend, tails: Tails, tally: Tally, edges: Array) -> Inve
     even = mass * (tails.at(tails.outer, tails.place) - value) / 2
     second_order = error * tails.at(be.stop_gradient(tails.errors())[..., :-1], tails.place) / tails.share
     slack = be.stop_gradient(second_order + mass * tails.resolution() + mean * tails.unseen / tails.share)
-    stderr = xp.hypot(tails.error(each), slack + be.tiny)
-    return _without_bins(
-        be, (value + mean + (even - own), stderr, tails.residuals(each), quantiles.carriers[..., None, None])
-    )
+    stderr, points_beyond = xp.hypot(tails.error(each), slack + be.tiny), quantiles.points_beyond[..., None, None]
+    return _without_bins(value + mean + (even - own), stderr, tails.residuals(each), points_beyond)
 
 
-def _without_bins(be: Backend, fields: tuple[Array, ...]) -> Inverted:
-    value, stderr, residuals, carriers = (field[..., 0] for field in fields)
-    return Inverted(value[..., 0], stderr[..., 0], residuals, carriers[..., 0])
+def _without_bins(value: Array, stderr: Array, residuals: Array, points_beyond: Array) -> Inverted:
+    return Inverted(value[..., 0, 0], stderr[..., 0, 0], residuals[..., 0], points_beyond[..., 0, 0])

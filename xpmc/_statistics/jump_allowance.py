@@ -1,12 +1,12 @@
-"""An allowance for a jump that evenly spread points may all straddle alike, and so agree on a wrong answer."""
+"""An allowance for a jump in f. Evenly spread replicates may have equally many points on each side, and so agree."""
 
 from xpmc._backends.base import Backend
 from xpmc._backends.trees import Array
 from .moments import pool_groups
-from .summary import Summary
+from .summary import Summary, over_columns
 
-# If no replicate of n evenly spread points sees a jump J fall differently, the error is still
-# about J/n. This factor makes the interval cover whenever such a tie is at all likely.
+# If all replicates of n points agree about a jump of height J, their variance is 0, but the error is still about J/n.
+# This factor makes the interval cover whenever such a tie is at all likely.
 JUMP_FACTOR = 1.25
 
 
@@ -15,8 +15,7 @@ def jump_variance(
 ) -> Array:
     """What to add to `variance`. `floor` is the round-off, and `loads` weighs the columns if there are several."""
     if summary.jump is not None:
-        height = summary.jump[:, 0] if loads is None else be.xp.sum(summary.jump * loads, axis=-1)
-        return (JUMP_FACTOR * height / rows) ** 2
+        return (JUMP_FACTOR * over_columns(be, summary.jump, loads) / rows) ** 2
     allowance = (JUMP_FACTOR * _step_height(be, summary, variance <= (floor / 8) ** 2, loads is None) / rows) ** 2
     if replicated and summary.plain is not None and loads is None:
         allowance = allowance + _mapped_step_variance(be, summary, rows, variance + allowance)
@@ -24,7 +23,10 @@ def jump_variance(
 
 
 def _step_height(be: Backend, summary: Summary, tied: Array, alone: bool) -> Array:
-    """The range of the terms, if the units are `tied`, or one column `alone` is flat at both of its extremes."""
+    """The range of the terms if they look like a step function, and otherwise 0.
+
+    They do if the units are `tied`, or if the column is `alone` and both its largest and least values repeat.
+    """
     xp, highs, lows = be.xp, summary.highs[:, 0, :], summary.lows[:, 0, :]
     highest, lowest = xp.max(highs, axis=-1, keepdims=True), xp.min(lows, axis=-1, keepdims=True)
     if alone:

@@ -20,11 +20,16 @@ class Moments(Record):
     spread: Array
     """(P, L, K, K), the mean product of deviations."""
     paired: bool
-    """Whether deviations are differences within pairs, and so owe nothing to the overall mean."""
+    """Whether the spread comes from differences within pairs, and so does not depend on the overall mean."""
     fourth: Array | None
     """(P, L, 1), the mean fourth power of the first column's deviations, for pairs."""
     cross: Array | None
     """(L, P·K, P·K), the spread between all outputs."""
+
+
+def unpaired(count: Array, center: Array, offset: Array, spread: Array) -> Moments:
+    """Moments with no pairs, and no covariance between outputs."""
+    return Moments(count=count, center=center, offset=offset, spread=spread, paired=False, fourth=None, cross=None)
 
 
 def _outer(vector: Array) -> Array:
@@ -94,33 +99,19 @@ def mean_and_spread(be: Backend, deviations: Array, known_mean: Array | None) ->
 
 
 def group_means(be: Backend, center: Array, deviations: Array, weight: int) -> Moments:
-    """`measure` in a third of the memory, where only the groups' means will be read. They share one center."""
+    """Like `measure`, but only the groups' means, about one shared center. That takes a third of the memory."""
     count = deviations.shape[-1]
-    return Moments(
-        count=be.constant(float(count * weight)),
-        center=center,
-        offset=deviations[..., 0] if count == 1 else be.xp.sum(deviations, axis=-1) / count,
-        spread=be.full((1, 1, 1, 1), 0.0),
-        paired=False,
-        fourth=None,
-        cross=None,
-    )
+    offset = deviations[..., 0] if count == 1 else be.xp.sum(deviations, axis=-1) / count
+    return unpaired(be.constant(float(count * weight)), center, offset, be.full((1, 1, 1, 1), 0.0))
 
 
 def measure_weighted(be: Backend, columns: Array, weights: Array) -> Moments:
     """The moments of `columns` (P, K, rows) in one group, with a weight for each row."""
     xp, total = be.xp, be.xp.sum(weights)
     mean = be.dot(columns, weights) / total
-    deviations = columns - mean[..., None]
-    return Moments(
-        count=total,
-        center=mean[:, None, :],
-        offset=xp.zeros_like(mean[:, None, :]),
-        spread=_products(be, deviations * weights, deviations)[:, None, ...] / total,
-        paired=False,
-        fourth=None,
-        cross=None,
-    )
+    center, deviations = mean[:, None, :], columns - mean[..., None]
+    spread = _products(be, deviations * weights, deviations)[:, None, ...] / total
+    return unpaired(total, center, xp.zeros_like(center), spread)
 
 
 def measure_history(
@@ -156,7 +147,7 @@ def merge_moments(be: Backend, a: Moments, b: Moments) -> Moments:
     """Chan, Golub and LeVeque's update, with the mean carried in two floats."""
     count = a.count + b.count
     share = b.count / (be.xp.where(count > 0, count, 1.0) if count.ndim else count)
-    if a.center.shape != a.offset.shape:
+    if a.center.shape != a.offset.shape:  # from `group_means`
         offset = b.offset - a.offset
         offset += b.center - a.center
         offset *= share

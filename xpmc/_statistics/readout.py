@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from xpmc._backends.base import Backend
 from xpmc._backends.trees import Array, Record
-from .checks.unseen import Audit, steep_remainder, unseen_mass
+from .checks.unseen import Audit, steep_remainder, unseen_masses
 from .controls import fit_coefficients
 from .jump_allowance import jump_variance
 from .moments import Moments, pool_groups
-from .summary import Summary, exponent_of
+from .summary import Summary, exponent_of, over_columns
 
-# A pilot's short replicates want another β than the run's long ones. A weak fit can gain little, and lose much by that.
+# The best β for a pilot's short replicates differs from that for the run's long ones, and can add variance there.
+# So β is used only if it explains this share of the pilot's variance.
 _LEAST_PILOT_SHARE = 0.4
 
 
@@ -56,7 +57,7 @@ class Estimand(Record):
     grain: Array | None = None
     """The share of all points that rounding can move across a step in the terms; (P,) for a batch of boxes."""
     round_off: Array | None = None
-    """(P, K), in the units of the summary. Of the mean of a learned control; above 0 just when one is in use."""
+    """(P, K), in the units of the summary. The round-off in a learned control's mean; 0 where none is in use."""
     audit: Audit | None = None
 
 
@@ -73,7 +74,7 @@ class Reading(NamedTuple):
     plain_std: Array
     """The standard deviation of one plainly sampled term."""
     exposure: Array | None
-    """(P, K). How much of a square missing from each column is missing from the variance; None for one column."""
+    """(P, K). The factor by which a deficit in each column's tail enters the variance; None for one column."""
     coefficients: Array | None
     control_scores: Array | None
     """How many standard errors each control's mean lies from its known value."""
@@ -89,7 +90,7 @@ def safe_sqrt(be: Backend, variance: Array) -> Array:
 
 
 def _quadratic(be: Backend, spread: Array, contrast: Array | None) -> Array:
-    """The variance of a combination of the columns, never less than cancellation could hide."""
+    """The variance of a combination of the columns, or the round-off in that sum if it is larger."""
     xp = be.xp
     if contrast is None:
         return spread[..., 0, 0]
@@ -125,25 +126,25 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
     variance, dof, cov = _sampling_variance(be, estimand, units, found)
 
     loads = None if found.contrast is None else xp.max(xp.abs(found.contrast), axis=-2)
-    floor = be.stop_gradient(2 * be.eps * (sizes[..., 0] if loads is None else xp.sum(sizes * loads, axis=-1)))
+    floor = be.stop_gradient(2 * be.eps * over_columns(be, sizes, loads))
     if estimand.grain is not None:
-        floor = xp.maximum(floor, be.stop_gradient(estimand.grain * _span(be, summary, loads)))
+        span = over_columns(be, xp.max(summary.highs, axis=-1) - xp.min(summary.lows, axis=-1), loads)
+        floor = xp.maximum(floor, be.stop_gradient(estimand.grain * span))
     if (noise := estimand.round_off) is not None:
         in_use = noise > 0
         if estimand.grain is not None and summary.plain is not None:  # the control hides the steps of f from the span
-            noise = (
-                noise + 2 * (estimand.grain * safe_sqrt(be, xp.linalg.diagonal(summary.plain.spread[:, 0, ...])).T).T
-            )
-        floor = floor + be.stop_gradient(noise[..., 0] if loads is None else xp.sum(noise * loads, axis=-1))
+            plain_stds = safe_sqrt(be, xp.linalg.diagonal(summary.plain.spread[:, 0, ...]))
+            noise = noise + 2 * (estimand.grain * plain_stds.T).T
+        floor = floor + be.stop_gradient(over_columns(be, noise, loads))
         if estimand.audit is not None and estimand.audit.is_remainder:
-            beyond = xp.where(in_use, steep_remainder(be, summary, stds), 0.0)
-            beyond = beyond[..., 0] if loads is None else xp.sum(beyond * loads, axis=-1)
+            beyond = over_columns(be, xp.where(in_use, steep_remainder(be, summary, stds), 0.0), loads)
             variance = variance + be.stop_gradient(beyond / rows) ** 2
     if estimand.even:
         hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
         variance = variance + be.stop_gradient(hidden)
     if estimand.audit is not None:
-        variance = variance + be.stop_gradient(unseen_mass(be, estimand.audit, summary, loads)) ** 2
+        unseen = over_columns(be, unseen_masses(be, estimand.audit, summary), loads)
+        variance = variance + be.stop_gradient(unseen) ** 2
     variance = variance + floor * floor
     plain_spread = point_spread if summary.plain is None else summary.plain.spread[:, 0, ...]
     plain_std = safe_sqrt(be, _quadratic(be, plain_spread, found.plain_contrast))
@@ -164,17 +165,14 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
 
 
 def _exposure(be: Backend, spread: Array, contrast: Array) -> Array:
-    """The columns cancel each other in their tails too, but are trusted to do so half as well as in their bulk."""
+    """The square of each column's coefficient, or less if the columns cancel each other.
+
+    Their tails are assumed to cancel too, but to leave twice the share of the variance that is left overall.
+    """
     xp = be.xp
     spread, contrast = be.stop_gradient((spread, xp.mean(contrast, axis=-2)))
     left = _quadratic(be, spread, contrast)[..., None] / (xp.linalg.diagonal(spread) + be.tiny)
     return xp.minimum(contrast * contrast, 2 * left)
-
-
-def _span(be: Backend, summary: Summary, loads: Array | None) -> Array:
-    """From the least term to the largest."""
-    spans = be.xp.max(summary.highs, axis=-1) - be.xp.min(summary.lows, axis=-1)
-    return spans[:, 0] if loads is None else be.xp.sum(spans * loads, axis=-1)
 
 
 def _combine(be: Backend, estimand: Estimand, units: Moments, sizes: Array, powers: Array) -> _Combination:
@@ -223,7 +221,7 @@ def _sampling_variance(
 
 
 def _with_variances(be: Backend, cov: Array, variance: Array) -> Array:
-    """`cov` with this diagonal. What was added for round-off and jumps must not dilute the correlations."""
+    """`cov` rescaled to this diagonal, so that the allowances for round-off and jumps leave the correlations alone."""
     xp, seen = be.xp, be.xp.linalg.diagonal(cov)
     stretch = xp.where(seen > 0, safe_sqrt(be, variance) / safe_sqrt(be, xp.where(seen > 0, seen, 1.0)), 0.0)
     unseen = xp.eye(cov.shape[0], dtype=be.dtype, device=be.device) * xp.where(seen > 0, 0.0, variance)
@@ -303,7 +301,7 @@ def _covariance(be: Backend, cross: Array, contrast: Array | None) -> Array:
 
 
 def _control_scores(be: Backend, excess: Array, spread: Array, sizes: Array, rows: Array) -> Array:
-    """Measured against plain sampling's error, which is safe: the point sets here rarely do much worse."""
+    """z-scores of the controls' means. They use plain sampling's error, which the point sets here rarely exceed."""
     xp, controls = be.xp, slice(1, 1 + excess.shape[-1])
     variance = xp.linalg.diagonal(spread)[..., controls] / rows
     error = xp.sqrt(variance + (16 * be.eps * sizes[..., controls]) ** 2)

@@ -16,7 +16,7 @@ class Summary(Record):
     """Statistics of columns (P, K, rows), each divided by 2**exponent so that its squares stay in range."""
 
     exponent: Array | None
-    """(P, K), or None for all zeros."""
+    """(P, K), or None if every exponent is 0."""
     units: Moments
     points: Moments | None
     """The moments of single rows, where they are not the units."""
@@ -30,11 +30,11 @@ class Summary(Record):
 
 
 class Grouping:
-    """Independent rows, dealt into equal groups. Point sets with other units override this."""
+    """Independent rows, split into equal groups. Point sets with other units override this."""
 
     rows_are_units = True
     is_weighted = False
-    """Whether the units' mean is another than that of the rows."""
+    """Whether the mean of the units differs from the unweighted mean of the rows."""
     unit_weight = 1
 
     def __init__(self, be: Backend, groups: int) -> None:
@@ -57,7 +57,7 @@ class Grouping:
         return (self, rows - rows % self.groups) if self.rows_are_units and rows >= 16 else None
 
     def jump(self, deviations: Array) -> Array | None:
-        """The largest step (P, K) in the terms that evenly spread points could all straddle alike."""
+        """The largest jump (P, K) between the terms at neighbouring points, if the points have an order."""
         return None
 
 
@@ -82,7 +82,7 @@ def summarize(
     xp, rows = be.xp, columns.shape[-1]
     outputs = columns.shape[0] * columns.shape[1]
     buckets = max(4, min(buckets, 1 << max(_EXTREMES_BUDGET // outputs, 1).bit_length() - 1))
-    # Evenly spread blocks all have their extremes in the same rows, so each block turns its buckets.
+    # Evenly spread blocks all have their extremes in the same rows, so each block shifts its buckets cyclically.
     turn = None if isinstance(index, int) and index == 0 else (index % buckets) * (rows % buckets | 1)
     deviations, center, highs, lows, exponent, factor = centered_columns(be, columns, buckets, turn)
     if shift is not None:
@@ -91,18 +91,11 @@ def summarize(
     units = xp.permute_dims(units, (0, 2, 1, 3))
     contrasts = None if contrasts is None else xp.permute_dims(contrasts, (0, 2, 1, 3))
     center = xp.permute_dims(center, (0, 2, 1))
+    weight, recenter = grouping.unit_weight, not grouping.rows_are_units
     if means_only and contrasts is None and counts is None and not cross:
-        moments = group_means(be, center, units, grouping.unit_weight)
+        moments = group_means(be, center, units, weight)
     else:
-        moments = measure(
-            be,
-            center,
-            units,
-            contrasts=contrasts,
-            weight=grouping.unit_weight,
-            recenter=not grouping.rows_are_units,
-            cross=cross,
-        )
+        moments = measure(be, center, units, contrasts=contrasts, weight=weight, recenter=recenter, cross=cross)
 
     deviations = be.stop_gradient(deviations)
     points = plain = None
@@ -126,7 +119,7 @@ def summarize(
 
 @fusable
 def centered_columns(be: Backend, columns: Array, buckets: int, turn: Any) -> tuple[Array, ...]:
-    """Scale each column by a power of two, and take a center from it.
+    """Scale each column by a power of two, and subtract a center that is near its mean.
 
     Gives the deviations, the centers, the scaled highs and lows, and the exponents and factors unless all are 0 and 1.
     """
@@ -180,6 +173,11 @@ def scaling_factor(be: Backend, exponent: Array) -> Array:
 
 def exponent_of(be: Backend, summary: Summary) -> Array:
     return be.full(summary.highs.shape[:-1], 0.0) if summary.exponent is None else summary.exponent
+
+
+def over_columns(be: Backend, each: Array, loads: Array | None) -> Array:
+    """The sum of `each` (P, K) over its columns, weighted by `loads`. With no `loads` there is only one column."""
+    return each[..., 0] if loads is None else be.xp.sum(each * loads, axis=-1)
 
 
 def _rescaled(be: Backend, summary: Summary, exponent: Array) -> Summary:

@@ -29,15 +29,9 @@ def anchors_of(be: Backend, edges: Array) -> Array:
 
 
 def tally(
-    be: Backend,
-    values: Array,
-    weights: Array,
-    shift: Array | None,
-    edges: Array,
-    grouping: Grouping,
-    with_excesses: bool,
+    be: Backend, values: Array, weights: Array, shift: Array | None, edges: Array, grouping: Grouping, excesses: bool
 ) -> Tally:
-    """Of `values` (P, rows) with `weights · 2**shift` (rows,), between rising `edges` (P, B − 1)."""
+    """Sort `values` (P, rows), with `weights · 2**shift` (rows,), into the bins between rising `edges` (P, B − 1)."""
     xp, (outputs, rows), bins, groups = be.xp, values.shape, edges.shape[1] + 1, grouping.groups
     counts = weights > 0
     values = values if be.surely(counts) else xp.where(counts, values, 0.0)
@@ -51,14 +45,14 @@ def tally(
     by_bin = be.segments(be, xp.reshape(index, (-1,)), outputs * bins)
     by_cell = be.segments(be, xp.reshape(index * groups + grouping.labels(rows), (-1,)), outputs * bins * groups)
     terms = [weights]
-    if with_excesses:
+    if excesses:
         terms.append(weights * (values - be.lookup(xp.reshape(anchors_of(be, edges), (-1,)), index)))
     sums = xp.matrix_transpose(xp.reshape(by_cell.sums(flat(*terms)), (-1, outputs, bins, groups)))
     ends = by_bin.maxima(flat(*(xp.where(counts, side, -math.inf) for side in (fixed, -fixed))))
     return Tally(
         exponent=xp.where(xp.any(counts), be.asarray(0.0) if shift is None else xp.max(shift), ALL_ZERO),
         masses=sums[0, ...],
-        excesses=sums[1, ...] if with_excesses else None,
+        excesses=sums[1, ...] if excesses else None,
         squares=xp.reshape(by_bin.sums(flat(be.stop_gradient(weights) ** 2)), (outputs, bins)),
         highs=xp.reshape(ends[0, :], (outputs, bins)),
         lows=-xp.reshape(ends[1, :], (outputs, bins)),

@@ -1,7 +1,7 @@
 """The part of a pilot that finds roughly where the quantiles lie. It decides only the guide and the bins' edges.
 
-Plain points show the body of the distribution. A tail that they do not reach is followed by subset simulation (Au and
-Beck, 2001). However poor the result, the estimate stays valid, since coarse bins widen its error bar.
+Plain points show the body of the distribution. A tail that they do not reach is explored by subset simulation (Au and
+Beck, 2001). A poor result leaves the estimate valid, since coarse bins widen its error bar.
 """
 
 import math
@@ -24,9 +24,10 @@ _MOST_ROWS, _MOST_NUMBERS = 4096, 2**21  # in a plain sample, which is held in m
 _SHAPE_ROWS = 7  # enough to show the shape of f's output
 _WANTED_BEYOND = 16  # points past a quantile, to place it well enough for its bins
 _STEPS, _MOST_LEVELS, _LEAST_CHAINS = 8, 40, 4  # each level of the chains reaches a tail _STEPS times smaller
-_FAR_SHARE = 0.02  # a smaller tail of a posterior is worth learning again for
+_FAR_SHARE = 0.02  # for a tail of a posterior that is smaller than this, the stages are learned a second time
 _WINDOW = 5.0  # the standard errors on each side of a quantile that fine bins cover
 _FINE_EDGES, _ALL_FINE_EDGES, _LEAST_FINE_EDGES, _COARSE_EDGES, _OUTER_EDGES = 1024, 2**14, 16, 64, 48
+_Observe = Callable[[Points], Observation]
 
 
 class Bracket(Record):
@@ -34,7 +35,7 @@ class Bracket(Record):
     out: tuple[int, ...]
     """The shape of f's output, which has P entries."""
     aims: Array | None = None
-    """(levels, P). Where the guide's events begin."""
+    """(levels, P). The thresholds of the guide's events."""
     edges: Array | None = None
     """(P, bins − 1)."""
 
@@ -60,14 +61,14 @@ class Bracketing(Record):
         bracket = Bracket(out=evaluator.shape)
         if not report.normalizes:
             first, spent = _deep_samples(be, evaluator, engine.stream(0).on(be).child(1), z, seen, report, self)
-            bracket, samples = bracket._replace(aims=evaluator.sent(_aims(be, first, *tails))), [first]
+            bracket, samples = bracket._replace(aims=evaluator.sent(_thresholds(be, first, *tails))), [first]
         engine.learn(report._replace(bracket=bracket))
         seen = engine.evaluator(report).at_random(engine.stream(1), 2 * self.rows - rows, under_stages=True)[1]
         samples.append(_plain_samples(be, seen, report.normalizes))
         bracket = bracket._replace(edges=evaluator.sent(_edges(be, samples, *tails)))
-        # Now that the body of a posterior has been found, its far tail can be aimed at.
+        # The stages now cover the body of the posterior, so a second round of learning can target its far tail.
         if report.normalizes and min(report.least_shares) < _FAR_SHARE and not evaluator.traced:
-            aimed = bracket._replace(aims=evaluator.sent(_aims(be, samples[-1], *tails)))
+            aimed = bracket._replace(aims=evaluator.sent(_thresholds(be, samples[-1], *tails)))
             bracket = aimed if engine.learn_again(report._replace(bracket=aimed), engine.stream(2)) else bracket
         return report._replace(bracket=bracket), 2 * self.rows + spent
 
@@ -93,15 +94,15 @@ class Sample(NamedTuple):
     errors: Array
 
 
-def _sample(be: Backend, values: Array, masses: Array, doubt: float = 0.0) -> Sample:
+def _sample(be: Backend, values: Array, masses: Array, relative_error: float = 0.0) -> Sample:
     xp, order = be.xp, be.falling_order(values)
     values, masses = (xp.take_along_axis(xp.broadcast_to(a, values.shape), order, axis=1) for a in (values, masses))
     beyond = xp.cumulative_sum(masses, axis=1)
-    return Sample(values, beyond, xp.sqrt(xp.cumulative_sum(masses * masses, axis=1)) + doubt * beyond)
+    return Sample(values, beyond, xp.sqrt(xp.cumulative_sum(masses * masses, axis=1)) + relative_error * beyond)
 
 
 def _finite(be: Backend, values: Array) -> Array:
-    """With anything else replaced by the extremes of each row."""
+    """`values`, with each infinity or NaN replaced by the largest or the least finite value in its row."""
     xp, is_finite = be.xp, be.xp.isfinite(values)
     low = be.clip(xp.min(xp.where(is_finite, values, math.inf), axis=1, keepdims=True), -be.huge, be.huge)
     low = xp.where(xp.any(is_finite, axis=1)[:, None], low, 0.0)
@@ -126,29 +127,22 @@ def _plain_samples(be: Backend, seen: Observation, normalizes: bool) -> list[Sam
 
 
 def _deep_samples(
-    be: Backend,
-    observe: Callable[[Points], Observation],
-    stream: Stream,
-    z: Array,
-    seen: Observation,
-    report: Any,
-    sizes: Bracketing,
+    be: Backend, observe: _Observe, stream: Stream, z: Array, seen: Observation, report: Any, sizes: Bracketing
 ) -> tuple[list[Sample], int]:
-    """`_plain_samples` for `seen` at the normal scores `z`, but with far tails followed; and what that cost."""
+    """`_plain_samples` for `seen` at the normal scores `z`, extended by subset simulation; and the evaluations used."""
     samples, spent, outputs = _plain_samples(be, seen, False), 0, seen.f.shape[0]
     sides = [side for side in (0, 1) if report.least_shares[side] * sizes.rows < _WANTED_BEYOND / 2]
     chains = sizes.level_rows // (_STEPS * outputs * max(len(sides), 1))
     for side in sides if chains >= _LEAST_CHAINS else ():
         sign = 2 * side - 1
-        level = _Level(
-            be.xp.broadcast_to(z, (outputs, *z.shape)), sign * _finite(be, seen.f), _weights(be, seen, False)
-        )
+        scores = be.xp.broadcast_to(z, (outputs, *z.shape))
+        level = _Level(scores, sign * _finite(be, seen.f), _weights(be, seen, False))
         mass, kept, share = be.full((outputs, 1), 1.0), [], chains / sizes.rows
         for depth in range(sizes.levels):
             seeds, floor, is_above = _seeds(be, level, chains)
             kept.append((level.values, be.xp.where(is_above, 0.0, level.weights) * mass / level.values.shape[1]))
             mass = mass * be.xp.mean(be.asarray(is_above), axis=1, keepdims=True)
-            level = _spread(be, observe, stream.child(side, depth), seeds, floor, sign, share / _STEPS**depth)
+            level = _run_chains(be, observe, stream.child(side, depth), seeds, floor, sign, share / _STEPS**depth)
             spent += _STEPS * chains * outputs
         kept.append((level.values, level.weights * mass / level.values.shape[1]))
         values, masses = (be.xp.concat(list(part), axis=1) for part in zip(*kept, strict=True))
@@ -177,16 +171,10 @@ def _seeds(be: Backend, level: _Level, chains: int) -> tuple[_Level, Array, Arra
     return _Level(z, values, weights), floor, is_above
 
 
-def _spread(
-    be: Backend,
-    observe: Callable[[Points], Observation],
-    stream: Stream,
-    seeds: _Level,
-    floor: Array,
-    sign: int,
-    share: float,
+def _run_chains(
+    be: Backend, observe: _Observe, stream: Stream, seeds: _Level, floor: Array, sign: int, share: float
 ) -> _Level:
-    """All the states of preconditioned Crank–Nicolson chains that stay above `floor`, which has about that `share`."""
+    """All states of preconditioned Crank–Nicolson chains held above `floor`, a tail of probability about `share`."""
     xp, (outputs, dimension, chains) = be.xp, seeds.z.shape
     stride = min(0.7, 1.3 / normal_quantile(1 - max(share, 1e-15)))
     is_own = (be.arange(outputs)[:, None] == be.arange(outputs))[..., None]
@@ -217,7 +205,7 @@ def _rank(be: Backend, sample: Sample, shares: Array) -> Array:
 
 
 def _at_ranks(be: Backend, table: Array, ranks: Array) -> Array:
-    """`table` (P, n) at `ranks` (P, …), in straight lines between whole ones."""
+    """`table` (P, n) at `ranks` (P, …), interpolated linearly."""
     xp, (outputs, count) = be.xp, table.shape
     ranks = be.clip(ranks, 0.0, count - 1.0)
     whole = be.clip(xp.floor(ranks), 0.0, count - 2.0)
@@ -226,8 +214,8 @@ def _at_ranks(be: Backend, table: Array, ranks: Array) -> Array:
     return before + (ranks - whole) * (after - before)
 
 
-def _aims(be: Backend, samples: list[Sample], shares: Array, is_upper: Array) -> Array:
-    """(levels, P). A little short of each quantile. On a plateau, the search then looks for what lies beyond it."""
+def _thresholds(be: Backend, samples: list[Sample], shares: Array, is_upper: Array) -> Array:
+    """(levels, P). Each is a little short of its quantile. If it falls on an atom, the search looks past that atom."""
 
     def of_side(sample: Sample) -> Array:
         error = _at_ranks(be, sample.errors, _rank(be, sample, shares[None, :]))
@@ -245,9 +233,8 @@ def _edges(be: Backend, pairs: list[list[Sample]], shares: Array, is_upper: Arra
         margin = _WINDOW * _at_ranks(be, sample.errors, _rank(be, sample, shares[None, :]) + 1)
         start, stop = _rank(be, sample, shares - margin) - 2, _rank(be, sample, shares + margin) + 1
         start = be.clip(start, 0.0, math.inf)
-        return _at_ranks(
-            be, sample.values, start[..., None] + (stop - start)[..., None] * (be.arange(fine) / (fine - 1))
-        )
+        ranks = start[..., None] + (stop - start)[..., None] * (be.arange(fine) / (fine - 1))
+        return _at_ranks(be, sample.values, ranks)
 
     def elsewhere(sample: Sample) -> list[Array]:
         values, count = sample.values, sample.values.shape[1]

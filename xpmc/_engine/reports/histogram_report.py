@@ -1,7 +1,7 @@
 """The integral of f within each bin of an observable.
 
-The guide is f with its sign turned in every other bin. Its size is that of f, and its error is that of all the bins
-together, so the learners gain for the histogram what they would for a plain integral.
+The guide is f with its sign flipped in every other bin. It has the magnitude of f and a jump at every edge, so stages
+that reduce its variance tend to reduce that of the bins.
 """
 
 import math
@@ -128,20 +128,19 @@ class Histogram(Record):
         summary = summary._replace(units=summary.units._replace(cross=be.asarray(0.0) if cov else None))
         shape = (*self.shape, *accumulator.shape)
         binned = accumulator._replace(shape=shape, terms=summary, residuals=None, binned=None)
-        estimate = in_logs_if_asked(
-            be, lambda binned, of_bins, _: conclude(be, binned, of_bins, rows, guide._traced_n), binned, of_bins
-        )
+        estimate = in_logs_if_asked(be, lambda a, e, _: conclude(be, a, e, rows, guide._traced_n), binned, of_bins)
+
+        def in_each_bin(of_guide: Array) -> Array:
+            return xp.broadcast_to(of_guide, shape)
+
         checks = {
-            name: check.rearranged(lambda own: xp.broadcast_to(own, shape), len(shape))
-            if check.axes or check.own_figures
-            else check
+            name: check.rearranged(in_each_bin, len(shape)) if check.axes or check.own_figures else check
             for name, check in guide._checks.items()
             if name not in _OWN_CHECKS
         }
-        tail_index = xp.broadcast_to(guide.diagnostics.tail_index, shape)
         return estimate._replace(
             _checks=estimate._checks | checks,
-            diagnostics=estimate.diagnostics._replace(tail_index=tail_index),
+            diagnostics=estimate.diagnostics._replace(tail_index=in_each_bin(guide.diagnostics.tail_index)),
             log_normalizer=guide.log_normalizer,
         )
 

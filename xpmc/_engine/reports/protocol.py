@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 class Report(Protocol):
     """Something other than the mean of f, which is read from points that are sorted into bins.
 
-    The pipeline runs as ever, on a *guide*: an integrand whose mean is hard to estimate for the same reasons. The
+    The usual pipeline runs on a *guide*: an integrand whose mean is hard to estimate for the same reasons. The
     learners adapt to that, and the checks judge it.
     """
 

@@ -1,7 +1,7 @@
 """Quantiles of f, and its means beyond them.
 
-A pilot brackets each quantile with fine bins. The guide is the event that f lies beyond a level just short of it, so a
-far quantile gets the search for rare events. Under a condition or a likelihood, the weight itself comes first.
+A pilot puts fine bins around each quantile. The guide is the event that f is past a threshold just short of it, so a
+far quantile gets the search for rare events. Under a condition or a likelihood, the guide's first output is the weight.
 """
 
 import math
@@ -15,7 +15,7 @@ from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.messages import LEAST_BEYOND
 from xpmc._statistics.checks.unseen import unseen_masses
 from xpmc._statistics.checks.verdict import Check
-from xpmc._statistics.inversion import Inverted, Tails, quantiles_of, shortfalls_of
+from xpmc._statistics.inversion import Inverted, TailFunction, quantiles_of, shortfalls_of
 from xpmc._statistics.moments import pool_groups
 from xpmc._statistics.readout import Estimand
 from xpmc._statistics.tally import Tally, tally
@@ -103,44 +103,38 @@ class Quantiles(Record):
         counted, bracket = accumulator.binned, self.bracket
         assert isinstance(counted, Tally)
         assert bracket is not None
-        xp, shape = be.xp, (*self.shape, *bracket.out)
+        xp, shape, levels = be.xp, (*self.shape, *bracket.out), self.shares.shape[0]
         unseen = _unseen_share(be, accumulator, estimand)
-        unseen = (
-            xp.reshape(xp.max(unseen), (1, 1)) if self.normalizes else xp.reshape(unseen, (self.shares.shape[0], -1))
-        )
-        tails = Tails(be, counted, self.shares, self.is_upper, None if self.normalizes else rows, unseen)
+        unseen = xp.reshape(xp.max(unseen), (1, 1)) if self.normalizes else xp.reshape(unseen, (levels, -1))
+        tails = TailFunction(be, counted, self.shares, self.is_upper, None if self.normalizes else rows, unseen)
         found = quantiles_of(be, tails) if self.name == "quantile" else shortfalls_of(be, tails, counted, bracket.edges)
 
         def shaped(of_guide: Array, worst: Any = xp.max) -> Array:
             is_shared = self.normalizes or not of_guide.ndim
             return xp.broadcast_to(worst(of_guide), shape) if is_shared else xp.reshape(of_guide, shape)
 
-        value, carriers = xp.reshape(found.value, shape), xp.reshape(found.carriers, shape)
+        value, points_beyond = xp.reshape(found.value, shape), xp.reshape(found.points_beyond, shape)
         is_empty = xp.broadcast_to(~xp.any(counted.masses != 0), shape)
-        # A mean over a tail could be anything if f never left one value.
+        # If f had one value at every point, the sample says nothing about the mean of a tail beyond that value.
         is_flat = (xp.max(counted.highs, axis=1) == xp.min(counted.lows, axis=1)) & (self.name == "shortfall")
         is_flat = xp.reshape(is_flat, bracket.out)
         is_spoiled = (accumulator.nonfinite > 0) | (~xp.isfinite(value) & ~is_empty)
         value = xp.where(is_spoiled | is_empty, math.nan, value)
         round_off = 2 * be.eps * xp.abs(be.stop_gradient(value))
         stderr = xp.reshape(found.stderr, shape) + round_off
-        checks = {
-            name: check._replace(
-                failed=shaped(check.failed, xp.any), own_figures=tuple(map(shaped, check.own_figures)), axes=len(shape)
-            )
-            if check.axes
-            else check
-            for name, check in guide._checks.items()
-            if name != "underflow"
-        }
+        checks = {name: check for name, check in guide._checks.items() if name != "underflow"}
+        for name, check in checks.items():
+            if check.axes:
+                failed, figures = shaped(check.failed, xp.any), tuple(map(shaped, check.own_figures))
+                checks[name] = check._replace(failed=failed, own_figures=figures, axes=len(shape))
         checks["not_finite"] = Check.of_outputs(is_spoiled, shared=checks["not_finite"].figures)
         checks["no_hits"] = Check.of_outputs(is_empty | is_flat, shared=checks["no_hits"].figures)
-        checks["far_quantile"] = Check.of_outputs(~(carriers >= LEAST_BEYOND) & ~is_spoiled, carriers)
+        checks["far_quantile"] = Check.of_outputs(~(points_beyond >= LEAST_BEYOND) & ~is_spoiled, points_beyond)
         if self.name == "quantile":
             del checks["few_points"]  # at an atom, the guide's event may be far rarer than the tail
             checks["uneven_hits"] = Check.of_outputs(checks.pop("heavy_tail").failed)
         dof = shaped(guide._basis.dof, xp.min)
-        if not estimand.replicated:  # the folds are few, on top of any skewness that has cost the guide its own
+        if not estimand.replicated:  # the error comes from a few folds, so their degrees of freedom count as well
             dof = 1 / (1 / dof + 1 / (counted.masses.shape[1] - 1))
         diagnostics = guide.diagnostics
         return guide._replace(
@@ -162,7 +156,7 @@ class Quantiles(Record):
 
 
 def _unseen_share(be: Backend, accumulator: Accumulator, estimand: Estimand) -> Array:
-    """For each output of the guide, the mass that its audit found out of the run's reach, over its mean."""
+    """For each output of the guide, the mass that the audit found and the run missed, as a share of its mean."""
     terms = be.stop_gradient(accumulator.terms)
     mean = be.xp.abs(pool_groups(be, terms.points or terms.units)[0][:, 0])
     if estimand.audit is None or estimand.audit.is_remainder:

@@ -9,7 +9,7 @@ LEAST_POINTS = 30
 LEAST_BEYOND = 10
 WEIGHT_CV_LIMIT = 5.0
 LEAST_CHAIN_ESS = 100
-_FAR = 20.0  # exp(x²) overflows from about there, and exp(x) not long after
+_FAR = 20.0  # exp(x²) overflows at about this size of x
 OF_VALUES, OF_EVENT, OF_LOGS = range(3)
 """What f returns, which decides the advice when nothing was hit."""
 

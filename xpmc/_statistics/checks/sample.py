@@ -10,8 +10,8 @@ from ..readout import Estimand, Reading, safe_sqrt
 from ..shaper import Shaper
 from ..summary import Summary, exponent_of
 from .messages import LEAST_POINTS, OF_EVENT, OF_LOGS, OF_VALUES, WEIGHT_CV_LIMIT
-from .tails import FEW_POINTS, Tails
-from .verdict import AMPLE_ESS, Check, Checks, sampler_checks
+from .tails import FEW_POINTS, TailFigures
+from .verdict import AMPLE_ESS, LEAST_ESS, Check, Checks, sampler_checks
 
 MISMATCH_SCORE = 6.0
 BOUND_SCORE = 4.0
@@ -31,14 +31,14 @@ def check_sample(
     accumulator: Accumulator,
     estimand: Estimand,
     reading: Reading,
-    tails: Tails,
+    tails: TailFigures,
     rows: Array,
     empty: Array | None,
 ) -> Checks:
     xp, check = be.xp, Shaper(be, accumulator).check
-    heavy, carriers, unseen = tails.heavy, tails.carriers, tails.all_zero[:, 0]
+    heavy, effective_terms, unseen = tails.heavy, tails.effective_terms, tails.all_zero[:, 0]
     if estimand.round_off is not None and (plain := accumulator.terms.plain) is not None:
-        # A control from another run keeps the terms from 0, even if f is.
+        # A control learned in another run makes the terms nonzero even if f is 0, so look at f without it.
         unseen = unseen | ((plain.center[:, 0, 0] + plain.offset[:, 0, 0] == 0) & (plain.spread[:, 0, 0, 0] == 0))
     if accumulator.complex:
         half = unseen.shape[0] // 2
@@ -47,19 +47,17 @@ def check_sample(
         unseen = unseen & (estimand.pivot == 0)
     if estimand.is_share:
         unseen, heavy = xp.zeros_like(unseen), xp.broadcast_to(heavy[:, -1:], heavy.shape)
-        if estimand.round_off is not None:  # for a part that is 0, a control leaves only its own rounding
-            carriers = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, carriers)
+        if estimand.round_off is not None:  # if a numerator is 0, its terms are only the control's round-off
+            effective_terms = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, effective_terms)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
     if estimand.ratio:
         unseen, spoiled = unseen | tails.all_zero[:, -1], spoiled & ~tails.all_zero[:, -1]
     too_few, vanished = rows < LEAST_POINTS, (reading.stderr == 0) & (reading.variance > 0)
     if empty is not None and not be.surely(~empty):
         unseen, heavy, too_few = unseen & ~empty, heavy & ~empty[:, None], too_few & ~xp.all(empty)
-        carriers, vanished = xp.where(empty[:, None], math.inf, carriers), vanished & ~empty
-    fewest, returned = (
-        xp.min(carriers, axis=-1),
-        OF_EVENT if estimand.probability else OF_LOGS if estimand.log else OF_VALUES,
-    )
+        effective_terms, vanished = xp.where(empty[:, None], math.inf, effective_terms), vanished & ~empty
+    fewest = xp.min(effective_terms, axis=-1)
+    returned = OF_EVENT if estimand.probability else OF_LOGS if estimand.log else OF_VALUES
     checks = {
         "not_finite": check(spoiled, shared=(accumulator.nonfinite, accumulator.example, be.adopt(estimand.is_open))),
         "underflow": check(vanished),
@@ -67,7 +65,7 @@ def check_sample(
         "no_hits": check(unseen, shared=(rows, be.asarray(float(returned)))),
         "few_points": check(fewest < FEW_POINTS, fewest, worst=xp.minimum),
     }
-    if estimand.probability:  # its mean exists, whatever its weights do
+    if estimand.probability:  # a probability is finite however heavy the tail of the weights, so the message differs
         checks["uneven_hits"] = check(xp.any(heavy, axis=-1))
     else:
         checks["heavy_tail"] = check(xp.any(heavy, axis=-1), xp.max(xp.where(heavy, tails.index, 0.0), axis=-1))
@@ -79,12 +77,13 @@ def check_sample(
     return checks
 
 
-def check_weights(cv: Array, ess: Array) -> Check:
-    return Check((cv >= WEIGHT_CV_LIMIT) & (ess < AMPLE_ESS), cv, ess)
+def check_weights(cv: Array, ess: Array) -> Checks:
+    is_degenerate = (cv >= WEIGHT_CV_LIMIT) & (ess < AMPLE_ESS)
+    return {"weight_cv": Check(is_degenerate, cv, ess), "small_ess": Check(ess < LEAST_ESS, ess)}
 
 
 def check_against_pilot(be: Backend, shaper: Shaper, terms: Summary, bound: PilotBound) -> Check:
-    """Whether the pilot saw more than the run did. Seeing less is no fault: it was not yet adapted."""
+    """Fails if the run's mean is below the pilot's lower bound. A pilot that found less may just have missed mass."""
     xp, (mean, spread) = be.xp, pool_groups(be, terms.points or terms.units)
     most = xp.abs(mean[:, 0]) + BOUND_SCORE * safe_sqrt(be, spread[:, 0, 0] / bound.rows)
     excess = bound.least - (xp.log2(most) + exponent_of(be, terms)[:, 0])

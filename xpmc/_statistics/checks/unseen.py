@@ -1,4 +1,4 @@
-"""Mass that lies where the run draws so few points that it met none of them."""
+"""Allowances for mass in regions that the run samples so rarely that none of its points fell there."""
 
 from xpmc._backends.base import Backend
 from xpmc._backends.trees import Array, Record
@@ -8,25 +8,19 @@ _STEEP_RANK, _USUAL_RISE, _STEEP_FACTOR = 8, 3.0, 2.0  # set by simulation
 
 
 class Audit(Record):
-    """For each column (P, K), some ranks of an audit's points by the size of their terms. Sizes are logs to base 2."""
+    """For each column (P, K), selected order statistics of the sizes of an audit's terms, as logs to base 2."""
 
     _static = ("is_remainder",)
     is_remainder: bool = False
-    """Whether the terms are what a control leaves, and are measured from their mean."""
+    """Whether the terms are the residuals of a learned control, measured from their mean."""
     terms: Array
-    """(P, K, ranks). What a point would weigh if the run drew it."""
+    """(P, K, ranks). The size of the term that the point would give if the run drew it."""
     masses: Array
     """The part of the mean at such points, and at all with larger terms."""
 
 
-def unseen_mass(be: Backend, audit: Audit, summary: Summary, loads: Array | None) -> Array:
-    """For each output. `loads` weighs the columns, if there are several."""
-    masses = unseen_masses(be, audit, summary)
-    return masses[:, 0] if loads is None else be.xp.sum(masses * loads, axis=-1)
-
-
 def unseen_masses(be: Backend, audit: Audit, summary: Summary) -> Array:
-    """For each column, in the units of the summary: the mass at terms over twice as large as any that it holds."""
+    """For each column, in the summary's units: the audit's mass at terms over twice the largest that the run saw."""
     xp, powers = be.xp, exponent_of(be, summary)[..., None]
     largest = xp.max(xp.maximum(summary.highs, -summary.lows), axis=-1, keepdims=True)
     if audit.is_remainder:
@@ -39,8 +33,8 @@ def unseen_masses(be: Backend, audit: Audit, summary: Summary) -> Array:
 def steep_remainder(be: Backend, summary: Summary, spread: Array) -> Array:
     """(P, K). An allowance for the terms beyond the largest, from how far that stands above the next few.
 
-    A fit errs most in some corner, so what it leaves is skewed, however small it is against f. A rise of a few
-    times the terms' `spread` is usual for any smooth function, and is left out.
+    A fitted control has its largest errors in a small region, so its residuals are skewed even if they are tiny. A gap
+    of a few standard deviations (`spread`) is usual for any smooth function, and is not counted.
     """
     xp = be.xp
     top = be.largest(xp.stack([summary.highs, -summary.lows]), min(_STEEP_RANK, summary.highs.shape[-1]))

@@ -51,7 +51,7 @@ class Check(Record):
     @classmethod
     def of_outputs(cls, failed: Array, *own_figures: Array, shared: tuple[Array, ...] = ()) -> "Check":
         """A check that each output passes or fails by itself."""
-        check = object.__new__(cls)  # every call makes several, and these names need no test
+        check = object.__new__(cls)  # skips Record's test of the field names, as every run makes several checks
         check.__dict__.update(failed=failed, figures=shared, own_figures=own_figures, axes=failed.ndim)
         return check
 
@@ -88,9 +88,11 @@ def sampler_checks(faults: Array) -> Checks:
 
 
 SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "uneven_hits", "few_points", "far_quantile")
-"""Faults of the sample, which more points may cure. Each hides those after it."""
+"""Faults of the sample, which more points may cure. For each output, only the first that fails is reported."""
 _HOPELESS = ("bad_parameter", "coupled", "same_seed", "needs_cov", "starved", "not_finite", "bad_draws", "unbounded")
+"""Faults that make the result meaningless. For the outputs that they concern, no later message is given."""
 _CONSEQUENCES = (*SAMPLING, "control_mismatch", "pilot_mismatch", "unsearched", "peaked_fit", "nonlinear")
+"""Not reported for an output that has an earlier fault from either list above, which may be their cause."""
 
 
 def warnings_of(
@@ -103,13 +105,13 @@ def warnings_of(
     for name, message in MESSAGES.items() if failures else ():
         own = [check for key, check in failures.items() if cause_of(key) == name]
         hidden = explained if name in _CONSEQUENCES else hopeless | (never_hit & (name == "tolerance"))
-        each = [_spread(be.to_host(check.failed), shape) for check in own]
+        each = [_broadcast(be.to_host(check.failed), shape) for check in own]
         cases = functools.reduce(operator.or_, each, np.False_)
         if (fresh := cases & ~hidden).any():
             first = np.unravel_index(np.argmax(fresh), fresh.shape)
             check = next(check for check, failed in zip(own, each, strict=True) if failed[first])
             run = first[: check.failed.ndim - check.axes]
-            figures = [_spread(be.to_host(figure), shape)[first] for figure in check.own_figures]
+            figures = [_broadcast(be.to_host(figure), shape)[first] for figure in check.own_figures]
             text = message(*figures, *(be.to_host(figure)[run] for figure in check.figures))
             messages.append(text if label is None else f"{text} This concerns {_outputs(fresh, label)}.")
         hopeless = hopeless | cases if name in _HOPELESS else hopeless
@@ -118,7 +120,7 @@ def warnings_of(
     return tuple(messages)
 
 
-def _spread(array: Any, shape: tuple[int, ...]) -> Any:
+def _broadcast(array: Any, shape: tuple[int, ...]) -> Any:
     """`array`, whose axes are the first ones of `shape`, at every entry."""
     return np.broadcast_to(array[(..., *[None] * (len(shape) - array.ndim))], shape)
 
@@ -128,13 +130,10 @@ def _outputs(cases: Any, label: Callable[[tuple[int, ...]], str]) -> str:
     names = [label(np.unravel_index(place, cases.shape)) for place in places[:_NAMED_OUTPUTS]]
     if len(places) == 1:
         return f"output {names[0]}"
-    if len(places) > len(names):
-        return (
-            f"all {cases.size:,} outputs"
-            if cases.all()
-            else f"outputs {', '.join(names)} and {len(places) - len(names):,} more"
-        )
-    return f"outputs {', '.join(names[:-1])} and {names[-1]}"
+    if len(places) == len(names):
+        return f"outputs {', '.join(names[:-1])} and {names[-1]}"
+    more = len(places) - len(names)
+    return f"all {cases.size:,} outputs" if cases.all() else f"outputs {', '.join(names)} and {more:,} more"
 
 
 def announce(messages: Iterable[str], category: type[Warning] = ReliabilityWarning) -> None:
