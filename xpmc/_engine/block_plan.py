@@ -13,7 +13,7 @@ _TRACE_MARKS = 96
 
 
 class BlockRange(NamedTuple):
-    """Consecutive blocks of `steps` steps, from block `number`. That is None for a last block that fits no grid."""
+    """Consecutive blocks of `steps` steps, from block `number`, which is None for a short block that ends the run."""
 
     steps: int
     number: int | None

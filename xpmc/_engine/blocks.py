@@ -14,16 +14,8 @@ from xpmc._results.estimate import Estimate
 from xpmc._results.indexing import MAX_COV_COLUMNS
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.summary import Grouping, Summary, safe_range, summarize
-from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values
-from .evaluation.terms import (
-    Terms,
-    Values,
-    accumulator_of,
-    arrange,
-    less_correction,
-    with_log_weight,
-    without_remote_faults,
-)
+from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values, joined
+from .evaluation.terms import Terms, Values, accumulator_of, arrange, less_correction, with_stage_weights
 from .finishing import finish
 from .job import BLOCKS, Job
 from .placement import for_reading
@@ -31,7 +23,7 @@ from .reports.protocol import Rows
 
 _TIMED_ROWS = 512
 LAST_BLOCK = -1
-"""In the place of a point, the index of a last block that fits no grid."""
+"""In `Accumulator.example`, which holds integers, the index of the short block that ends a run. Elsewhere, None."""
 
 
 class _Adjustments(NamedTuple):
@@ -43,7 +35,7 @@ class _Adjustments(NamedTuple):
 
 
 class BlockEvaluation:
-    """A block on its way to an accumulator. It hands out its points in slices, and takes their values back in order."""
+    """The evaluation of one block. It hands out its points in slices, and takes their values back in order."""
 
     def __init__(self, job: Job, steps: int, index: Any) -> None:
         self.job, self.steps, self.index = job, steps, index
@@ -52,7 +44,7 @@ class BlockEvaluation:
         self.values: list[Values] = []
         self.evaluated = 0
         self.row_seconds = 0.0
-        """What a point of the first slices took."""
+        """The seconds per point that the first slices took."""
         self._drawn: list[tuple[Block, _Adjustments]] = []
         self._queue: PointQueue | None = None
         self._undrawn = job.point_set.slices(job.backend, _stream_of(job, steps, index), steps, index, job.draw_rows)
@@ -82,10 +74,9 @@ class BlockEvaluation:
         assert queue is not None
         for values in known:
             queue.take(values.f.shape[0])
-        # The cost of a point decides whether later blocks are shared in slices, if they have any.
-        timed_rows = (
-            min(self.slice_rows // 128, _TIMED_ROWS) if self.slice_rows < self.rows and not self.is_alone else 0
-        )
+        # Time a few points, as their cost decides whether workers get whole blocks or slices.
+        is_timed = self.slice_rows < self.rows and not self.is_alone
+        timed_rows = min(self.slice_rows // 128, _TIMED_ROWS) if is_timed else 0
         first_slices = known or queue.evaluate_first_slices(self.slice_rows, self.job.max_width, timed_rows)
         self.row_seconds = queue.row_seconds
         return first_slices
@@ -119,29 +110,22 @@ class BlockEvaluation:
 
     def _adjustments(self, rows: int) -> _Adjustments:
         """Those of the first `rows` rows."""
-        xp = self.job.backend.xp
-
-        def joined(parts: Sequence[Any]) -> Array | None:
-            whole = parts[0] if parts[0] is None or len(parts) == 1 else xp.concat(list(parts), axis=-1)
-            return whole if whole is None or rows == self.rows else whole[..., :rows]
-
-        return _Adjustments._make(map(joined, zip(*(adjustments for _, adjustments in self._drawn), strict=True)))
+        fields = zip(*(adjustments for _, adjustments in self._drawn), strict=True)
+        wholes = (joined(self.job.backend, parts, axis=-1) for parts in fields)
+        return _Adjustments._make(each if each is None or rows == self.rows else each[..., :rows] for each in wholes)
 
     def _accumulator(self, job: Job, values: Values, block: Block) -> Accumulator:
         be, problem = job.backend, job.problem
         jacobian, log_weight, correction = self._adjustments(values.f.shape[0])
         if log_weight is not None:
-            values = without_remote_faults(
-                be, with_log_weight(be, values, log_weight), log_weight, jacobian, problem.log
-            )
+            values = with_stage_weights(be, values, log_weight, jacobian, problem.log)
         terms, bare = arrange(
             be, values, ratio=problem.ratio, known=problem.known, pivot=job.pivot, jacobian=jacobian, log=problem.log
         )
         binned = None
         if problem.report is not None:
-            binned = problem.report.summarize(
-                be, Rows(values, terms.columns, terms.shift, terms.complex, jacobian, block)
-            )
+            rows = Rows(values, terms.columns, terms.shift, terms.complex, jacobian, block)
+            binned = problem.report.summarize(be, rows)
         if correction is not None:
             terms = less_correction(be, terms, correction, job.adapted and job.adapted.exponent)
         if job.cov and binned is None:
@@ -162,13 +146,9 @@ class BlockEvaluation:
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
         place = (self.steps, LAST_BLOCK if self.index is None else self.index)
         accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)._replace(binned=binned)
-        mix = (
-            None
-            if job.adapted is None or bare is None or not problem.ratio or problem.log
-            else job.adapted.residual_mix
-        )
+        mix = job.adapted.residual_mix if job.adapted and bare is not None and problem.ratio else None
         # Stages from another run may have been learned for other outputs.
-        if mix is None or mix.shape[0] != terms.columns.shape[0]:
+        if mix is None or problem.log or mix.shape[0] != terms.columns.shape[0]:
             return accumulator
         return accumulator._replace(residuals=self._summarize_residuals(terms, bare, jacobian, mix))
 
@@ -193,14 +173,10 @@ class BlockEvaluation:
         be = self.job.backend
         columns = be.stop_gradient(bare)
         sizes = be.xp.abs(mix[:, :1] * columns[:, 0, :] + mix[:, 1:] * columns[:, -1, :])[:, None, :]
+        weighted, index = sizes * jacobian, 0 if self.index is None else self.index
+        grouping, buckets = Grouping(be, 1), self.job.buckets
         return summarize(
-            be,
-            sizes * jacobian,
-            Grouping(be, 1),
-            buckets=self.job.buckets,
-            index=0 if self.index is None else self.index,
-            shift=terms.shift,
-            unweighted=(sizes, jacobian),
+            be, weighted, grouping, buckets=buckets, index=index, shift=terms.shift, unweighted=(sizes, jacobian)
         )
 
 
@@ -213,14 +189,14 @@ def _through_stages(job: Job, u: Array | Stream) -> tuple[Array, Space, _Adjustm
     points = adapted.transform(be, Points(u.T), job.problem.domain._prefers_normal)
     if points.log_weight is not None:
         points = _with_float_weights(be, points)
-    # A Jacobian makes the summary keep the terms as they were, which the checks need under a control too.
+    # The checks need the moments of f from before a control too. The summary keeps those if there is a Jacobian.
     jacobian = be.full(u.shape[:1], 1.0) if points.jacobian is None and correction is not None else points.jacobian
     assert points.space is not None
     return points.values.T, points.space, _Adjustments(jacobian, points.log_weight, correction)
 
 
 def _with_float_weights(be: Backend, points: Points) -> Points:
-    """What floats can hold of the log weight moves to the Jacobian, so that the checks see what was evened out."""
+    """Move as much of the log weight as floats can hold into the Jacobian, so the summary keeps the plain moments."""
     reach = safe_range(be) * math.log(2)
     held = be.clip(points.log_weight, -reach, reach)
     jacobian = be.xp.exp(held) if points.jacobian is None else be.xp.exp(held) * points.jacobian
@@ -256,5 +232,5 @@ def accumulate_block(job: Job, steps: int, index: Any, first_slices: Sequence[Va
     several = evaluation.rows > min(evaluation.slice_rows, job.draw_rows)
     for part in evaluation.slices():
         evaluation.add(evaluate_slice(job.problem, part, keep=several))
-        del part  # its memory serves the next slice
+        del part  # frees its memory for the next slice
     return evaluation.accumulator()

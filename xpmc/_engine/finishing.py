@@ -34,6 +34,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
     coefficients = job.coefficients
     if job.given_coefficients is not None:
         coefficients = given_coefficients(be, job.given_coefficients, shape, split)
+    is_plain = point_set.name == "plain" and problem.proposal is None and not problem.controls
     is_short = point_set.name == "sobol"
     obstacles = {
         "this estimate is a ratio": problem.ratio,
@@ -55,10 +56,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
         round_off=None if adapted is None else _round_off(be, adapted, accumulator.terms),
         audit=job.audit,
         probability=problem.probability,
-        binomial=problem.probability
-        and point_set.name == "plain"
-        and problem.proposal is None
-        and not problem.controls,
+        binomial=problem.probability and is_plain,
         normalized=problem.normalized,
         log=problem.log,
         is_share=problem.f.has_denominator,
@@ -70,7 +68,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
 
 
 def _round_off(be: Backend, adapted: AdaptedState, terms: Summary) -> Array | None:
-    """Of a learned control, for each column and in its units."""
+    """The round-off in a learned control's mean, for each column and in that column's units."""
     if (noise := adapted.round_off(be)) is None:
         return None
     powers = exponent_of(be, terms)
@@ -85,7 +83,7 @@ def _round_off(be: Backend, adapted: AdaptedState, terms: Summary) -> Array | No
 def finish(job: Job, accumulator: Accumulator, steps: Any) -> Estimate:
     """The estimate from the accumulator of the first `steps` steps."""
     be, estimand = job.backend, estimand_of(job, accumulator)
-    # From a file it is laid out otherwise, which changes the order of sums.
+    # Arrays from a checkpoint may have another memory layout, which would change the order of sums and so the bits.
     accumulator = map_leaves(be.contiguous, accumulator)
     rows = be.asarray(steps) * job.point_set.step_rows
 

@@ -1,6 +1,6 @@
 """Summarise runs of blocks: within a trace, or on a device with the merging left to the host.
 
-A block says only where its first term that is not finite lies. The point is found afterward, outside the loop.
+A block records only the row of its first term that is not finite. That point is drawn again after the loop.
 """
 
 import functools
@@ -10,7 +10,6 @@ from typing import Any
 
 from xpmc._backends.base import Compiler
 from xpmc._backends.select import host_of
-from xpmc._backends.trees import Array
 from xpmc._statistics.accumulator import Accumulator, merge_accumulators
 from .block_plan import BlockRange
 from .blocks import LAST_BLOCK, accumulate_block, point_at
@@ -31,7 +30,7 @@ def accumulate_blocks(job: Job, steps: int, index: Any, count: Any, onto: Accumu
 
 
 def located_in_trace(job: Job, accumulator: Accumulator, block_ranges: Iterable[BlockRange]) -> Accumulator:
-    """With its example as a point, for an accumulator of blocks like those of `block_ranges`."""
+    """`accumulator`, with the place in `example` replaced by the point itself. It lies in one of `block_ranges`."""
     be, (steps, index, row) = job.backend, accumulator.example
     example = be.full(job.problem.target.shape, math.nan)
     for size, is_last in dict.fromkeys((part.steps, part.number is None) for part in block_ranges):
@@ -42,18 +41,13 @@ def located_in_trace(job: Job, accumulator: Accumulator, block_ranges: Iterable[
 
 
 def located(job: Job, compiler: Compiler, accumulator: Accumulator) -> Accumulator:
-    """The same for an accumulator on the host."""
-    return accumulator._replace(example=_example(job, compiler, accumulator))
-
-
-def _example(job: Job, compiler: Compiler, accumulator: Accumulator) -> Array:
+    """`located_in_trace` for an accumulator on the host."""
     be = job.backend
     if not accumulator.nonfinite:
-        return host_of(be).full(job.problem.target.shape, math.nan)
+        return accumulator._replace(example=host_of(be).full(job.problem.target.shape, math.nan))
     steps, index, row = accumulator.example.tolist()
-    return be.to_host(
-        compiler(point_at, job, steps, None if index == LAST_BLOCK else be.counter(index), be.counter(row))
-    )
+    point = compiler(point_at, job, steps, None if index == LAST_BLOCK else be.counter(index), be.counter(row))
+    return accumulator._replace(example=be.to_host(point))
 
 
 def gather(job: Job, compiler: Compiler, block_range: BlockRange, first_slices: Sequence[Values] = ()) -> Accumulator:

@@ -36,7 +36,7 @@ class MergeTree:
         return sum(steps for steps, _ in self.entries)
 
     def adding(self, steps: int, accumulator: Accumulator, merge: Merge, at_once: bool = False) -> "MergeTree":
-        """`at_once` keeps a single entry, to save memory. Every run must then add the same blocks at a time."""
+        """`at_once` keeps a single entry, to save memory. The bits then depend on how many blocks come at a time."""
         entries = self.entries
         while entries and (at_once or entries[-1][0] == steps):
             steps, accumulator, entries = entries[-1][0] + steps, merge(entries[-1][1], accumulator), entries[:-1]

@@ -101,7 +101,7 @@ class Run:
 
     def _advance(self, stop: int) -> tuple[Accumulator, int]:
         """The accumulator up to step `stop`, or of fewer steps if more could change nothing."""
-        point_set, ragged = self.job.point_set, []
+        point_set, last_blocks = self.job.point_set, []
         if self._is_hopeless():
             return self.tree.total(self.merge), self.tree.position
         if self.tree.ending is not None and self.tree.ending[0] == stop:
@@ -109,24 +109,24 @@ class Run:
         with contextlib.closing(self.scheduler.accumulators(self.job, self.ready, self.tree.position, stop)) as results:
             for block_range, accumulator in results:
                 if not is_whole(point_set, block_range):
-                    ragged.append(accumulator)
+                    last_blocks.append(accumulator)
                     continue
                 steps = block_range.steps * block_range.blocks
                 self.tree = self.tree.adding(steps, accumulator, self.merge, self.job.is_wide)
-                del accumulator  # its memory serves the next block
+                del accumulator  # frees its memory for the next block
                 if self.checkpoint:
                     self.checkpoint.cache.entries.clear()
                 if self._is_hopeless():
                     return self.tree.total(self.merge), self.tree.position
                 self._report(self._evaluations(self.tree.position) - self.done)
-        if ragged:
-            self.tree = replace(self.tree, ending=(stop, tuple(ragged)))
+        if last_blocks:
+            self.tree = replace(self.tree, ending=(stop, tuple(last_blocks)))
             if self.checkpoint:
                 self.checkpoint.cache.entries.clear()
-        return functools.reduce(self.merge, ragged, self.tree.total(self.merge)), stop
+        return functools.reduce(self.merge, last_blocks, self.tree.total(self.merge)), stop
 
     def _is_hopeless(self) -> bool:
-        # Only after a power of two of blocks, which no task straddles: all workers stop alike.
+        # Test only after a power of two of blocks. A task always ends there, so the stop does not depend on workers.
         if len(self.tree.entries) != 1:
             return False
         accumulator = self.tree.entries[0][1]

@@ -15,8 +15,8 @@ from .job import Job
 from .merge_tree import Look
 
 PATIENCE, TAIL_PATIENCE = 2**22, 2**14
-"""Up to this many rows, a run keeps going while more points might cure a warning; or that of a heavy tail."""
-_NO_HIT_PATIENCE = 2**24
+"""A run that has met its tolerance but fails a check goes on to this many rows; or to the second, for a heavy tail."""
+_NO_HIT_PATIENCE = 2**24  # rows after which `rtol` alone stops waiting for an output that was never hit
 _NEGLIGIBLE = 1e-3  # of the terms' standard deviation
 
 
@@ -47,8 +47,8 @@ def look(job: Job, tolerance: Tolerance, accumulator: Accumulator, steps: Any, b
     short = half > allowed  # false for NaN, which no number of points will mend
     at_round_off = short & (critical * basis.round_off > allowed) & (stderr < 2 * basis.round_off)
 
-    # An error bar that is small by luck, or a check that passes by luck, is the one most likely to stop
-    # a run. So the previous look must have passed too, and its error, shrunk as 1/√n, must agree.
+    # Stopping at the first success would favour error bars that are small by chance, and checks that pass by chance.
+    # So the previous look must have passed its checks too, and its error, scaled by 1/√n, must meet the tolerance.
     rows, checks = be.asarray(steps) * job.point_set.step_rows, estimate._checks
     doubts = any_failed(checks[name] for name in SAMPLING if name in checks)
     stop = is_hopeless(be, accumulator)
@@ -70,7 +70,8 @@ def look(job: Job, tolerance: Tolerance, accumulator: Accumulator, steps: Any, b
 def _is_as_good_as_zero(job: Job, tolerance: Tolerance, estimate: Estimate, half: Array, rows: Array) -> Array:
     """The outputs that may be 0, which `rtol` alone can never meet, and that are not worth waiting for.
 
-    A small value looks the same at first. So a run goes on while its cap leaves any hope, unless other outputs wait.
+    A small nonzero value looks the same at first, so the run waits while the cap on n could still bring the output to
+    the tolerance. If other outputs are clearly not 0, it does not wait for one whose error is negligible.
     """
     be, xp, point_set = job.backend, job.backend.xp, job.point_set
     size, never_hit = xp.abs(estimate.value), estimate._checks["no_hits"].failed
@@ -79,14 +80,17 @@ def _is_as_good_as_zero(job: Job, tolerance: Tolerance, estimate: Estimate, half
     out_of_reach = at_cap > tolerance.rtol * (size + 2 * half)
     spread = estimate.stderr * xp.sqrt(be.asarray(estimate._traced_n) / estimate.diagnostics.variance_ratio)
     is_negligible = ~never_hit & (half <= min(tolerance.rtol, _NEGLIGIBLE) * spread)
-    others_wait = xp.any(~may_be_zero) & ((out_of_reach & ~never_hit) | is_negligible)
-    return may_be_zero & (others_wait | (out_of_reach & (rows >= PATIENCE)) | (never_hit & (rows >= _NO_HIT_PATIENCE)))
-
-
-def _with_last_block(job: Job, steps: int, count: Array, accumulator: Accumulator) -> Accumulator:
-    return job.backend.unless(
-        count == 0, lambda: accumulate_blocks(job, steps, None, 1, accumulator), lambda: accumulator
+    holds_up_others = xp.any(~may_be_zero) & ((out_of_reach & ~never_hit) | is_negligible)
+    return may_be_zero & (
+        holds_up_others | (out_of_reach & (rows >= PATIENCE)) | (never_hit & (rows >= _NO_HIT_PATIENCE))
     )
+
+
+def _with_blocks(job: Job, steps: int, index: Array | None, count: Array, onto: Accumulator) -> Accumulator:
+    """`accumulate_blocks` for a traced `count`, which may be 0."""
+    if index is not None:
+        return accumulate_blocks(job, steps, index, count, onto)
+    return job.backend.unless(count == 0, lambda: accumulate_blocks(job, steps, None, 1, onto), lambda: onto)
 
 
 def run_traced(job: Job, tolerance: Tolerance) -> Estimate:
@@ -109,11 +113,7 @@ def run_traced(job: Job, tolerance: Tolerance) -> Estimate:
         i, accumulator, seen, _ = state
         for (size, last), rows in table.items():
             index, count = be.integers(rows)[i + 1, :]
-            accumulator = (
-                _with_last_block(job, size, count, accumulator)
-                if last
-                else accumulate_blocks(job, size, index, count, accumulator)
-            )
+            accumulator = _with_blocks(job, size, None if last else index, count, accumulator)
         return i + 1, accumulator, *look(job, tolerance, accumulator, steps[i + 1], seen)[1:]
 
     state = (be.integers(0), accumulator, *look(job, tolerance, accumulator, steps[0], None)[1:])

@@ -10,7 +10,7 @@ from ..evaluation.slices import Slice
 from ..evaluation.terms import Values
 
 WORTH_SAVING = 0.5
-"""Seconds of work. Less is quicker done again than stored."""
+"""Seconds of evaluation. Slices that took less in total are quicker to compute again than to store."""
 
 
 class CachedSlice(NamedTuple):
@@ -28,7 +28,7 @@ class EvaluationCache:
         def of(points: Array) -> str:
             return f"{place} {hashlib.sha256(be.to_host(points).tobytes()).hexdigest()}"
 
-        # Checkpoints of format 1 knew every point by its image in the cube.
+        # Format 1 hashed the points in the unit cube, even where they are normal scores here.
         if self.entries and part.space == "normal":
             former = of(convert(be, part.points, part.space, "cube"))
             if former in self.entries:

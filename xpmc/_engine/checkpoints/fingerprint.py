@@ -1,4 +1,4 @@
-"""Know an integrand again by its values, as a function cannot be stored. Every format relies on these points."""
+"""Recognise an integrand by its values, as a function cannot be stored. Every format relies on these points."""
 
 from typing import Any
 
@@ -29,16 +29,8 @@ def fingerprint_of(problem: Problem) -> Any:
         x = problem.locate(points(), rows)[0]
     with be.scope():
         values = evaluate_whole(problem, points(), rows)
-    parts = (
-        x,
-        values.f,
-        *values.controls,
-        values.given,
-        values.log_weights,
-        values.margin,
-        values.observed,
-        values.denominator,
-    )
+    extras = (values.given, values.log_weights, values.margin, values.observed, values.denominator)
+    parts = (x, values.f, *values.controls, *extras)
     flat = [be.to_host(part).reshape(rows, -1) for part in parts if part is not None]
     return np.concatenate([part[:, :: -(-part.shape[1] // _KEPT_OUTPUTS)].astype(complex) for part in flat], axis=1)
 

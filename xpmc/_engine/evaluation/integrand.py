@@ -13,8 +13,6 @@ from xpmc._backends.trees import Array, Record
 from xpmc._distributions.mistakes import FIRST_ROWS, explained_call
 from xpmc._results.layout import Layout, flattened, layout_of
 
-_ONE_BY_ONE = "pass vectorized=False"
-
 
 class NamedOutputs(Exception):
     """A function has returned a dict, so the run must start again with its layout."""
@@ -33,7 +31,7 @@ class Integrand(Record):
     takes_args: bool
     vectorized: bool
     layout: Layout | None = None
-    """That of any dict which it returns."""
+    """The names and shapes of its outputs, if it returns a dict."""
     has_denominator: ClassVar[bool] = False
     """Whether its values are pairs, along axis 1, and the ratio of their means is wanted."""
 
@@ -42,15 +40,13 @@ class Integrand(Record):
         args, rows, shape = args if self.takes_args else (), x.shape[0], tuple(x.shape)
         if not self.vectorized:
             at_point = functools.partial(self._at_point, batch)
-            values = explained_call(
-                self.name, lambda points: be.call_user(be.pointwise, at_point, points, args), x, None
-            )
+            values = explained_call(self.name, lambda x: be.call_user(be.pointwise, at_point, x, args), x, None)
             return self._numbers(be, values, shape, batch)
 
         def call(points: Array) -> Any:
             return be.call_user(self.function, points, *args)
 
-        result = explained_call(self.name, call, x, _ONE_BY_ONE)
+        result = explained_call(self.name, call, x, "pass vectorized=False")
         if rows <= FIRST_ROWS and isinstance(result, list | tuple | Mapping):
             self._check_constants(be, call, x, result)
         values = self._numbers(be, result, shape, batch)
@@ -61,11 +57,8 @@ class Integrand(Record):
         return values
 
     def wrong_shape(self, given: tuple[int, ...], returned: tuple[int, ...]) -> ValueError:
-        fix = (
-            "Take coordinate i as x[:, i] or x.T[i], and reduce with axis=-1"
-            if len(given) > 1
-            else "Work on x elementwise"
-        )
+        by_coordinate = "Take coordinate i as x[:, i] or x.T[i], and reduce with axis=-1"
+        fix = by_coordinate if len(given) > 1 else "Work on x elementwise"
         return ValueError(
             f"{self.name} was given a block of points of shape {given} and returned shape {tuple(returned)}. It must "
             f"return one value for each point, with shape ({given[0]},) or ({given[0]}, *out) for a fixed out. "
@@ -93,12 +86,11 @@ class Integrand(Record):
         if be.is_ready(result):
             return result
         if isinstance(result, Mapping):
-            parts = self._each(be, result.values(), shape, batch)
-            if wrong := [
-                part.shape for part in parts if part.ndim and part.shape[: 1 + len(batch)] != (shape[0], *batch)
-            ]:
-                raise self.wrong_shape(shape, wrong[0])
-            return self._side_by_side(be, dict(zip(result, parts, strict=True)), (shape[0], *batch))
+            parts, leading = self._each(be, result.values(), shape, batch), (shape[0], *batch)
+            for part in parts:
+                if part.ndim and part.shape[: len(leading)] != leading:
+                    raise self.wrong_shape(shape, part.shape)
+            return self._side_by_side(be, dict(zip(result, parts, strict=True)), leading)
         if isinstance(result, list | tuple) and result:
             return self._stack(be, self._each(be, result, shape, batch), shape, batch)
         if isinstance(result, np.ma.MaskedArray):

@@ -29,7 +29,7 @@ _NO_SCORE = (
 class Problem(Record):
     _static = ("backend", "probability", "log", "by_score")
     backend: Backend = None  # type: ignore[assignment]
-    """Set once the backend has been chosen, which takes the other fields."""
+    """None at first, since the backend is chosen from the other fields."""
     probability: bool
     log: bool
     """Whether f returns logarithms, and the result is one."""
@@ -87,10 +87,8 @@ class Problem(Record):
         return self if adapted is None else self.with_axes(adapted.axes)
 
     def with_layout(self, layout: Layout) -> Self:
-        given, controls = self.given, tuple(control._replace(layout=layout) for control in self.controls)
-        return self._replace(
-            f=self.f._replace(layout=layout), given=given and given._replace(layout=layout), controls=controls
-        )
+        f, *controls = (part._replace(layout=layout) for part in (self.f, *self.controls))
+        return self._replace(f=f, given=self.given and self.given._replace(layout=layout), controls=tuple(controls))
 
     def with_constant_args(self) -> Self | None:
         """The same problem, with `args` inside the functions where no compiler will trace them; None without any."""
@@ -131,20 +129,15 @@ class Problem(Record):
         if self.threshold is not None:
             f, margin = self.threshold.event(be, be.refuse_gradient(f, MOVING_EVENT) if self.by_score else f)
         elif self.probability and f.dtype != be.xp.bool:
-            raise TypeError(
-                f"event must return booleans, as from a comparison, not {f.dtype}; or give below= or above="
-            )
+            message = f"event must return booleans, as from a comparison, not {f.dtype}; or give below= or above="
+            raise TypeError(message)
         if self.log and not be.xp.isdtype(f.dtype, ("real floating", "integral")):
             raise TypeError(f"with log=True, {self.f.name} must return real logarithms, not {f.dtype}")
         if self.f.layout is not None and f.shape[1:] != (*self.batch, width_of(self.f.layout)):
-            raise ValueError(
-                f"with outputs {dict(self.f.layout)}, {self.f.name} must always return such a dict"
-                + (
-                    ""
-                    if self.threshold is None
-                    else ", and below and above must each be one number, or one for each output in turn"
-                )
-            )
+            message = f"with outputs {dict(self.f.layout)}, {self.f.name} must always return such a dict"
+            if self.threshold is not None:
+                message += ", and below and above must each be one number, or one for each output in turn"
+            raise ValueError(message)
         if f.shape[1 : 1 + len(self.batch)] != self.batch:
             if f.ndim > 1:
                 raise ValueError(

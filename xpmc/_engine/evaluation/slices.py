@@ -1,6 +1,6 @@
 """Cut points into slices, each one call of the user's functions.
 
-Slices are what workers share, and checkpoints keep, of an expensive integrand. They follow from the plan alone,
+For an expensive integrand, workers share slices and checkpoints keep them. They follow from the plan alone,
 so even a function whose last digit depends on the size of its call gives the same bits under any workers.
 """
 
@@ -20,7 +20,7 @@ from .terms import Values
 
 
 class Slice(NamedTuple):
-    """Laid out as pickling would leave it, so that another process computes the same bits."""
+    """The points of one call. They are contiguous, as after pickling, so that any process computes the same bits."""
 
     points: Array
     """(dimension, rows) in `space`; or if that is None, the integrand's own arguments."""
@@ -47,7 +47,7 @@ class PointQueue:
     def __init__(self, problem: Problem, points: Array | Stream, rows: int, space: Space | None = "cube") -> None:
         self.problem, self.rows, self.start = problem, rows, 0
         self.row_seconds = 0.0
-        """What each of the last points of the first slices took."""
+        """The seconds per point in the last of the first slices."""
         if isinstance(points, Stream):
             x, log_weights, faults = problem.locate(points, rows)
             self.whole = Slice(x, None, log_weights, faults)
@@ -71,7 +71,7 @@ class PointQueue:
             yield self.take(-(-(self.rows - self.start) // remaining))
 
     def evaluate_first_slices(self, most: int, max_width: int | None, timed_rows: int = 0) -> list[Values]:
-        """The values at a few points, which show the outputs' shape before a whole block is risked on it.
+        """The values at a few points, which show the outputs' shape before memory is spent on a whole block.
 
         Then those at `timed_rows` more, which are enough to show what a point costs.
         """
@@ -94,7 +94,7 @@ class PointQueue:
 
 
 def first_slice_rows(problem: Problem) -> int:
-    """A count of rows that no axis of a point shares, so that confusing the axes cannot pass."""
+    """A number of rows that differs from every axis of a point, so that an f which mixes up the axes is caught."""
     return next(rows for rows in itertools.count(5) if rows not in problem.target.shape)
 
 
@@ -119,8 +119,8 @@ def evaluate_whole(problem: Problem, points: Array | Stream, rows: int) -> Value
     return problem.evaluate(*problem.locate(points, rows))
 
 
-def joined(be: Backend, parts: Sequence[Any]) -> Any:
-    return parts[0] if parts[0] is None or len(parts) == 1 else be.xp.concat(list(parts), axis=0)
+def joined(be: Backend, parts: Sequence[Any], axis: int = 0) -> Any:
+    return parts[0] if parts[0] is None or len(parts) == 1 else be.xp.concat(list(parts), axis=axis)
 
 
 def join_values(problem: Problem, slices: Sequence[Values]) -> Values:
@@ -149,7 +149,7 @@ def _same_shapes(problem: Problem, slices: Sequence[Values]) -> None:
 
 
 def call_everything(problem: Problem) -> Any:
-    """Touch all of the user's code at two small sizes, for a compiler to trace and never to run."""
+    """Call all of the user's code at one or two small sizes, so that a compiler can trace it."""
     be, few, dimension = problem.backend, first_slice_rows(problem), problem.source._dimension
     results = []
     for rows in (few, few + 6):

@@ -119,13 +119,14 @@ def with_log_weight(be: Backend, values: Values, log_weight: Array | None) -> Va
     return values._replace(log_weights=values.log_weights + aligned)
 
 
-def without_remote_faults(be: Backend, values: Values, log_weight: Array, jacobian: Array, log: bool) -> Values:
-    """`values`, with no weight at points that are not finite and that only a transform's reach has brought up.
+def with_stage_weights(be: Backend, values: Values, log_weight: Array, jacobian: Array, log: bool) -> Values:
+    """`with_log_weight`, but with no weight at far points where f or the weight is not finite.
 
-    Far enough out, sound formulas overflow or round onto a singularity. Such a point is left out if its weight is
-    slight both in itself and against the points that count. Plain sampling would never have met it.
+    A transform draws points so far out that correct formulas overflow, or round onto a singularity. Such a point is
+    left out if its weight is tiny, both absolutely and against the points at which f is not 0. Plain sampling would
+    almost never have drawn it.
     """
-    xp, rows = be.xp, log_weight.shape[0]
+    xp, rows, values = be.xp, log_weight.shape[0], with_log_weight(be, values, log_weight)
     assert values.log_weights is not None
     f, logs = xp.reshape(values.f, (rows, -1)), xp.reshape(values.log_weights, (rows, -1))
     if f.dtype == xp.bool or xp.isdtype(f.dtype, "integral"):
@@ -170,9 +171,8 @@ def arrange(
         weights, weight_shift = _weights(be, xp.reshape(values.log_weights, (f.shape[0], -1)).T)
         logs = by_output(be, values.log_weights, shape, "the weight", split)
         logs = logs if counted is None else xp.where(counted, logs, -math.inf)
-        factor, shift = (
-            (weights, weight_shift) if counted is None and logs.shape == weights.shape else _weights(be, logs)
-        )
+        is_same = counted is None and logs.shape == weights.shape
+        factor, shift = (weights, weight_shift) if is_same else _weights(be, logs)
         counted = logs != -math.inf
         weights = (weights if jacobian is None else weights * jacobian)[:, None, :]
     if ratio:
@@ -189,7 +189,7 @@ def arrange(
 
 
 def _arrange_logs(be: Backend, values: Values, ratio: bool, jacobian: Array | None) -> tuple[Terms, Array | None]:
-    """f joins the log weights, so each column has a shift of its own."""
+    """`arrange` for logarithms. f is added to the log weights before the exponential, so each column has its shift."""
     xp, f, shape = be.xp, values.f, tuple(values.f.shape[1:])
     weights = weight_shift = None
     logs = be.full((1, f.shape[0]), 0.0)
@@ -208,7 +208,7 @@ def _arrange_logs(be: Backend, values: Values, ratio: bool, jacobian: Array | No
 
 
 def less_correction(be: Backend, terms: Terms, correction: Array, exponent: Array | None) -> Terms:
-    """`terms` with a learned control's `correction`, taken from them."""
+    """`terms` minus a learned control's `correction`."""
     if correction.ndim == 3:
         if correction.shape != terms.columns.shape:  # it was learned in another run, for other outputs
             return terms

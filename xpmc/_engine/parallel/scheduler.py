@@ -35,7 +35,7 @@ def _gather_elsewhere(job: Job, block_range: BlockRange, first_slices: Sequence[
 
 
 class _Purpose(NamedTuple):
-    """What a task in flight is for."""
+    """What a submitted task computes: whole blocks, or a slice of an `evaluation` with its `key` in the cache."""
 
     block_range: BlockRange | None = None
     evaluation: BlockEvaluation | None = None
@@ -67,16 +67,14 @@ class Scheduler:
         self, job: Job, ready: Job, start: int, stop: int
     ) -> Generator[tuple[BlockRange, Accumulator], None, None]:
         """The accumulators from step `start` to step `stop`, in order. `ready` is the `job`, prepared."""
-        tasks = (
-            task for block_range in self._task_ranges(job, start, stop) for task in self._tasks(job, ready, block_range)
-        )
+        tasks = (task for blocks in self._task_ranges(job, start, stop) for task in self._tasks(job, ready, blocks))
         with contextlib.closing(self._completed(tasks)) as results:
             for (block_range, self.evaluation, key), result, seconds in results:
                 assert block_range is not None
                 if self.evaluation is None:
                     self._note_blocks(job, block_range, seconds)
                     yield block_range, result
-                    del result  # its memory serves the next block
+                    del result  # frees its memory for the next block
                     continue
                 self.evaluation.add(result)
                 self._note_slice(key, result, seconds)
@@ -131,7 +129,7 @@ class Scheduler:
             evaluation = BlockEvaluation(ready, block_range.steps, block_range.number)
             if evaluation.needs_first_slices:
                 first_slices, self.row_seconds = evaluation.first_slices(), evaluation.row_seconds
-            # At home, the first block goes on from the points that were drawn for its first slices.
+            # In this process, the first block keeps the points that were drawn for its first slices.
             if self._is_worth_slicing(evaluation) or (first_slices and not self.pool.remote):
                 purpose = _Purpose(block_range, evaluation)
                 yield from ((purpose, Known(values)) for values in first_slices)

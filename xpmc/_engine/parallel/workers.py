@@ -86,7 +86,7 @@ class Pool:
         for task in tasks:
             start = time.perf_counter()
             outcome = (task.result, 0.0) if isinstance(task, Known) else (task(), time.perf_counter() - start)
-            del task  # its points make room for the next ones
+            del task  # frees its points before the next ones are drawn
             yield outcome
             del outcome
 
@@ -116,37 +116,36 @@ class _ExecutorPool(Pool):
             return self.executor.submit(timed)
         # A key of its own stops Dask from hashing the task, or sharing its result between runs.
         options = {"key": f"xpmc-{uuid.uuid4().hex}"} if _is_dask(self.executor) else {}
-        return self.executor.submit(
-            _unpack_and_run, pickle.dumps((self.be.remote_scope(), _serialize(timed))), **options
-        )
+        payload = pickle.dumps((self.be.remote_scope(), _serialize(timed)))
+        return self.executor.submit(_unpack_and_run, payload, **options)
 
     def run(self, tasks: Iterable[Task]) -> Results:
-        flying: collections.deque[Any] = collections.deque()
+        pending: collections.deque[Any] = collections.deque()
         waiting = iter(tasks)
         try:
             while True:
                 if time.monotonic() > self._recount:
                     self._count_workers()
-                while len(flying) <= 2 * self.size and (task := next(waiting, None)) is not None:
-                    flying.append(self._submit(task))
-                if not flying:
+                while len(pending) <= 2 * self.size and (task := next(waiting, None)) is not None:
+                    pending.append(self._submit(task))
+                if not pending:
                     return
-                result = self._first_result(flying)
-                flying.popleft()
+                result = self._first_result(pending)
+                pending.popleft()
                 yield pickle.loads(result) if isinstance(result, bytes) else result
         finally:
-            for future in flying:
+            for future in pending:
                 future.cancel()
 
-    def _first_result(self, flying: Sequence[Any]) -> Any:
+    def _first_result(self, pending: Sequence[Any]) -> Any:
         while True:
             try:
-                return flying[0].result(timeout=0.25)
+                return pending[0].result(timeout=0.25)
             except TimeoutError:
-                if flying[0].done():
-                    return flying[0].result()
+                if pending[0].done():
+                    return pending[0].result()
             # A later task's failure must not wait behind a slow one.
-            for future in flying:
+            for future in pending:
                 if future.done() and future.exception() is not None:
                     future.result()
 

@@ -1,4 +1,4 @@
-"""Small questions about a problem, each answered by f at a few chosen points."""
+"""Tests of a problem that each evaluate f at a few chosen points."""
 
 import math
 
@@ -16,7 +16,7 @@ CROWDING = 1e-6
 
 
 def typical_value(be: Backend, f: Array) -> Array:
-    """A typical value of f where that dwarfs its variation, and 0 elsewhere."""
+    """For each output, a typical value of f if that is much larger than its range, and otherwise 0."""
     xp = be.xp
     f = be.asarray(by_output(be, f, tuple(f.shape[1:]), "f", is_complex(be, f)))
     finite = xp.isfinite(f)
@@ -25,7 +25,7 @@ def typical_value(be: Backend, f: Array) -> Array:
 
 
 def probe_ends(job: Job) -> Check:
-    """Whether the terms still change among the last few floats before 0 or 1, where many draws are stuck."""
+    """Whether the terms still change over the last few floats before 0 or 1, onto which many draws are rounded."""
     be, xp, problem = job.backend, job.backend.xp, job.problem
     levels = be.asarray([0.5, be.eps, 1 - be.eps])[:, None] + be.full((1, job.point_set.dimension), 0.0)
     drawn, log_weights, _ = problem.locate(levels, 3)
@@ -36,9 +36,8 @@ def probe_ends(job: Job) -> Check:
         inner = xp.reshape(inward, (2, -1, *problem.proposal.shape))[:, 0, ...]
         density = xp.reshape(problem.proposal._logpdf(be, inner), (2, *[1] * len(problem.batch)))
         log_weights = xp.concat([log_weights, problem.target._logpdf(be, inward) - density], axis=0)
-    terms = arrange(be, problem.evaluate(x, log_weights)._replace(controls=()), ratio=problem.ratio, log=problem.log)[
-        0
-    ].columns
+    values = problem.evaluate(x, log_weights)._replace(controls=())
+    terms = arrange(be, values, ratio=problem.ratio, log=problem.log)[0].columns
     size = xp.maximum(xp.abs(terms[..., :1]), xp.abs(terms[..., 3:])) + be.tiny
     return Check(xp.any(job.crowded * xp.abs(terms[..., 1:3] - terms[..., 3:]) > CROWDING * size, axis=(1, 2)))
 
