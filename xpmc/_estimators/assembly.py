@@ -53,7 +53,7 @@ def run(
 ) -> Result:
     """Estimate the mean of `f`, which the caller knows as `name`; or a `report` on it.
 
-    Runs of one seed are independent if each is another `part` of it.
+    Runs with the same seed are independent if they are given different values of `part`.
     """
     tolerance, controls = read_tolerance(options), read_controls(options.get("controls"))
     vectorized = _arguments.flag("vectorized", options.get("vectorized", True))
@@ -93,7 +93,7 @@ def run(
     settings = read_settings(options, controls, tolerance is not None)
     if report is not None:
         _check_report(report.name, problem, settings)
-    # Learned stages follow the run to any backend, unless they belong to a trace.
+    # Learned stages can move to any backend, so only traced ones have a say in choosing it.
     learned = settings.adapted and settings.adapted.traced_arrays()
     parameters = (target, problem.proposal)
     others = (rng, problem.args, problem.known, controls.coefficients, threshold, learned, report)
@@ -104,9 +104,9 @@ def run(
     be, guessed = choose(options.get("backend"), options.get("device"))
     execution = _execution(options, tolerance, part)
     settings = replace(settings, portable=isinstance(execution.seed, Portable))
-    is_free = guessed and options.get("device") is None
+    may_move = guessed and options.get("device") is None
     spent = 0
-    if is_free and execution.checkpoint is None and is_optional(be):
+    if may_move and execution.checkpoint is None and is_optional(be):
         estimate, spent = _on_host_if_small(host_of(be), problem, settings, execution)
         if estimate is not None:
             return Result(estimate, be if _can_run(be, problem) else host_of(be))
@@ -116,7 +116,7 @@ def run(
         lambda be: Result(_solve_on(be, problem, rest, execution), be),
         be,
         (lambda library: choose(library)[0]) if guessed else None,
-        lambda: is_free and not execution.under_way,
+        lambda: may_move and not execution.under_way,
     )
     if fell_back:
         announce([fell_back], RuntimeWarning)
@@ -126,9 +126,9 @@ def run(
 def _on_host_if_small(
     host: Backend, problem: Problem, settings: Settings, execution: Execution
 ) -> tuple[Estimate | None, int]:
-    """The estimate, if the job is too small for an accelerator and f takes NumPy's arrays; or the points spent.
+    """Try the job on the host if it is too small for an accelerator. Gives an estimate, or None and the points spent.
 
-    A run to a tolerance has no size in advance, so it gets a small job's budget first.
+    The size of a run to a tolerance is not known in advance, so it is tried with the budget of a small job.
     """
     most = SMALL_JOB // point_size(problem.source)
     is_trial = settings.budget > most
@@ -192,19 +192,18 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
             execution.checkpoint.begin(problem, settings, execution.seed)
         estimate = solve(problem, settings, execution)
         home = be if library_of(estimate.stderr) else host_of(be)
-        if isinstance(problem.target, Box) and (slip := problem.target.ranges_as_corners(be)) is not None:
-            slip = slip if home is be else be.to_host_all(slip)
-            estimate = estimate._replace(_checks={**estimate._checks, "ranges_as_corners": Check(*slip)})
-        return _voided(
-            home, estimate, was_refused(home, (problem.target, problem.proposal, problem.threshold, problem.report))
-        )
+        if isinstance(problem.target, Box) and (mistake := problem.target.ranges_as_corners(be)) is not None:
+            mistake = mistake if home is be else be.to_host_all(mistake)
+            estimate = estimate._replace(_checks={**estimate._checks, "ranges_as_corners": Check(*mistake)})
+        refused = was_refused(home, (problem.target, problem.proposal, problem.threshold, problem.report))
+        return _nan_if_refused(home, estimate, refused)
 
 
-def _voided(be: Backend, estimate: Estimate, refused: Array) -> Estimate:
-    """`estimate`, or NaN if a parameter was `refused`. Its draws are NaN, but a comparison in f hides that."""
+def _nan_if_refused(be: Backend, estimate: Estimate, refused: Array) -> Estimate:
+    """An invalid traced parameter gives NaN draws, but a comparison in f would hide them, so the result is set here."""
     changes: dict[str, Any] = {"_checks": {**estimate._checks, "bad_parameter": Check(refused)}}
     if be.is_traced(refused):
-        factor = be.asarray(be.xp.where(refused, be.xp.nan, 1.0))  # a product spoils the gradient too
+        factor = be.asarray(be.xp.where(refused, be.xp.nan, 1.0))  # multiplying makes the gradient NaN too
         changes |= {"value": estimate.value * factor, "stderr": estimate.stderr * factor}
         if estimate.cov is not None:
             changes["cov"] = estimate.cov * factor

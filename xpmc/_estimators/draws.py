@@ -127,16 +127,16 @@ def mean(
 
     be = backend_of(f, others, logs)
     with be.scope():
-        dealt = [_dealt(be, be.adopt(part), groups) for part in (f, *others)]
-        logs = None if logs is None else _dealt(be, be.asarray(logs), groups)
+        folded = [_by_fold(be, be.adopt(part), groups) for part in (f, *others)]
+        logs = None if logs is None else _by_fold(be, be.asarray(logs), groups)
         known = tuple(flat_known(be, value, layout) for _, value in settings.pairs)
-        estimate = be.compiled(_estimate, be, dealt, logs, known, settings.coefficients, groups, chain, cov)
-    labels = {"_method": "chain" if chain else "plain", "_fixed_n": dealt[0].shape[0], "_traced_n": None}
+        estimate = be.compiled(_estimate, be, folded, logs, known, settings.coefficients, groups, chain, cov)
+    labels = {"_method": "chain" if chain else "plain", "_fixed_n": folded[0].shape[0], "_traced_n": None}
     return estimate._labelled(be, **labels)._replace(_layout=layout)._announced()
 
 
-def _dealt(be: Backend, array: Array, groups: int) -> Array:
-    """Alternate draws go to each fold, so that sorted data still gives two like folds."""
+def _by_fold(be: Backend, array: Array, groups: int) -> Array:
+    """The draws of one fold, then those of the other. They alternate, so sorted data still gives similar folds."""
     if groups == 1:
         return array
     return be.xp.concat([array[: array.shape[0] - 1 : 2, ...], array[1::2, ...]], axis=0)
@@ -186,7 +186,7 @@ def _estimate(
     checks["bad_draws"] = checks.pop("not_finite")
     shaper, series = Shaper(be, accumulator), be.stop_gradient(_influence(be, terms, estimate, estimand))
     if chain:
-        if known:  # a control's mean has the error of its own chain
+        if known:  # each control's z-score must allow for that control's own autocorrelation
             own = be.stop_gradient(xp.reshape(terms.columns[:, 1 : 1 + len(known), :], (-1, count)))
             times = xp.max(xp.reshape(autocorrelation_time(be, own)[0], (-1, len(known))), axis=1)
             scores = checks["control_mismatch"].own_figures[0] / xp.sqrt(shaper.either(times, xp.maximum))
@@ -197,18 +197,17 @@ def _estimate(
             normalizer = _of_chain(be, normalizer, scalar, be.stop_gradient(terms.weights[:, 0, :]))
         return _of_chain(be, estimate._replace(_checks=checks, log_normalizer=normalizer), shaper, series)
     own = by_output(be, _in_order(be, values.f, groups), shape, "values", split)
-    checks["dependent"] = shaper.check(
-        are_dependent(be, _in_order(be, series.T, groups).T) & ~are_sorted(be, be.asarray(own))
-    )
+    is_dependent = are_dependent(be, _in_order(be, series.T, groups).T) & ~are_sorted(be, be.asarray(own))
+    checks["dependent"] = shaper.check(is_dependent)
     return estimate._replace(_checks=checks)
 
 
-def _in_order(be: Backend, dealt: Array, groups: int) -> Array:
-    """Undoes `_dealt`."""
+def _in_order(be: Backend, folded: Array, groups: int) -> Array:
+    """Undoes `_by_fold`."""
     if groups == 1:
-        return dealt
-    half = dealt.shape[0] // 2
-    return be.xp.reshape(be.xp.stack([dealt[:half, ...], dealt[half:, ...]], axis=1), dealt.shape)
+        return folded
+    half = folded.shape[0] // 2
+    return be.xp.reshape(be.xp.stack([folded[:half, ...], folded[half:, ...]], axis=1), folded.shape)
 
 
 def _influence(be: Backend, terms: Terms, estimate: Estimate, estimand: Estimand) -> Array:
@@ -225,7 +224,7 @@ def _influence(be: Backend, terms: Terms, estimate: Estimate, estimand: Estimand
 
 
 def _of_chain(be: Backend, estimate: Estimate, shaper: Shaper, series: Array) -> Estimate:
-    """`estimate`, which took its draws to be independent, with the error that the `series` of their influence has."""
+    """`estimate`, which assumed independent draws, corrected for the autocorrelation of their influence `series`."""
     xp, basis, diagnostics = be.xp, estimate._basis, estimate.diagnostics
     time, lags = (shaper.either(part, xp.maximum) for part in autocorrelation_time(be, series))
     ess, stretch = diagnostics.ess / time, xp.sqrt(time)

@@ -13,7 +13,7 @@ from xpmc._results.estimate import Estimate
 from xpmc._results.figures import Diagnostics
 from xpmc._statistics.chains import are_dependent, are_sorted
 from xpmc._statistics.checks.messages import LEAST_BEYOND, LEAST_POINTS
-from xpmc._statistics.checks.verdict import Check, announce, warnings_of
+from xpmc._statistics.checks.verdict import Check, Checks, announce, warnings_of
 from xpmc._statistics.intervals import Basis, normal_quantile
 from .draws import as_draws
 
@@ -70,14 +70,7 @@ class ECDF(Record):
             return be, be.xp.where(be.xp.isnan(t) | be.xp.isnan(samples[-1]), math.nan, share)
 
     def _estimate(
-        self,
-        be: Backend,
-        value: Array,
-        stderr: Array,
-        checks: dict[str, Check],
-        *,
-        binomial: bool,
-        dof: Array | None = None,
+        self, be: Backend, value: Array, stderr: Array, checks: Checks, *, binomial: bool, dof: Array | None = None
     ) -> Estimate:
         xp, count = be.xp, self.samples.shape[0]
         n, zero = be.asarray(float(count)), be.asarray(0.0)
@@ -138,10 +131,9 @@ def ecdf(samples: Any) -> ECDF:
     with be.scope():
         samples = require(be.asarray(samples), NOT_NAN[1], "samples must not hold NaN")
         ordered = be.xp.sort(samples)
-        # Clipped, so that no infinity or far outlier hides the rest.
-        series = be.stop_gradient(
-            be.clip(samples, ordered[samples.shape[0] // 64], ordered[-1 - samples.shape[0] // 64])
-        )[None, :]
+        # The extremes are clipped, as an infinity or a far outlier would swamp the autocorrelation.
+        trimmed = samples.shape[0] // 64
+        series = be.stop_gradient(be.clip(samples, ordered[trimmed], ordered[-1 - trimmed]))[None, :]
         is_dependent = (are_dependent(be, series) & ~are_sorted(be, samples[None, :]))[0]
     if not be.is_traced(is_dependent):
         announce(warnings_of({"dependent": Check(is_dependent)}))

@@ -66,9 +66,6 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
     def in_quadrature(field: Callable[[Any], Array]) -> Array:
         return functools.reduce(xp.hypot, (share * field(run) for share, run in zip(shares, runs, strict=True)))
 
-    def extreme(pick: Any, field: Callable[[Any], Array]) -> Array:
-        return functools.reduce(pick, map(field, runs))
-
     value = runs[0].value + average(lambda run: run.value - runs[0].value)
     stderr, bases = in_quadrature(lambda run: run.stderr), [run._basis for run in runs]
     errors = [share * run.stderr for share, run in zip(shares, runs, strict=True)]
@@ -76,8 +73,8 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
         dof=pooled_dof(be, errors, [be.asarray(basis.dof) for basis in bases]),
         units=1 / average(lambda run: 1 / run._basis.units, 2),
         round_off=average(lambda run: run._basis.round_off),
-        lowest=extreme(xp.minimum, lambda run: run._basis.lowest),
-        highest=extreme(xp.maximum, lambda run: run._basis.highest),
+        lowest=functools.reduce(xp.minimum, (basis.lowest for basis in bases)),
+        highest=functools.reduce(xp.maximum, (basis.highest for basis in bases)),
         trials=sum(basis.trials for basis in bases),
         probability=all(basis.probability for basis in bases),
         binomial=all(basis.binomial for basis in bases),
@@ -85,7 +82,7 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
         identical=all(basis.identical for basis in bases) and len({run.method for run in runs}) == 1,
     )
     diagnostics = Diagnostics(
-        tail_index=extreme(xp.maximum, lambda run: run.diagnostics.tail_index),
+        tail_index=functools.reduce(xp.maximum, (run.diagnostics.tail_index for run in runs)),
         ess=sum(run.diagnostics.ess for run in runs),
         weight_cv=xp.sqrt(average(lambda run: run.diagnostics.weight_cv**2)),
         nonfinite=sum(run.diagnostics.nonfinite for run in runs),
@@ -96,6 +93,7 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
         real = in_quadrature(lambda run: xp.real(run._part_errors))
         parts = real + 1j * in_quadrature(lambda run: xp.imag(run._part_errors))
     normalizers = [run.log_normalizer for run in runs if run.log_normalizer is not None]
+    failures = _failures(be, runs, value * basis.trials if basis.binomial else None)
     merged = Estimate(
         value=value,
         stderr=xp.maximum(stderr, basis.round_off),
@@ -104,10 +102,7 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
         log_normalizer=_pooled(be, normalizers, sources) if len(normalizers) == len(runs) else None,
         cov=average(lambda run: run.cov, 2) if all(run.cov is not None for run in runs) else None,
         _basis=basis,
-        _checks={
-            **_failures(be, runs, value * basis.trials if basis.binomial else None),
-            "runs_disagree": _disagreement(be, runs, value, stderr),
-        },
+        _checks=failures | {"runs_disagree": _disagreement(be, runs, value, stderr)},
         _part_errors=parts,
     )
     return merged._labelled(
@@ -121,7 +116,7 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
 
 
 def _failures(be: Backend, runs: Sequence[Estimate], hits: Array | None) -> Checks:
-    """Those of any run; except that enough `hits` in all cure a plain probability's lack of them."""
+    """The failed checks of all the runs. For a plain probability, enough `hits` in total clear the sample's faults."""
 
     def still_failing(key: str, check: Check) -> Check:
         if hits is None or cause_of(key) not in SAMPLING:
@@ -136,7 +131,7 @@ def _failures(be: Backend, runs: Sequence[Estimate], hits: Array | None) -> Chec
 def _disagreement(be: Backend, runs: Sequence[Estimate], value: Array, stderr: Array) -> Check:
     xp, scores, failures, total = be.xp, [], [], sum(int(run.n) for run in runs)
     for run in runs:
-        # A run with few hits understates its own error, which the pool's share of hits gives better.
+        # A run with few hits understates its own error, so the pooled error, scaled to the run's size, is added.
         pooled = stderr * (total / int(run.n)) ** 0.5 if run._basis.binomial else stderr
         error = xp.hypot(run.stderr, pooled)
         score = xp.where(error > 0, xp.abs(run.value - value) / error, 0.0)

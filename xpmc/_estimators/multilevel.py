@@ -24,8 +24,9 @@ from .delivery import Result
 from .options import read_method, read_tolerance, with_hints
 
 DEFAULT_WORK = 2**32
-_FIRST_N, _FIRST_LEVELS, _PATIENCE = 512, 3, 2**16
-_BIAS_SHARE, _MOST_GROWTH = 0.5, 8
+_FIRST_N, _FIRST_LEVELS = 512, 3
+_MOST_RETRY_N = 2**16  # a level that fails a check of its sample is run again with more points, up to this many
+_BIAS_SHARE, _MOST_GROWTH = 0.5, 8  # the bias's part of the tolerance; the most that a level's n is multiplied by
 
 
 @with_hints
@@ -108,14 +109,15 @@ def multilevel(
             break
         for index, count in wanted.items():
             hierarchy.sample(index, count)
+    first = hierarchy.results[0].estimate
     estimate = total._replace(
         _checks=total._checks | checks,
         _fixed_n=hierarchy.evaluations,
-        _fixed_seed=hierarchy.results[0].estimate._fixed_seed,
-        _key=hierarchy.results[0].estimate._key,
+        _fixed_seed=first._fixed_seed,
+        _key=first._key,
         _sources=hierarchy.sources,
         _seconds=Stopwatch(time.perf_counter() - started),
-        _layout=hierarchy.results[0].estimate._layout,
+        _layout=first._layout,
         levels=tuple(result.estimate for result in hierarchy.results),
         cost=hierarchy.work,
     )
@@ -123,7 +125,7 @@ def multilevel(
 
 
 class _Hierarchy:
-    """The latest run on each level. A longer run replaces a shorter one, since one long net beats several short."""
+    """The latest run on each level. A longer run replaces a shorter one, as one large net beats several small ones."""
 
     def __init__(self, options: dict[str, Any], cap: int) -> None:
         self.difference, dist, cost = (options[name] for name in ("difference", "dist", "cost"))
@@ -146,7 +148,7 @@ class _Hierarchy:
         function = functools.partial(_on_level, self.difference, index)
         f = Integrand(name="difference", function=function, takes_args=True, vectorized=self.options["vectorized"])
         options = self.options | {"n": count}
-        # The correction to a jump lives on a thin shell, which a search would take for a rare event, and lose.
+        # If f jumps, two levels differ only in a thin shell. The pilot would treat that as a rare event and miss parts.
         if index and options["method"] is not None and read_method(options["method"])._name == "auto":
             options["method"] = None
         result = run("difference", f, self.dist(index), options, part=(index, count.bit_length()))
@@ -159,7 +161,7 @@ class _Hierarchy:
             )
         if estimate._part_errors is not None:
             raise TypeError("difference must return real numbers; give the two parts of a complex one as two outputs")
-        # The levels are independent of each other, but no other run of this seed is independent of their sum.
+        # Each level gets its own source, so that they can be added. The sum keeps the seed itself as its source.
         seed = seeds_of(estimate).known[0]
         own = result._replace(estimate=estimate._replace(_sources=((*seed, index),)))
         self.sources = (seed,)
@@ -194,7 +196,7 @@ def _judge(
         if last == max_level and np.any(hopeless := (bias >= allowed) & ~diverges):
             checks["levels_exhausted"] = Check.of_outputs(hopeless, bias, shared=(np.asarray(last),))
             checks["tolerance"] = checks["tolerance"]._replace(failed=checks["tolerance"].failed & ~hopeless)
-        wanted = _unsteady(hierarchy)
+        wanted = _retries(hierarchy)
         if not (wanted or np.all((half <= allowed) & ~diverges)):
             # A bias that may be noise calls for more points on the last levels, and not for another level.
             is_high = bounds > _BIAS_SHARE * allowed
@@ -210,21 +212,21 @@ def _judge(
     return total._replace(stderr=be.as_result(stderr)), wanted, checks
 
 
-def _unsteady(hierarchy: _Hierarchy) -> dict[int, int]:
-    """Levels whose error bar more points may mend. A fine level often differs from a coarse one at few points."""
+def _retries(hierarchy: _Hierarchy) -> dict[int, int]:
+    """Larger budgets for levels that failed a check of the sample. Two levels often differ at only a few points."""
     return {
         i: 4 * budget
         for i, (result, budget) in enumerate(zip(hierarchy.results, hierarchy.budgets, strict=True))
-        if budget < _PATIENCE
+        if budget < _MOST_RETRY_N
         and any(check.failed.any() for name, check in result.estimate._checks.items() if name in SAMPLING)
     }
 
 
 def _allocation(hierarchy: _Hierarchy, errors: Any) -> dict[int, int]:
-    """For `errors` in units of what their sum may have. The best n is in proportion to √(variance/cost)."""
+    """New budgets, for `errors` in units of the total error allowed. The best n is proportional to √(variance/cost)."""
     budgets, costs = np.array(hierarchy.budgets), np.array([hierarchy.cost(i) for i in range(len(errors))])
     variances = np.nan_to_num(errors.reshape(len(errors), -1) ** 2, posinf=0).max(axis=1) * budgets
     growth = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / budgets
-    # Nets gain faster than that, so a level grows in steps and is looked at again.
+    # The error of Sobol's points falls faster than 1/√n, so a level grows by less than that and is judged again.
     steps = {i: 2 ** math.ceil(math.log2(min(max(g**0.75, 2), _MOST_GROWTH))) for i, g in enumerate(growth) if g > 1}
     return {i: step * hierarchy.budgets[i] for i, step in steps.items() if growth[i] >= min(2, growth.max())}

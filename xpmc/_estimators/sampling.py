@@ -58,11 +58,8 @@ def sample(
     >>> xpmc.sample(xpmc.Normal([0, 0, 0]), 1024, method="sobol", rng=0).shape
     (1024, 3)
     """
-    dist, count, method = (
-        as_distribution("dist", dist, is_target=True),
-        _arguments.whole_number("n", n),
-        read_method(method),
-    )
+    dist = as_distribution("dist", dist, is_target=True)
+    count, method = _arguments.whole_number("n", n), read_method(method)
     if isinstance(dist, Posterior):
         if method._name != "plain":
             raise ValueError(f"method={method._name!r} cannot be used with a Posterior, whose draws are resampled")

@@ -19,7 +19,7 @@ from xpmc._statistics.intervals import normal_quantile, read_bounds
 from .assembly import run
 from .options import with_hints
 
-_SHORTFALL_SCORE = 4.0
+_MARGIN = 4.0  # standard errors on each side, when the values of two runs are compared
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ def tune_proposal(
     scores = np.nan_to_num(np.array(measured, float), nan=math.inf, posinf=math.inf)
     reliable = np.array([bool(estimate.reliable) for estimate in estimates])
     if reliable.any():
-        # A proposal that never finds a region that matters looks the steadiest of all.
+        # A proposal that misses an important region can have the least variance of all.
         sound = reliable & ~_falls_short(estimates, reliable)
         sound = sound if sound.any() else reliable
         scores[~sound & (scores <= scores[sound].min())] = math.inf
@@ -142,9 +142,9 @@ def _falls_short(estimates: list[Estimate], reliable: Any) -> Any:
     """Which runs found clearly less than a reliable one did."""
     sizes = np.array([np.abs(on_host(estimate.value)).ravel() for estimate in estimates])
     errors = np.array([on_host(estimate.stderr).ravel() for estimate in estimates])
-    least = np.max(sizes[reliable] - _SHORTFALL_SCORE * errors[reliable], axis=0)
+    least = np.max(sizes[reliable] - _MARGIN * errors[reliable], axis=0)
     with np.errstate(invalid="ignore"):
-        return np.any(sizes + _SHORTFALL_SCORE * errors < least, axis=1)
+        return np.any(sizes + _MARGIN * errors < least, axis=1)
 
 
 def _one(x: Any, *args: Any) -> float:

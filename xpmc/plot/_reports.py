@@ -116,9 +116,8 @@ def histogram(estimate: Estimate, edges: Any, *, density: bool = False, level: f
     shown = np.isfinite(np.diff(edges))
     value, half = ((part / (np.diff(edges) if density else 1))[shown] for part in (value, half))
     edges, ax = edges[np.isfinite(edges)], axes_for(ax)
-    color = ax.stairs(
-        value, edges, baseline=None, label=f"estimate, with its {level * 100:g}% intervals"
-    ).get_edgecolor()
+    label = f"estimate, with its {level * 100:g}% intervals"
+    color = ax.stairs(value, edges, baseline=None, label=label).get_edgecolor()
     ax.stairs(value + half, edges, baseline=value - half, fill=True, color=color, alpha=0.3)
     _mark_warnings(ax, (edges[1:] + edges[:-1]) / 2, value, failing[shown])
     ax.set(xlabel="observable", ylabel="per unit of the observable" if density else "in each bin")
@@ -209,9 +208,8 @@ def pairs(
     margin = np.where(high > low, 0.4 * (high - low), 0.5)
     least, most = _support(dist, count)
     edges = np.linspace(np.maximum(low - margin, least), np.minimum(high + margin, most), bins + 1).T
-    grid = np.asarray(
-        axes_for(ax, nrows=count, ncols=count, squeeze=False, figsize=(1 + 2.4 * count, 2.2 * count + 0.6))
-    )
+    figsize = (1 + 2.4 * count, 2.2 * count + 0.6)
+    grid = np.asarray(axes_for(ax, nrows=count, ncols=count, squeeze=False, figsize=figsize))
     for i, j in itertools.combinations_with_replacement(range(count), 2):
         own = sorted({i, j})
         observable = (lambda x, own=own: [_coordinates(x)[:, k] for k in own], [edges[k] for k in own])
