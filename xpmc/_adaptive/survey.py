@@ -39,7 +39,7 @@ class Survey:
             return True
         return self.share < VERY_SPARSE and (self.share * self._pilot.size < _BLIND_POINTS or self.is_mostly_zero)
 
-    @property
+    @functools.cached_property
     def is_singular(self) -> bool:
         """Whether f grows without bound toward an end of an axis. If it has outliers, this takes a few evaluations."""
         with self._pilot.spending_on(FIRST_LOOK):

@@ -55,7 +55,11 @@ def test_every_name_and_keyword_exists_in_the_real_package(real):
     assert len(found) > 15
     for root, name, keywords in found:
         check_use(sys.modules[root], name, keywords)
-    shared = [text for path, text in SOURCES.items() if not path.name.startswith(("jax_", "numpy_", "torch_"))]
+    shared = [
+        text
+        for path, text in SOURCES.items()
+        if path.parent.name != "jax" and not path.name.startswith(("numpy_", "torch_"))
+    ]
     for _, name, keywords in (use for text in shared for use in uses(text, r"(?:self\.)?(?:be\.)?xp")):
         check_use(sys.modules["array_api_compat.cupy"], name, keywords)
     special = {name for text in shared for name in re.findall(r'special\(\s*"(\w+)"', text)} - {"stdtrit"}  # host only

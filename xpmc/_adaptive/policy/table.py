@@ -46,6 +46,7 @@ ON_WEIGHTS = Veto("it gains nothing on top of weights", lambda c: STACKED.applie
 EVENED_OUT = Veto("the first stage left no peak to aim at", _is_evened_out)
 BLIND = Veto("too few points carry the sum to fit it", _needs_search)
 RARE_EVENT = Veto("f is a rare event", lambda c: _needs_search(c) and c.survey.is_mostly_zero)
+UNTRACED = Veto("it stands in for the tensor under a JAX trace", lambda c: not c.pilot.traced)
 FLOAT32 = Veto("float32 has too few digits for it", lambda c: c.pilot.be.bits < 64)
 NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot.baseline.scales < 2.0**600).all())
 MANY_OUTPUTS = Veto("it serves up to 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
@@ -68,12 +69,10 @@ def _offer_map(learner: Learner, c: Contest) -> Offer:
     return Offer(learner._replace(spare_rounds=int(c.pilot.dimension > 2)))
 
 
-def _offer_ridge(learner: Learner, c: Contest) -> Offer | str:
+def _offer_ridge(learner: Learner, c: Contest) -> Offer:
     """An unweighted trial serves as its sample. A trace cannot skip the turn, so the run itself skips the fit."""
     trials = [trial for stage, trial, *_ in c.candidates if is_transform(stage) and not is_weighted(stage)]
     wanted = (c.best_score() >= _RIDGE_NEEDED) & ~c.is_peaked()
-    if c.pilot.be.holds(~wanted):
-        return "f is peaked, or another stage left it little to gain"
     return Offer(learner._replace(sample=trials[-1] if trials else None, wanted=wanted))
 
 
@@ -94,7 +93,7 @@ POLICY = [
     ),
     Row(learner=MapLearner(), unless=(BLIND, EVENED_OUT), offer=_offer_map),
     Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
-    Row(learner=RidgeLearner(), unless=(STACKED, BLIND, _outside(3, 64), FLOAT32, SEVERAL_COLUMNS), offer=_offer_ridge),
+    Row(learner=RidgeLearner(), unless=(UNTRACED, _outside(3, 64), FLOAT32, SEVERAL_COLUMNS), offer=_offer_ridge),
     Row(learner=MixtureLearner(), unless=(STACKED, _outside(1, MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
 ]
 
