@@ -11,7 +11,8 @@ import pytest
 from tests.support import ROOT
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._adaptive.policy.table import POLICY
-from xpmc._backends.trees import Record
+from xpmc._backends import Record, Static
+from xpmc._backends.trees import leaves
 from xpmc._engine.job import Job
 
 ORDER = [
@@ -123,11 +124,10 @@ def test_no_two_modules_have_nearly_the_same_name():
 
 def test_a_record_refuses_a_misspelt_or_missing_field():
     class Bin(Record):
-        _static = ("count",)
-        count: int
+        count: Static[int]
         width: float
 
-    assert Bin(count=1, width=0.5)._replace(width=2.0).width == 2.0
+    assert list(leaves(Bin(count=1, width=0.5)._replace(width=2.0))) == [2.0]
     with pytest.raises(TypeError, match=r"Bin has no field 'widht'.*'width'"):
         Bin(count=1, widht=0.5)
     with pytest.raises(TypeError, match="Bin needs a value for width"):
@@ -136,5 +136,3 @@ def test_a_record_refuses_a_misspelt_or_missing_field():
         Job(fit="x")
     with pytest.raises(TypeError, match=r"no field 'jacobain'"):
         Points(np.zeros((1, 4)))._replace(jacobain=None)
-    with pytest.raises(TypeError, match=r"no field 'cuont'"):
-        type("Other", (Bin,), {"_static": ("cuont",)})

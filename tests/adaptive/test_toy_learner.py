@@ -11,6 +11,7 @@ from tests.support import assert_covers, bits, exp, xp
 from xpmc._adaptive.pilot.protocols import Candidate, Learner
 from xpmc._adaptive.pilot.stages import STAGES, Stage
 from xpmc._adaptive.policy.table import POLICY, Row
+from xpmc._backends import Static
 
 pytestmark = pytest.mark.usefixtures("without_tensor")
 
@@ -32,8 +33,7 @@ class ShiftLearner(Learner):
     """Moves the points to the centre of mass of the terms, once for each round but the last."""
 
     tag, kind = Shift.tag, "transform"
-    _static = ("least",)
-    least: int = 1000
+    least: Static[int] = 1000
 
     def least_budget(self, dimension):
         return self.least

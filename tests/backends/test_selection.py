@@ -7,7 +7,7 @@ import pytest
 
 import xpmc
 from tests.support import assert_covers, exp, host, put, python
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend
 from xpmc._backends.select import select
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import xpmc
 from tests.support import assert_covers, exp
-from xpmc._backends.select import backend_of
+from xpmc._backends import backend_of
 from xpmc._statistics.summary import Grouping, exponent_of, merge_summaries, summarize
 
 be = backend_of()

@@ -1,7 +1,6 @@
 """The whole pilot of a method with stages: fit any infinite axes, learn the stages, and audit them."""
 
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Record, Static, Stream
 from xpmc._designs.base import PointSet
 from xpmc._designs.sobol import SobolPoints
 from xpmc._distributions.domains.open_axes import OpenLimits
@@ -24,9 +23,8 @@ _UNTRACEABLE = "the default does not try it under a JAX trace; name its method, 
 class Auditing(Record):
     """The `Learning` for stages that are used again."""
 
-    _static = ("pilot_size", "budget")
-    pilot_size: int
-    budget: int
+    pilot_size: Static[int]
+    budget: Static[int]
 
     def run(self, evaluator: Evaluator, stream: Stream, point_set: PointSet, adapted: AdaptedState | None) -> Outcome:
         assert adapted is not None
@@ -40,26 +38,22 @@ class Auditing(Record):
 class Adaptation(Record):
     """The `Learning` that makes stages."""
 
-    _static = (
-        *("unfit", "required", "rounds", "round_size", "pilot_size", "pilot_budget", "budget"),
-        *("audit_size", "scan_size", "open_limits", "keeps_replicates"),
-    )
     rows: tuple[Row, ...]
-    unfit: tuple[tuple[str, str], ...] = ()
+    unfit: Static[tuple[tuple[str, str], ...]] = ()
     """The tags of the learners that the call rules out, each with the reason."""
-    required: bool = True
+    required: Static[bool] = True
     """Whether the user named the method. Each learner's stage is then used, with no veto and no contest."""
-    rounds: int
-    round_size: int
-    pilot_size: int
-    pilot_budget: int
+    rounds: Static[int]
+    round_size: Static[int]
+    pilot_size: Static[int]
+    pilot_budget: Static[int]
     """The most that the scan and the learners may take."""
-    budget: int
+    budget: Static[int]
     """For the pilot and the point set together."""
-    audit_size: int
-    scan_size: int
-    open_limits: OpenLimits | None
-    keeps_replicates: bool = False
+    audit_size: Static[int]
+    scan_size: Static[int]
+    open_limits: Static[OpenLimits | None]
+    keeps_replicates: Static[bool] = False
     """Whether the user chose their number. Otherwise it follows what the pilot has left."""
 
     def run(self, evaluator: Evaluator, stream: Stream, point_set: PointSet, adapted: AdaptedState | None) -> Outcome:

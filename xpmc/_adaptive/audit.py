@@ -7,8 +7,7 @@ the error bar. The same points test an interpolant, whose error bar is so small 
 
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 from xpmc._designs.base import Request, floor_power_of_two
 from xpmc._statistics.checks.unseen import Audit
 from .pilot.observer import OutOfReach, Pilot

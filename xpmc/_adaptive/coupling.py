@@ -1,7 +1,6 @@
 """Find out whether f at one point depends on the others of its block, as after a sum or a norm with no axis."""
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 from xpmc._statistics.checks.verdict import Check
 from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import Observation

@@ -1,8 +1,6 @@
 """Neyman allocation: give each stratum points in proportion to its probability times its standard deviation."""
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, Stream, compiled
 from xpmc._designs.base import PointSet
 from xpmc._designs.grid import cell_count, cell_shares, points_in
 from xpmc._designs.stratified import StratifiedPoints
@@ -18,8 +16,7 @@ _SUMMARY = "A pilot measured the spread of f in each stratum, and the points wer
 
 
 class NeymanLearning(Record):
-    _static = ("pilot_size",)
-    pilot_size: int
+    pilot_size: Static[int]
 
     def run(self, evaluator: Evaluator, stream: Stream, point_set: PointSet, adapted: AdaptedState | None) -> Outcome:
         assert isinstance(point_set, StratifiedPoints)

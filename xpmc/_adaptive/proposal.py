@@ -3,8 +3,7 @@
 import math
 from typing import Any, ClassVar, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.domains.box import Box
 from xpmc._distributions.spaces import Space, convert
@@ -27,7 +26,6 @@ def proposal_of(be: Backend, adapted: AdaptedState, source: Distribution) -> Dis
 class Adapted(Distribution):
     """A distribution or a box, seen through a learned map. `Estimate.proposal` is one."""
 
-    _static = ("shape",)
     _formerly: ClassVar[dict[str, str]] = {"_warp": "_map"}
     base: Distribution
     _map: VegasMap

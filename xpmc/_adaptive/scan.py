@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._designs.base import Request
 from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits, rational_logpdf
 from .pilot.observer import OutOfReach, Pilot

@@ -1,1 +1,9 @@
-"""The only layer that knows NumPy, CuPy or JAX as array libraries."""
+"""The only layer that knows NumPy, CuPy or JAX as array libraries. What most shared code needs is named here."""
+
+from .base import Backend, compiled
+from .fusion import fusable
+from .select import backend_of
+from .streams import Stream
+from .trees import Array, Record, Static, map_leaves
+
+__all__ = ["Array", "Backend", "Record", "Static", "Stream", "backend_of", "compiled", "fusable", "map_leaves"]

@@ -11,7 +11,7 @@ import numpy as np
 from .base import Backend
 from .fusion import fusable
 from .select import is_under_jit, library_of
-from .trees import Array, Record
+from .trees import Array, Record, Static
 
 TRACED_WITHOUT_SEED = "rng=None would fix one random seed into the traced function; pass a JAX key as rng"
 
@@ -47,7 +47,7 @@ class Portable:
 class Stream(Record):
     """What point sets and samplers draw from. The same address always gives the same numbers."""
 
-    backend: Backend
+    backend: Static[Backend]
 
     def child(self, label: int, index: Any = 0) -> Self:
         raise NotImplementedError
@@ -72,8 +72,7 @@ class Stream(Record):
 class HostStream(Stream):
     """NumPy's SFC64, started afresh at each address through a `SeedSequence`."""
 
-    _static = ("backend", "address")
-    address: tuple[int, ...]
+    address: Static[tuple[int, ...]]
 
     def child(self, label: int, index: Any = 0) -> Self:
         return self._replace(address=(*self.address, label, index))
@@ -99,7 +98,6 @@ class HostStream(Stream):
 class CounterStream(Stream):
     """Threefry on a counter: runs on any device, and can be traced."""
 
-    _static = ("backend",)
     key: Any
 
     def child(self, label: int, index: Any = 0) -> Self:

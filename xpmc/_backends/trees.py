@@ -3,18 +3,21 @@
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from xpmc._arguments import suggestion
 
 Array = Any
 """An array of any namespace."""
+T = TypeVar("T")
+Static = Annotated[T, "static"]
+"""Marks a field of a `Record` as a setting, which JAX never traces and which keys compiled code."""
 
 _unregistered: list[type["Record"]] = []
 
 
 class Record:
-    """Frozen fields, each declared by an annotation. Those in `_static` are settings; the rest hold arrays or trees."""
+    """Frozen fields, each declared by an annotation. Any that is not `Static` holds an array or a tree."""
 
     _static: ClassVar[tuple[str, ...]] = ()
     _formerly: ClassVar[dict[str, str]] = {}
@@ -25,11 +28,10 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        declared = (item for base in cls.__mro__ for item in inspect.get_annotations(base).items())
+        declared = [item for base in cls.__mro__ for item in inspect.get_annotations(base).items()]
+        cls._static = tuple(sorted({name for name, kind in declared if hasattr(kind, "__metadata__")}))
         cls._fields = frozenset(name for name, kind in declared if not str(kind).startswith(str(ClassVar)))
         cls._required = frozenset(name for name in cls._fields if not hasattr(cls, name))
-        if not cls._fields.issuperset(cls._static):
-            raise cls._unknown(cls._static)
         _unregistered.append(cls)
 
     @classmethod

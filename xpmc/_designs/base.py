@@ -4,15 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, Stream
 from xpmc._distributions.domains.open_axes import OpenLimits
 from xpmc._statistics.summary import Grouping
 
 FIRST_LOOK = 2048
 """The rows after which a run with a tolerance first reads its error."""
-_SETTINGS = ("name", "dimension", "groups", "step_rows", "first", "full", "total", "period", "first_look")
 
 
 @dataclass(frozen=True)
@@ -56,18 +53,17 @@ class PointSet(Record):
     stream, its size and its index among blocks of that size, which is None for a last, shorter one.
     """
 
-    _static: ClassVar[tuple[str, ...]] = _SETTINGS
-    name: str
-    dimension: int
-    groups: int
+    name: Static[str]
+    dimension: Static[int]
+    groups: Static[int]
     """The number of folds or replicates. Each step adds rows to all of them."""
-    step_rows: int
-    first: int
-    full: int
-    total: int
-    period: int = 1
+    step_rows: Static[int]
+    first: Static[int]
+    full: Static[int]
+    total: Static[int]
+    period: Static[int] = 1
     """The estimate is valid only after a multiple of this many steps."""
-    first_look: int = FIRST_LOOK
+    first_look: Static[int] = FIRST_LOOK
     least_steps: ClassVar[int] = 2
     """The fewest steps that give an error bar."""
     replicated: ClassVar[bool] = False

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from xpmc._distributions.spaces import inside_unit
 
 Axis = int | tuple[float, ...]

@@ -5,8 +5,7 @@ jump is near that cell's edge, all replicates may fall on one side and agree to 
 they share an error. Knowing the jump's height puts a floor under the error bar.
 """
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 
 _POINTS = 512
 

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Stream, fusable
 from .directions import DIGITS, direction_numbers
 
 _FINE_DIGITS = 10

@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
 from xpmc._statistics.summary import Grouping
 from .base import Block, Method, PointSet, Request, layout, least_units, require_budget
 

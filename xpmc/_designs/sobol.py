@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, Stream
 from xpmc._statistics.summary import Grouping
 from .base import Block, Method, PointSet, Request, floor_power_of_two, layout, require_budget
 from .directions import DIGITS, MAX_DIMENSION
@@ -95,8 +93,7 @@ def _few_nets(steps: int) -> int:
 
 
 class SobolPoints(PointSet):
-    _static: ClassVar[tuple[str, ...]] = (*PointSet._static, "each_step")
-    each_step: bool
+    each_step: Static[bool]
     """Whether each point of a replicate is kept as its own unit, as `trace=True` needs."""
     nets: Nets | None = None
     """Set by `prepare`."""

@@ -10,9 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, Stream
 from xpmc._statistics.summary import Grouping
 from .base import FIRST_LOOK, Block, Method, PointSet, Request, floor_power_of_two, layout, least_units, require_budget
 from .grid import Axis, cell_count, cell_shares, finest_grid, points_in
@@ -164,10 +162,9 @@ def _sweeps(request: Request, cells: int, steps: int, listed: bool) -> tuple[int
 
 
 class StratifiedPoints(PointSet):
-    _static = (*PointSet._static, "axes", "allocation", "pilot_size")
-    axes: tuple[Axis, ...]
-    allocation: Any
-    pilot_size: int = 0
+    axes: Static[tuple[Axis, ...]]
+    allocation: Static[Any]
+    pilot_size: Static[int] = 0
     """The evaluations set aside to learn `shares`."""
     shares: Array | None = None
     """Each cell's share of the points under Neyman allocation."""

@@ -6,10 +6,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record, is_traced, map_leaves
+from xpmc._backends import Array, Backend, Record, Static, Stream, backend_of, map_leaves
+from xpmc._backends.trees import is_traced
 from .parameters import as_parameter, common_shape, on_host
 from .spaces import Space, nearer_tail
 
@@ -25,13 +23,12 @@ class Distribution(Record):
     `Sampler`, `Rejection` or `Unnormalized`.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("shape",)
-    shape: tuple[int, ...]
+    shape: Static[tuple[int, ...]]
     """The shape of one draw."""
-    _discrete: bool = False
+    _discrete: Static[bool] = False
     _everywhere = False
     """Whether the density is positive on all of space, so that as a proposal it can miss nothing."""
-    _has_density: bool = True
+    _has_density: Static[bool] = True
     _has_weighted_draws: ClassVar[bool] = False
     _support_parameters: ClassVar[tuple[str, ...]] = ()
     """The names of the parameters that move the support."""
@@ -193,7 +190,7 @@ class Family(Distribution):
 class Measure(Distribution):
     """Lebesgue measure on the domain of an integral. A constant factor is kept apart as mantissa · 2**exponent."""
 
-    kind: str = ""
+    kind: Static[str] = ""
     """Set by `_bind`: "unit" if that factor is 1; else "finite", "infinite", or "traced" for abstract limits."""
     mantissa: Array = None
     exponent: Array = None

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream, open_stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, Stream
+from xpmc._backends.streams import open_stream
 from .base import Distribution
 from .mistakes import explained_call
 from .spaces import convert
@@ -34,10 +33,9 @@ def one_number_each(be: Backend, function: Callable[..., Any], name: str, x: Arr
 
 
 class _WithDensity(Distribution):
-    _static = ("shape", "_density", "_discrete", "_map", "_shape_pending")
-    _density: Callable[..., Any] | None
-    _map: Callable[..., Any]
-    _shape_pending: bool = False
+    _density: Static[Callable[..., Any] | None]
+    _map: Static[Callable[..., Any]]
+    _shape_pending: Static[bool] = False
 
     @property
     def _has_density(self) -> bool:  # type: ignore[override]
@@ -168,9 +166,8 @@ class Unnormalized(Distribution):
     0.338 0.595
     """
 
-    _static = ("shape", "log_density")
     _dimension = None
-    log_density: Callable[..., Any]
+    log_density: Static[Callable[..., Any]]
 
     def __init__(self, log_density: Callable[..., Any]) -> None:
         super().__init__(log_density=_arguments.function("log_density", log_density), shape=())

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .base import Distribution, Measure
 from .custom import Sampler
 
@@ -24,7 +23,6 @@ class _OnNumpy:
 
 
 class ScipyUnivariate(Distribution):
-    _static = ("shape", "_discrete")
     _is_product = True
     source: _OnNumpy
 

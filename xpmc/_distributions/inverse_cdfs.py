@@ -2,9 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, fusable
 from .base import strictly_between
 from .spaces import Space, nearer_tail
 

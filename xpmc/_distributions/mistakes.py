@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from xpmc._backends.trees import Array
+from xpmc._backends import Array
 
 FIRST_ROWS = 16
 """A failed function is retried on transposed points only in calls this small, as a run's first calls are."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of, library_of
-from xpmc._backends.trees import Array, is_traced, leaves
+from xpmc._backends import Array, Backend, backend_of
+from xpmc._backends.select import library_of
+from xpmc._backends.trees import is_traced, leaves
 
 Rule = tuple[str, Callable[[Array], Array]]
 FINITE: Rule = ("finite", lambda v: abs(v) < np.inf)

@@ -4,8 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 
 Space = Literal["cube", "normal"]
 """Uniform numbers in (0, 1), or their normal scores. Floats below 1 end the cube's upper tail at 8.2σ (5.3σ in

@@ -5,9 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from xpmc._adaptive.pilot.stages import Points
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, map_leaves
+from xpmc._backends import Array, Backend, Stream, map_leaves
 from xpmc._designs.base import Block
 from xpmc._distributions.spaces import Space
 from xpmc._results.estimate import Estimate

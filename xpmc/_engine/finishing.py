@@ -4,8 +4,7 @@ from typing import Any
 
 from xpmc._adaptive.pilot.stages import rescaled
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, map_leaves
+from xpmc._backends import Array, Backend, map_leaves
 from xpmc._distributions.base import Measure
 from xpmc._results.conclusion import conclude, read_trace
 from xpmc._results.estimate import Estimate

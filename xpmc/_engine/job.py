@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 from xpmc._adaptive.pilot.protocols import Learning
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, Stream
 from xpmc._designs.base import PointSet
 from xpmc._results.explanation import Explanation
 from xpmc._statistics.checks.sample import PilotBound
@@ -30,45 +28,41 @@ class Probes(NamedTuple):
 class Job(Record):
     """A problem, with the point set and the random stream that will estimate it."""
 
-    _static = (
-        *("fit", "cov", "marks", "buckets", "overhead", "probes", "crowded", "explanation"),
-        *("draw_rows", "slice_rows", "least_slices", "max_width", "is_wide"),
-    )
     problem: Problem
     point_set: PointSet
     stream: Stream
-    fit: str
+    fit: Static[str]
     given_coefficients: Array | None
-    cov: bool
-    marks: tuple[int, ...] | None
+    cov: Static[bool]
+    marks: Static[tuple[int, ...] | None]
     """The steps at which to keep the running estimate."""
-    buckets: int
+    buckets: Static[int]
     """How many extremes to keep on each side."""
-    draw_rows: int
+    draw_rows: Static[int]
     """The rows to draw at once, for point sets that can draw a block in slices."""
-    slice_rows: int
+    slice_rows: Static[int]
     """The most points in one call of f."""
-    least_slices: int
+    least_slices: Static[int]
     """The fewest slices in a block of less than the full size."""
-    max_width: int | None
+    max_width: Static[int | None]
     """The most numbers a point that the blocks have room for; None once the outputs have been seen."""
-    is_wide: bool = False
+    is_wide: Static[bool] = False
     """Whether outputs are so many that a summary is as large as a block. Blocks are then merged one by one."""
-    overhead: int
+    overhead: Static[int]
     """Evaluations spent before the first block."""
 
     # What the pilot has still to do.
     learning: Learning | None
     control_points: PointSet | None
     """On which to fit β."""
-    probes: Probes
+    probes: Static[Probes]
     report_plan: ReportPlan | None
-    crowded: float
+    crowded: Static[float]
     """The share of draws that are rounded onto the ends of the support, if those are to be probed."""
 
     # What it found.
     adapted: AdaptedState | None
-    explanation: Explanation
+    explanation: Static[Explanation]
     pilot_bound: PilotBound | None = None
     audit: Audit | None = None
     coefficients: Array | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Record
 from xpmc._statistics.accumulator import Accumulator
 
 Merge = Callable[[Accumulator, Accumulator], Accumulator]

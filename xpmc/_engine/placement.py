@@ -1,9 +1,8 @@
 """Move a job to the device that computes its blocks, or to the host that reads them."""
 
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend, Stream
 from xpmc._backends.select import host_of
-from xpmc._backends.streams import Stream
 from xpmc._designs.base import PointSet
 from .block_plan import largest_block
 from .job import SHARED, Job

@@ -6,9 +6,8 @@ from typing import Any
 
 from xpmc._adaptive.methods import plan_method
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import UNLIMITED, Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
+from xpmc._backends.base import UNLIMITED
 from xpmc._designs.base import BudgetTooSmall, Method, PointSet, Request, floor_power_of_two
 from xpmc._distributions.custom import point_size
 from xpmc._distributions.families.discrete import Counting

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from xpmc._adaptive.proposal import proposal_of
+from xpmc._backends import Record
 from xpmc._backends.base import Compiler
 from xpmc._backends.streams import TRACED_WITHOUT_SEED, is_key, open_stream
-from xpmc._backends.trees import Record
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.figures import Trace
 from .checkpoints.resuming import Checkpoint

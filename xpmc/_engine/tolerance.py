@@ -3,7 +3,7 @@
 import itertools
 from typing import Any, NamedTuple
 
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Record, Static
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator, is_hopeless
 from xpmc._statistics.checks.verdict import SAMPLING, Check, any_failed
@@ -21,10 +21,9 @@ _NEGLIGIBLE = 1e-3  # of the terms' standard deviation
 
 
 class Tolerance(Record):
-    _static = ("rtol", "atol", "level")
-    rtol: float
-    atol: float
-    level: float
+    rtol: Static[float]
+    atol: Static[float]
+    level: Static[float]
 
 
 class Decision(NamedTuple):

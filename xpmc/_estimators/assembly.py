@@ -6,11 +6,10 @@ from typing import Any
 
 from xpmc import _arguments
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
+from xpmc._backends import Array, Backend, map_leaves
 from xpmc._backends.fallback import run_with_fallback
 from xpmc._backends.select import host_of, is_optional, library_of, select
 from xpmc._backends.streams import Portable, record_seed
-from xpmc._backends.trees import Array, map_leaves
 from xpmc._designs.base import Method
 from xpmc._distributions.base import Distribution, Measure
 from xpmc._distributions.custom import Unnormalized, point_size

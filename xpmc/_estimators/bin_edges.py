@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.trees import Array, is_traced
+from xpmc._backends import Array
+from xpmc._backends.trees import is_traced
 from xpmc._distributions.parameters import NOT_NAN, checked, on_host, require, shape_of
 from xpmc._engine.reports.histogram_report import Histogram
 

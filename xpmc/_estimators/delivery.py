@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend
 from xpmc._backends.select import host_of
 from xpmc._results.estimate import Estimate, Incidental
 

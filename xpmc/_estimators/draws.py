@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of, library_of
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, backend_of
+from xpmc._backends.select import library_of
 from xpmc._designs.base import Request, least_units
 from xpmc._distributions.parameters import as_parameter
 from xpmc._engine.blocks import check_cov

@@ -4,9 +4,7 @@ import math
 from typing import Any
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, backend_of
 from xpmc._distributions.families.discrete import position
 from xpmc._distributions.parameters import LEVEL, NOT_NAN, checked, require
 from xpmc._results.estimate import Estimate

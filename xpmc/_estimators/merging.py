@@ -4,9 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, backend_of
 from xpmc._results.estimate import Estimate, Stopwatch
 from xpmc._results.figures import Diagnostics
 from xpmc._results.seeds import seeds_of

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.select import backend_of
+from xpmc._backends import backend_of
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.foreign import as_distribution
 from xpmc._engine.evaluation.integrand import Integrand

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.select import backend_of
+from xpmc._backends import backend_of
 from xpmc._backends.trees import is_traced
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import Unnormalized

@@ -6,9 +6,8 @@ from typing import Any
 from xpmc._adaptive.learners.mixture.learner import MOST_SEARCHED_DIMENSIONS
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream, open_stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
+from xpmc._backends.streams import open_stream
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import point_size
 from xpmc._engine.job import RESAMPLING

@@ -3,9 +3,9 @@
 from typing import Any
 
 from xpmc import _arguments
+from xpmc._backends import Array
 from xpmc._backends.select import select
 from xpmc._backends.streams import TRACED_WITHOUT_SEED, open_stream, record_seed
-from xpmc._backends.trees import Array
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import point_size

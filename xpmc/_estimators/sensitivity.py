@@ -12,10 +12,10 @@ from xpmc._adaptive.learners.tensor.train import TensorTrain
 from xpmc._adaptive.learners.tensor.variance_parts import VarianceParts
 from xpmc._adaptive.methods import Interpolation
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.select import backend_of
+from xpmc._backends import Array, Backend, Record, Static, backend_of
+from xpmc._backends.base import is_complex
 from xpmc._backends.streams import TRACED_WITHOUT_SEED
-from xpmc._backends.trees import Array, Record, is_traced
+from xpmc._backends.trees import is_traced
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.combinators.compound import Joint
 from xpmc._distributions.families.continuous import Normal
@@ -94,8 +94,7 @@ class Sensitivity(Record):
 class _PickFreeze(Integrand):
     """The user's f, as a function of two of its points side by side."""
 
-    _static = (*Integrand._static, "point_shape")
-    point_shape: tuple[int, ...]
+    point_shape: Static[tuple[int, ...]]
     has_denominator: ClassVar[bool] = True
 
     def __call__(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...] = ()) -> Array:

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, backend_of
+from xpmc._backends.base import is_complex
 from xpmc._statistics.checks.verdict import Check, Checks, joined_checks
 from xpmc._statistics.intervals import pooled_dof
 from .indexing import picked, positions_in

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from xpmc._backends.trees import Array
+from xpmc._backends import Array
 from .figures import Figures
 from .layout import Layout, by_name, by_two_names
 

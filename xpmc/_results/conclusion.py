@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, map_leaves
+from xpmc._backends import Array, Backend, map_leaves
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound, check_against_pilot, check_sample, check_weights
 from xpmc._statistics.checks.tails import TailFigures, read_tails

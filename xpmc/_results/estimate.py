@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, Record, is_traced, map_leaves
+from xpmc._backends import Array, Backend, Record, Static, backend_of, map_leaves
+from xpmc._backends.trees import is_traced
 from xpmc._statistics.checks.verdict import Checks, announce, any_failed, warnings_of
 from xpmc._statistics.intervals import Basis, interval
 from . import formatting, indexing
@@ -112,14 +111,10 @@ class Estimate(Formulas, Record):
     1.7146 0.0019 True
     """
 
-    _static = (
-        *("backend", "_method", "_fixed_n", "_fixed_seed", "_seconds", "_explanation"),
-        *("_sources", "_merged_stages", "_layout"),
-    )
     _formerly: ClassVar[dict[str, str]] = {"_findings": "_checks"}
     value: Array = ByName()
     stderr: Array = ByName()
-    backend: str
+    backend: Static[str]
     diagnostics: Diagnostics = figures_by_name("tail_index", "variance_ratio", "ess")
     coefficients: Array = ByName()
     log_normalizer: "Estimate | None" = None
@@ -128,21 +123,21 @@ class Estimate(Formulas, Record):
     trace: Trace | None = figures_by_name("value", "stderr")
     levels: "tuple[Estimate, ...] | None" = None
     cost: float | None = None
-    _layout: Layout | None = None
+    _layout: Static[Layout | None] = None
     _basis: Basis
     _checks: Checks
     _part_errors: Array | None = None
     """For a complex value, the errors of its two parts as one complex number."""
-    _method: str = ""
+    _method: Static[str] = ""
     _learned: Learned | None = None
-    _merged_stages: tuple[str, ...] = ()
-    _fixed_n: int | None = None
+    _merged_stages: Static[tuple[str, ...]] = ()
+    _fixed_n: Static[int | None] = None
     _traced_n: Array | None = None
-    _fixed_seed: Any = None
+    _fixed_seed: Static[Any] = None
     _key: Array | None = None
-    _seconds: Stopwatch = Stopwatch()
-    _explanation: Incidental = Incidental(None)
-    _sources: tuple[Any, ...] = ()
+    _seconds: Static[Stopwatch] = Stopwatch()
+    _explanation: Static[Incidental] = Incidental(None)
+    _sources: Static[tuple[Any, ...]] = ()
     """With `_source_keys`, the `Seeds` of the runs that went into this one."""
     _source_keys: tuple[Array, ...] = ()
 

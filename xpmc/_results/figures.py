@@ -1,6 +1,6 @@
 """The records of figures that an estimate holds besides its value."""
 
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Record
 
 
 class Figures(Record):

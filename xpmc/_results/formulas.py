@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.select import backend_of, library_of, namespace
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, backend_of
+from xpmc._backends.select import library_of, namespace
 from xpmc._statistics.checks.verdict import announce
 from . import arithmetic, propagation
 from .layout import Layout

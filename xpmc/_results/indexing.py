@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.select import backend_of, library_of
-from xpmc._backends.trees import Array, is_traced, leaves, map_leaves
+from xpmc._backends import Array, backend_of, map_leaves
+from xpmc._backends.select import library_of
+from xpmc._backends.trees import is_traced, leaves
 from .layout import Layout, spans
 
 MAX_COV_COLUMNS = 2048

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, backend_of
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 """Each output's name and shape. Plain tuples, so that compiled code can be keyed on them."""

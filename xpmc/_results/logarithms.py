@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, map_leaves
+from xpmc._backends import Array, Backend, map_leaves
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound
 from xpmc._statistics.readout import Estimand

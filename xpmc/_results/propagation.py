@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.select import backend_of, library_of
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, backend_of
+from xpmc._backends.base import is_complex
+from xpmc._backends.select import library_of
 from xpmc._statistics.checks.verdict import Check
 from xpmc._statistics.readout import safe_sqrt
 from .arithmetic import MOST_BEND, as_numbers, derived

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
+from xpmc._backends import Array, Backend, backend_of
 from xpmc._backends.streams import identifying_words
-from xpmc._backends.trees import Array, is_traced
+from xpmc._backends.trees import is_traced
 
 
 class Seeds(NamedTuple):

@@ -2,20 +2,17 @@
 
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, fusable
 from .summary import Summary, merge_summaries
 from .tally import Tally, merge_tallies
 
 
 class Accumulator(Record):
-    _static = ("shape", "complex", "coarse")
-    shape: tuple[int, ...]
+    shape: Static[tuple[int, ...]]
     """The shape of the integrand's output."""
-    complex: bool
+    complex: Static[bool]
     """Whether the P outputs are all the real parts and then all the imaginary parts."""
-    coarse: bool
+    coarse: Static[bool]
     """Whether the integrand returned float32 in a float64 run."""
     terms: Summary
     weights: Summary | None

@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .moments import Moments, unpaired
 from .summary import Summary, scaling_exponent, scaling_factor
 

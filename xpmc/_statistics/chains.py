@@ -3,8 +3,7 @@
 import math
 from statistics import NormalDist
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 
 _FALSE_ALARMS = 1e-6
 _MATERIAL = 0.05  # a correlation that makes the error bar about 5% too small

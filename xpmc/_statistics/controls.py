@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,7 @@ from statistics import NormalDist
 from typing import Any
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static
 
 KINDS = ("normal", "t", "chebyshev", "hoeffding", "bernstein", "wilson", "clopper-pearson")
 ADAPTED_IN_SHORT_RUN = "the default has adapted to f"
@@ -18,7 +17,6 @@ ADAPTED_IN_SHORT_RUN = "the default has adapted to f"
 class Basis(Record):
     """What an interval needs besides the value and its standard error."""
 
-    _static = ("probability", "binomial", "unbounded_because", "identical")
     dof: Array
     units: Array
     """How many independent units were averaged."""
@@ -29,12 +27,12 @@ class Basis(Record):
     highest: Array
     trials: Array
     """For a probability, how many points could have hit."""
-    probability: bool
-    binomial: bool
+    probability: Static[bool]
+    binomial: Static[bool]
     """Whether the value is a count of independent hits over `trials`."""
-    unbounded_because: str | None
+    unbounded_because: Static[str | None]
     """Why the value is not a plain average of bounded units, if it is not."""
-    identical: bool
+    identical: Static[bool]
     """Whether the units share one distribution, as the empirical Bernstein bound needs."""
 
 

@@ -8,8 +8,7 @@ its own error of p (Woodruff, 1952). That needs no density, so it holds at an at
 import math
 from typing import NamedTuple
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .checks.messages import LEAST_BEYOND
 from .jump_allowance import JUMP_FACTOR
 from .readout import safe_sqrt

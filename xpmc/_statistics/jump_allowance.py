@@ -1,7 +1,6 @@
 """An allowance for a jump in f. Evenly spread replicates may have equally many points on each side, and so agree."""
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .moments import pool_groups
 from .summary import Summary, over_columns
 

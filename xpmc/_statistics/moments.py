@@ -1,8 +1,6 @@
 """Means and covariances that can be merged without losing digits."""
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, fusable
 
 
 class Moments(Record):
@@ -11,7 +9,6 @@ class Moments(Record):
     A history has one more axis in front of every field.
     """
 
-    _static = ("paired",)
     count: Array
     """Units in each group."""
     center: Array
@@ -19,7 +16,7 @@ class Moments(Record):
     offset: Array
     spread: Array
     """(P, L, K, K), the mean product of deviations."""
-    paired: bool
+    paired: Static[bool]
     """Whether the spread comes from differences within pairs, and so does not depend on the overall mean."""
     fourth: Array | None
     """(P, L, 1), the mean fourth power of the first column's deviations, for pairs."""

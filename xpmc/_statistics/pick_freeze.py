@@ -6,8 +6,7 @@ the error of a small index is small too.
 
 from collections.abc import Callable
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 
 
 def evaluations_per_pair(inputs: int) -> int:

@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static
 from .checks.unseen import Audit, steep_remainder, unseen_masses
 from .controls import fit_coefficients
 from .jump_allowance import jump_variance
@@ -19,30 +18,26 @@ _LEAST_PILOT_SHARE = 0.4
 class Estimand(Record):
     """What the columns mean: the target, then the controls, then the denominator of a ratio."""
 
-    _static = (
-        *("ratio", "fit", "replicated", "even", "identical"),
-        *("probability", "binomial", "normalized", "unbounded_because", "log", "is_open", "is_share"),
-    )
-    ratio: bool
-    fit: str
+    ratio: Static[bool]
+    fit: Static[str]
     """As in `Controls`. It is not used if `coefficients` are given."""
-    replicated: bool
+    replicated: Static[bool]
     """Whether the groups are replicates, whose spread gives the error. Otherwise the units' does."""
-    even: bool
+    even: Static[bool]
     """Whether points are so evenly spread that all units can agree on a step function by chance."""
-    identical: bool
+    identical: Static[bool]
     """Whether all units have one distribution."""
-    probability: bool
-    binomial: bool
-    normalized: bool
+    probability: Static[bool]
+    binomial: Static[bool]
+    normalized: Static[bool]
     """Whether the weights are self-normalised."""
-    unbounded_because: str | None
+    unbounded_because: Static[str | None]
     """Why no interval can rest on bounds for the terms."""
-    log: bool = False
+    log: Static[bool] = False
     """Whether f returns logarithms."""
-    is_open: bool = False
+    is_open: Static[bool] = False
     """Whether points may lie at any distance from 0."""
-    is_share: bool = False
+    is_share: Static[bool] = False
     """Whether the numerator is a part of the denominator. It may then well be 0, and its tail is no heavier."""
     units_per_row: Array | None = None
     """For strata, the effective number of independent units for each row."""

@@ -3,8 +3,7 @@
 import operator
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .accumulator import Accumulator
 from .checks.verdict import Check
 

@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, fusable
 from .moments import Moments, group_means, measure, measure_history, measure_weighted, merge_moments, rescale_moments
 
 ALL_ZERO = -(2.0**20)  # the exponent of a column of zeros: lower than any other

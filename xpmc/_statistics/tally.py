@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record
 from .summary import ALL_ZERO, Grouping
 
 

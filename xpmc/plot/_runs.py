@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.select import backend_of
+from xpmc._backends import backend_of
 from xpmc._distributions.foreign import as_distribution
 from xpmc._distributions.parameters import on_host
 from xpmc._estimators.empirical import ECDF

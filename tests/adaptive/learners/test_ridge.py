@@ -6,7 +6,7 @@ import pytest
 import xpmc
 from tests.support import assert_covers, xp
 from xpmc._adaptive.learners.ridge import fit_ridges
-from xpmc._backends.select import backend_of
+from xpmc._backends import backend_of
 
 pytestmark = pytest.mark.usefixtures("without_tensor")
 CUBE = np.zeros(6), np.ones(6)

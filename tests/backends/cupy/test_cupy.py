@@ -16,7 +16,7 @@ import pytest
 
 import xpmc
 from tests.support import ROOT, assert_covers, bits, exp, python
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend
 from xpmc._backends.select import select
 
 STAND_IN = bool(os.environ.get("XPMC_TEST_STAND_IN"))

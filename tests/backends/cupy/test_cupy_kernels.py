@@ -12,9 +12,10 @@ import xpmc
 from tests.adaptive.support import forced
 from tests.backends.cupy import cuda_on_host
 from tests.support import exp, host, xp
+from xpmc._backends import map_leaves
 from xpmc._backends.fusion import PORTABLE
 from xpmc._backends.select import why_unusable
-from xpmc._backends.trees import leaves, map_leaves
+from xpmc._backends.trees import leaves
 
 pytestmark = pytest.mark.skipif(bool(why_unusable("cupy")), reason="needs a GPU, or the stand-in")
 

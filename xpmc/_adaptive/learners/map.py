@@ -6,9 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, compiled, fusable
 from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.spaces import Space
 from ..pilot.observer import Pilot
@@ -133,10 +131,9 @@ class MapLearner(Learner):
     """Refines a map on the baseline and on each later round. The last of them is its trial."""
 
     tag, kind = VegasMap.tag, "transform"
-    _static = ("bins", "defensive", "spare_rounds")
-    bins: int | None = None
-    defensive: float = DEFENSIVE
-    spare_rounds: int = 0
+    bins: Static[int | None] = None
+    defensive: Static[float] = DEFENSIVE
+    spare_rounds: Static[int] = 0
     """How many of the pilot's rounds it must leave unused."""
 
     def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:

@@ -10,9 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled, fusable
 from ..pilot.observer import Pilot
 from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import Round

@@ -7,9 +7,7 @@ helps, more come from the principal components of f's gradient (Xiao and Wang, 2
 
 from typing import ClassVar, Self
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled, fusable
 from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.spaces import Space
 from ..pilot.observer import Pilot

@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 from .observer import Pilot
 from .rounds import Observation, Round
 from .stages import Points

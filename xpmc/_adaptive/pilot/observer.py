@@ -6,9 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream, compiled
 from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
 from .rounds import Observation, Round, round_of

@@ -2,8 +2,7 @@
 
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Record, Stream
 from xpmc._designs.base import PointSet
 from xpmc._results.explanation import Explanation
 from xpmc._statistics.checks.sample import PilotBound

@@ -4,8 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, compiled
 from xpmc._statistics.checks.sample import BOUND_SCORE
 from xpmc._statistics.controls import fit_coefficients
 from .stages import Points
@@ -19,10 +18,9 @@ SPARSE = 1 / 6
 class Observation(Record):
     """The integrand at some points. P counts its real outputs; an axis of length 1 stands for all of them."""
 
-    _static = ("backend", "ratio", "log")
-    backend: Backend
-    ratio: bool
-    log: bool
+    backend: Static[Backend]
+    ratio: Static[bool]
+    log: Static[bool]
     """Whether `f` holds logarithms."""
     columns: Array
     """(P, K, rows). The terms as floats, which still lack `jacobian` and the factor 2**`shift`."""
@@ -112,9 +110,8 @@ def _compiled(method: Callable[["Round"], Array]) -> Callable[["Round"], Array]:
 class Round(Record):
     """The terms at one net of a pilot, in the order of `Nets`. Sizes are logarithms to base 2."""
 
-    _static = ("backend", "ratio")
-    backend: Backend
-    ratio: bool
+    backend: Static[Backend]
+    ratio: Static[bool]
     drawn: Points
     """The net."""
     images: Points

@@ -2,8 +2,7 @@
 
 from typing import Any, ClassVar, Literal, Protocol, Self, TypeGuard
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record, map_leaves
+from xpmc._backends import Array, Backend, Record, Static, map_leaves
 from xpmc._distributions.spaces import Space, convert
 
 Weight = Literal["jacobian", "log"] | None
@@ -115,10 +114,9 @@ def is_weighted(stage: object) -> bool:
 class Points(Record):
     """Points on their way to the domain, with the weights that they have gathered."""
 
-    _static = ("space",)
     values: Array
     """(dimension, rows)."""
-    space: Space | None
+    space: Static[Space | None]
     """None for f's own arguments, which no stage and no domain will move."""
     jacobian: Array | None
     log_weight: Array | None

@@ -10,8 +10,8 @@ import operator
 from collections.abc import Callable
 from typing import Any, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record, is_traced, leaves, map_leaves
+from xpmc._backends import Array, Backend, Record, Static, map_leaves
+from xpmc._backends.trees import is_traced, leaves
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.parameters import on_host
 from xpmc._distributions.spaces import Space
@@ -21,8 +21,7 @@ from .stages import STAGES, Points, Stage, Transform, exponent_of_control, is_co
 class AdaptedState(Record):
     """What a run learned. Pass it as `method` to use it again with no pilot. It is picklable and a JAX pytree."""
 
-    _static = ("dimension",)
-    dimension: int
+    dimension: Static[int]
     stages: tuple[Stage, ...]
     """In the order in which they were learned."""
     in_use: Array | None = None

@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 
 
 def log_sum_exp(be: Backend, logs: Array, axis: int) -> Array:

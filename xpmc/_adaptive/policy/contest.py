@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 from ..pilot.observer import SHORT_RUN_PAYS, Pilot
 from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import Round

@@ -7,8 +7,7 @@ would miss some.
 import functools
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 from ..learners.mixture.basins import Basins, Sites, scouts_among, sites_in
 from ..learners.mixture.tempering import LARGEST_TERM, NO_ROOM, Searcher
 from ..pilot.protocols import Candidate, Learner, Mass

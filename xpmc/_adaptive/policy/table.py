@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xpmc._backends.trees import Record
+from xpmc._backends import Record, Static
 from xpmc._designs.base import Request
 from ..learners.map import MapLearner
 from ..learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
@@ -77,11 +77,10 @@ def _offer_ridge(learner: Learner, c: Contest) -> Offer:
 
 
 class Row(Record):
-    _static = ("unless", "offer")
     learner: Learner
-    unless: tuple[Veto, ...] = ()
+    unless: Static[tuple[Veto, ...]] = ()
     """They are tested in order, and the first that applies is the reason that `Estimate.explain` gives."""
-    offer: Callable[[Learner, Contest], Offer | str] | None = None
+    offer: Static[Callable[[Learner, Contest], Offer | str] | None] = None
     """The terms of its turn, or why it gets none. By default it may spend all that the pilot has left."""
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from xpmc._backends.trees import Array
+from xpmc._backends import Array
 from xpmc._results.explanation import DECLINED, KEPT, LOST, NOT_TRIED, ON_TRIAL, Decision
 from ..pilot.observer import LEARNERS, OutOfReach, OverBudget, Pilot
 from ..pilot.protocols import Candidate

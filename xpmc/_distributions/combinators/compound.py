@@ -6,9 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
 from ..base import Distribution
 from ..families.discrete import NO_GRADIENT, position
 from ..foreign import as_distribution

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record, is_traced
+from xpmc._backends import Array, Backend, Record
+from xpmc._backends.trees import is_traced
 from ..families.continuous import Gamma, Normal, StudentT
 from ..families.multivariate import MultivariateNormal, check_covariance
 from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of

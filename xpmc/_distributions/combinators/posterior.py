@@ -4,9 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, Stream
 from ..base import Distribution
 from ..custom import Unnormalized, one_number_each
 from ..foreign import as_distribution
@@ -37,10 +35,9 @@ class Posterior(Distribution):
     2.970 -6.763
     """
 
-    _static = ("shape", "log_likelihood")
     _has_weighted_draws: ClassVar[bool] = True
     prior: Distribution
-    log_likelihood: Callable[..., Any]
+    log_likelihood: Static[Callable[..., Any]]
 
     def __init__(self, prior: Any, log_likelihood: Callable[..., Any]) -> None:
         prior = as_distribution("prior", prior)

@@ -5,9 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, Stream
 from ..base import Distribution
 from ..custom import one_number_each
 from ..foreign import as_distribution
@@ -40,10 +38,9 @@ class Rejection(Distribution):
     0.20
     """
 
-    _static = ("shape", "log_density", "_discrete")
     _has_density = False
     _dimension = None
-    log_density: Callable[..., Any]
+    log_density: Static[Callable[..., Any]]
     proposal: Distribution
     log_bound: Array
 

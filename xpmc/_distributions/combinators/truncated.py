@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, is_traced, leaves
+from xpmc._backends import Array, Backend, backend_of
+from xpmc._backends.trees import is_traced, leaves
 from ..base import Distribution, coarsening_at, strictly_between
 from ..foreign import as_distribution
 from ..parameters import NOT_NAN, checked, common_shape, require
@@ -30,7 +29,6 @@ class Truncated(Distribution):
     8.121
     """
 
-    _static = ("shape", "_discrete")
     _support_parameters = ("a", "b")
     dist: Distribution
     a: Array

@@ -5,9 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, is_traced, leaves, map_leaves
+from xpmc._backends import Array, Backend, Static, backend_of, map_leaves
+from xpmc._backends.trees import is_traced, leaves
 from ..base import Measure, coarsening_at, strictly_between
 from ..inverse_cdfs import uniform_of_scores, uniform_quantile, with_complements
 from ..parameters import NOT_NAN, as_parameter, checked, common_shape, on_host, shape_of
@@ -18,10 +17,9 @@ from .open_axes import OpenAxes, OpenLimits
 class Box(Measure):
     """The constant factor of this `Measure` is the product of its finite sides."""
 
-    _static = ("shape", "kind", "open_limits")
     a: Array
     b: Array
-    open_limits: OpenLimits | None = None
+    open_limits: Static[OpenLimits | None] = None
     """`a` and `b` as plain numbers, for one box with limits that are known and not all finite."""
     _axes: OpenAxes | None = None
 

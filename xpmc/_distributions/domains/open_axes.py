@@ -6,8 +6,7 @@ x = center + scale·(p/q − q/p)/2, where p = 1 − q runs over the values that
 
 import math
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record
 
 OpenLimits = tuple[tuple[float, ...], tuple[float, ...]]
 

@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
 from ..base import Distribution
 from ..combinators.posterior import Posterior
 from ..spaces import Space

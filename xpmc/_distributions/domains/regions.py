@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, is_traced
+from xpmc._backends import Array, Backend, Static, backend_of
+from xpmc._backends.trees import is_traced
 from ..base import LIMITS_UNDER_PROPOSAL, Measure, coarsening_at, strictly_between
 from ..custom import one_number_each
 from ..inverse_cdfs import with_complements
@@ -38,10 +37,9 @@ class Region(Measure):
     0.041667
     """
 
-    _static = ("shape", "kind", "_functions")
     _numbers: tuple[Array | None, ...]
     """The low and the high of each axis in turn, with None where there is a function."""
-    _functions: tuple[Callable[..., Any] | None, ...]
+    _functions: Static[tuple[Callable[..., Any] | None, ...]]
     _inner_point: Array | None = None
     """What f gets in place of a point whose range is empty."""
     _tapers: Array | None = None
@@ -155,7 +153,6 @@ class Simplex(Measure):
     3.000000
     """
 
-    _static = ("shape", "kind")
     vertices: Array
 
     def __init__(self, vertices: Any) -> None:
@@ -206,7 +203,6 @@ class Ball(Measure):
     3.141593
     """
 
-    _static = ("shape", "kind")
     center: Array
     radius: Array
 

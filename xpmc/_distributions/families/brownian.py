@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, is_traced
+from xpmc._backends import Array, Backend, Static
+from xpmc._backends.trees import is_traced
 from xpmc._statistics.readout import safe_sqrt
 from ..base import Distribution, coarsening_at
 from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
@@ -40,11 +40,10 @@ class BrownianMotion(Distribution):
     [0.5 1.  2. ]
     """
 
-    _static = ("shape", "factor", "_has_density")
     _everywhere = True
     _prefers_normal = True
     times: Array
-    factor: str
+    factor: Static[str]
     start: Array
     drift: Array
     volatility: Array

@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .. import inverse_cdfs
 from ..base import Family, coarsening_at, on_support, strictly_between
 from ..parameters import FINITE, POSITIVE, checked, require

@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from ..base import Family, on_support
 from ..parameters import checked
 from .discrete import NO_GRADIENT

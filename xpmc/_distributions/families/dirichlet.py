@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from ..base import Distribution, on_support
 from ..parameters import POSITIVE, checked, shape_of
 from ..spaces import convert

@@ -3,8 +3,7 @@
 import math
 from typing import Any, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from ..base import Distribution, Family, on_support
 from ..parameters import FINITE, checked, probabilities, shape_of
 

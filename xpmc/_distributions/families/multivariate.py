@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from xpmc import _arguments
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, is_traced
+from xpmc._backends import Array, Backend, Static, backend_of
+from xpmc._backends.trees import is_traced
 from ..base import Distribution, coarsening_at
 from ..parameters import FINITE, checked, on_host, shape_of
 from .continuous import LOG_ROOT_TWO_PI
@@ -33,12 +32,11 @@ class MultivariateNormal(Distribution):
     0.500
     """
 
-    _static = ("shape", "factor", "_has_density")
     _everywhere = True
     _prefers_normal = True
     mean: Array
     cov: Array
-    factor: str
+    factor: Static[str]
     _root: Array
 
     def __init__(self, mean: Any, cov: Any, factor: str = "pca") -> None:

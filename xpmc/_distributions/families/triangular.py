@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from ..base import Family, coarsening_at, on_support, strictly_between
 from ..parameters import FINITE, checked, require
 

@@ -3,8 +3,7 @@
 import hashlib
 from typing import NamedTuple
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from xpmc._distributions.spaces import convert
 from ..evaluation.slices import Slice
 from ..evaluation.terms import Values

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend
 from xpmc._backends.streams import open_stream
 from xpmc._distributions.spaces import kronecker_points
 from ..evaluation.problem import Problem

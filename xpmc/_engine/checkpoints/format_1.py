@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend, Record
 from xpmc._backends.select import library_of
 from xpmc._backends.streams import seed_words
-from xpmc._backends.trees import Record
 from xpmc._distributions.base import Distribution
 from ..evaluation.problem import Problem
 from ..planning import Settings

@@ -13,10 +13,9 @@ import numpy as np
 
 from xpmc._adaptive.pilot.stages import STAGES
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend, Record
 from xpmc._backends.select import library_of
 from xpmc._backends.streams import Portable, seed_words
-from xpmc._backends.trees import Record
 from xpmc._designs.antithetic import AntitheticPoints
 from xpmc._designs.latin import LatinPoints
 from xpmc._designs.plain import PlainPoints

@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.select import backend_of, library_of
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, backend_of
+from xpmc._backends.select import library_of
 from xpmc._distributions.mistakes import FIRST_ROWS, explained_call
 from xpmc._results.layout import Layout, flattened, layout_of
 
@@ -25,12 +24,11 @@ class NamedOutputs(Exception):
 class Integrand(Record):
     """A user's function: f, a control or a condition."""
 
-    _static: ClassVar[tuple[str, ...]] = ("name", "function", "takes_args", "vectorized", "layout")
-    name: str
-    function: Callable[..., Any]
-    takes_args: bool
-    vectorized: bool
-    layout: Layout | None = None
+    name: Static[str]
+    function: Static[Callable[..., Any]]
+    takes_args: Static[bool]
+    vectorized: Static[bool]
+    layout: Static[Layout | None] = None
     """The names and shapes of its outputs, if it returns a dict."""
     has_denominator: ClassVar[bool] = False
     """Whether its values are pairs, along axis 1, and the ratio of their means is wanted."""

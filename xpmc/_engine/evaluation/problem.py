@@ -4,9 +4,7 @@ import functools
 from typing import Any, Self
 
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, Stream
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import Unnormalized
@@ -27,13 +25,12 @@ _NO_SCORE = (
 
 
 class Problem(Record):
-    _static = ("backend", "probability", "log", "by_score")
-    backend: Backend = None  # type: ignore[assignment]
+    backend: Static[Backend] = None  # type: ignore[assignment]
     """None at first, since the backend is chosen from the other fields."""
-    probability: bool
-    log: bool
+    probability: Static[bool]
+    log: Static[bool]
     """Whether f returns logarithms, and the result is one."""
-    by_score: bool = False
+    by_score: Static[bool] = False
     """Whether gradients come from the density, and not from the path."""
     target: Distribution
     proposal: Distribution | None

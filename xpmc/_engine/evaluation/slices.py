@@ -11,9 +11,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream, open_stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
+from xpmc._backends.streams import open_stream
 from xpmc._distributions.spaces import Space
 from .problem import Problem
 from .terms import Values

@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from xpmc._adaptive.pilot.stages import rescaled
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
+from xpmc._backends.base import is_complex
 from xpmc._statistics.accumulator import Accumulator, nonfinite_rows
 from xpmc._statistics.summary import Summary, safe_range
 

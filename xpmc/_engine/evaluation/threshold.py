@@ -5,8 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record
 from xpmc._distributions.parameters import NOT_NAN, checked, common_shape, require
 
 MOVING_EVENT = (

@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from xpmc._backends.base import Backend
+from xpmc._backends import Backend
 
 _THREAD_SECONDS, _PROCESS_SECONDS = 0.02, 1.0
 _SECONDS_PER_WORKER = 0.02  # so that the client and scheduler, which are serial, see at most 100 tasks a second

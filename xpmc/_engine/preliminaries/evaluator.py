@@ -5,9 +5,8 @@ from typing import Any
 
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
-from xpmc._backends.base import Backend, Compiler, T
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
+from xpmc._backends.base import Compiler, T
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.spaces import Space
 from ..evaluation.problem import Problem

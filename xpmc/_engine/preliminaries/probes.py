@@ -2,8 +2,8 @@
 
 import math
 
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
+from xpmc._backends.base import is_complex
 from xpmc._distributions.base import Measure
 from xpmc._statistics.checks.verdict import Check
 from ..evaluation.terms import arrange, by_output

@@ -2,9 +2,8 @@
 
 from xpmc._adaptive.adaptation import Adaptation
 from xpmc._adaptive.pilot.protocols import Learning
+from xpmc._backends import Array, Stream
 from xpmc._backends.base import Compiler
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.readout import read
 from ..block_plan import trace_marks

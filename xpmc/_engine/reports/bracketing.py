@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static, Stream
 from xpmc._designs.base import BudgetTooSmall, floor_power_of_two
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.custom import point_size
@@ -31,8 +29,7 @@ _Observe = Callable[[Points], Observation]
 
 
 class Bracket(Record):
-    _static = ("out",)
-    out: tuple[int, ...]
+    out: Static[tuple[int, ...]]
     """The shape of f's output, which has P entries."""
     aims: Array | None = None
     """(levels, P). The thresholds of the guide's events."""
@@ -43,10 +40,9 @@ class Bracket(Record):
 class Bracketing(Record):
     """The `ReportPlan` of quantiles. Two plain samples have `rows` each: one before learning, and one after it."""
 
-    _static = ("rows", "levels", "level_rows")
-    rows: int
-    levels: int = 0
-    level_rows: int = 0
+    rows: Static[int]
+    levels: Static[int] = 0
+    level_rows: Static[int] = 0
 
     @property
     def total(self) -> int:

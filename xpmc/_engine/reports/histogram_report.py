@@ -7,8 +7,8 @@ that reduce its variance tend to reduce that of the bins.
 import math
 from typing import Any, Self
 
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static
+from xpmc._backends.base import is_complex
 from xpmc._results.conclusion import conclude
 from xpmc._results.estimate import Estimate
 from xpmc._results.indexing import MAX_COV_COLUMNS
@@ -31,12 +31,11 @@ _MOVING_EDGES = (
 
 
 class Histogram(Record):
-    _static = ("are_even", "is_joint", "has_cov")
     edges: tuple[Array, ...]
-    are_even: tuple[bool, ...]
-    is_joint: bool
+    are_even: Static[tuple[bool, ...]]
+    is_joint: Static[bool]
     """Whether the observable has an axis, with an entry for each set of edges."""
-    has_cov: bool
+    has_cov: Static[bool]
     name, normalizes, width = "bins", False, 1
 
     @property

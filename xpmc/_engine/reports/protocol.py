@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.streams import Stream
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Stream
 from xpmc._designs.base import Block
 from xpmc._distributions.base import Distribution
 from xpmc._results.estimate import Estimate

@@ -7,8 +7,8 @@ far quantile gets the search for rare events. Under a condition or a likelihood,
 import math
 from typing import Any, Self
 
-from xpmc._backends.base import Backend, is_complex
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static
+from xpmc._backends.base import is_complex
 from xpmc._distributions.base import Distribution
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator
@@ -29,16 +29,15 @@ _NO_GRADIENT = "a quantile cannot be differentiated; shortfall can"
 
 
 class Quantiles(Record):
-    _static = ("name", "normalizes", "shape", "least_shares")
-    name: str
+    name: Static[str]
     """"quantile" or "shortfall"."""
-    normalizes: bool
-    shape: tuple[int, ...]
+    normalizes: Static[bool]
+    shape: Static[tuple[int, ...]]
     """That of p."""
     shares: Array
     """(levels,). The probability of each tail."""
     is_upper: Array
-    least_shares: tuple[float, float]
+    least_shares: Static[tuple[float, float]]
     """Of a lower tail and of an upper one; 1 if there is none, or if p is traced."""
     bracket: Bracket | None = None
 

@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static
 from ..accumulator import Accumulator
 from ..moments import pool_groups
 from ..readout import Estimand, Reading, safe_sqrt
@@ -19,10 +18,9 @@ BOUND_SCORE = 4.0
 
 
 class PilotBound(Record):
-    _static = ("rows",)
     least: Array
     """For each output, log₂ of a size that the pilot showed its mean term to exceed."""
-    rows: int
+    rows: Static[int]
     """The points in one round of the pilot."""
 
 

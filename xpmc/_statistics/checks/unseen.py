@@ -1,7 +1,6 @@
 """Allowances for mass in regions that the run samples so rarely that none of its points fell there."""
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, Static
 from ..summary import Summary, exponent_of
 
 _STEEP_RANK, _USUAL_RISE, _STEEP_FACTOR = 8, 3.0, 2.0  # set by simulation
@@ -10,8 +9,7 @@ _STEEP_RANK, _USUAL_RISE, _STEEP_FACTOR = 8, 3.0, 2.0  # set by simulation
 class Audit(Record):
     """For each column (P, K), selected order statistics of the sizes of an audit's terms, as logs to base 2."""
 
-    _static = ("is_remainder",)
-    is_remainder: bool = False
+    is_remainder: Static[bool] = False
     """Whether the terms are the residuals of a learned control, measured from their mean."""
     terms: Array
     """(P, K, ranks). The size of the term that the point would give if the run drew it."""

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xpmc._backends.select import backend_of
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Record, Static, backend_of
 from .messages import MESSAGES
 
 LEAST_ESS = 30.0
@@ -37,12 +36,11 @@ class ReliabilityWarning(UserWarning):
 class Check(Record):
     """One check of a whole run: whether it failed, and the figures that its message quotes."""
 
-    _static = ("axes",)
     failed: Array
     figures: tuple[Array, ...]
     own_figures: tuple[Array, ...] = ()
     """Those that are shaped like `failed`. The message takes them first."""
-    axes: int = 0
+    axes: Static[int] = 0
     """How many of the last axes of `failed` are the outputs'. Any before them belong to a batch of runs."""
 
     def __init__(self, failed: Array, *figures: Array) -> None:

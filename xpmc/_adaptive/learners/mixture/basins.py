@@ -6,8 +6,7 @@ One that falls further, or leaves an event, shows another basin.
 
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, compiled
 from ...pilot.observer import Pilot
 from ...pilot.rounds import Observation, Round
 from ...pilot.weights import resampled

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, compiled
 from ...pilot.weights import bounded_exp, log_sum_exp
 
 _STEPS = 3

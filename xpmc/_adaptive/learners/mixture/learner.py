@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, compiled
 from xpmc._statistics.checks.verdict import Check
 from ...pilot.growth import runs_past_floats
 from ...pilot.observer import Pilot
@@ -23,10 +22,9 @@ _SEVERAL = 4.0  # mass counts as concentrated where f is this many times its mea
 
 class MixtureLearner(Learner):
     tag, kind, traceable = NormalMixture.tag, "transform", False  # a trace takes every round of the search
-    _static = ("searcher", "least_concentration")
-    searcher: Searcher | None = None
+    searcher: Static[Searcher | None] = None
     """One that has drawn scouts already."""
-    least_concentration: float = 0.0
+    least_concentration: Static[float] = 0.0
     """It declines unless this share of the mass is concentrated."""
 
     def least_budget(self, dimension: int) -> int:

@@ -7,9 +7,7 @@ weights where the fit is too narrow (Hesterberg, 1988). Every point is weighted 
 import math
 from typing import ClassVar, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, fusable
 from xpmc._distributions.spaces import Space, inside_unit
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import log_sum_exp

@@ -9,8 +9,7 @@ import functools
 import math
 from typing import Any
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, Record
+from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._designs.base import floor_power_of_two
 from ...pilot.observer import Pilot
 from ...pilot.rounds import Observation, Round

@@ -2,8 +2,7 @@
 
 import math
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, compiled
 from ...pilot.weights import bounded_exp
 from .clustering import Components, standard_component
 from .normal_mixture import NormalMixture

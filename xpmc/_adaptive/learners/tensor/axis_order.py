@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xpmc._backends.trees import Array
+from xpmc._backends import Array
 from .term_sampler import TermSampler
 
 PAIRS = 3

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpmc._backends.trees import Array
+from xpmc._backends import Array
 from .pieces import HIGH_PASS, NODES, Piece, rule_of, whole_axis
 from .term_sampler import TermSampler
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from .cross import Skeleton, eliminate
 from .fibers import Axis
 from .pieces import NODES, rule_of

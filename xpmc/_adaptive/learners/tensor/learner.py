@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from xpmc._backends.base import Backend, compiled
-from xpmc._backends.trees import Array, map_leaves
+from xpmc._backends import Array, Backend, compiled, map_leaves
 from xpmc._statistics.checks.verdict import Check
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from xpmc._backends.base import Backend, compiled
+from xpmc._backends import Array, Backend, compiled
 from xpmc._backends.select import rebuild
-from xpmc._backends.trees import Array
 from ...pilot.observer import OutOfReach, OverBudget, Pilot
 from ...pilot.rounds import Observation
 from ...pilot.stages import Points, rescaled

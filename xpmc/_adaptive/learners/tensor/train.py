@@ -6,9 +6,7 @@ coordinates are independent, so the product's mean is the product of the matrice
 
 from typing import ClassVar, Self
 
-from xpmc._backends.base import Backend
-from xpmc._backends.fusion import fusable
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend, Static, fusable
 from ...pilot.stages import Stage
 
 _CHUNK_ROWS = 4096
@@ -22,8 +20,7 @@ class TensorTrain(Stage):
     tag: ClassVar[str] = "tensor"
     method: ClassVar[str] = "tensor"
     is_audited: ClassVar[bool] = True
-    _static = ("is_normal",)
-    is_normal: tuple[bool, ...]
+    is_normal: Static[tuple[bool, ...]]
     """Whether the axis's coordinate is the normal score of u, and not u itself."""
     order: Array
     """The coordinate of the points that each axis of the train reads."""

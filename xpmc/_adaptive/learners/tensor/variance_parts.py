@@ -5,8 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xpmc._backends.base import Backend
-from xpmc._backends.trees import Array
+from xpmc._backends import Array, Backend
 from xpmc._distributions.families.continuous import LOG_ROOT_TWO_PI
 from xpmc._statistics.pick_freeze import pick_freeze
 from .train import UNUSED, TensorTrain
