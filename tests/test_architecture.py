@@ -122,6 +122,12 @@ def test_no_two_modules_have_nearly_the_same_name():
     assert [stem for stem, count in counts.items() if count > 1] == []
 
 
+def test_each_number_that_tunes_the_default_has_its_reason():
+    for module in (module for module in SOURCES if module[1] == "_adaptive"):
+        bare = re.findall(r'(?m)^[A-Z_, ]+ = [^"#\n]*\d[^"#\n]*\n(?!""")', SOURCES[module])
+        assert bare == [], module
+
+
 def test_a_record_refuses_a_misspelt_or_missing_field():
     class Bin(Record):
         count: Static[int]

@@ -1,8 +1,8 @@
 """Look for mass where a learned map would hardly ever draw.
 
-A map starves whatever its rounds missed, and the terms that it does draw then agree on too small an answer. So a share
-of the budget goes to points that ignore the map, half of them far out in the tails. What they find widens
-the error bar. The same points test an interpolant, whose error bar is so small that any far region could spoil it.
+A map sends few points to whatever its rounds missed, and its terms then agree on too small an answer. So a share of the
+budget goes to points that ignore the map, half of them far out in the tails. What they find widens the error
+bar. The same points test an interpolant, whose error bar is so small that any far region could spoil it.
 """
 
 import math
@@ -12,16 +12,18 @@ from xpmc._designs.base import Request, floor_power_of_two
 from xpmc._statistics.checks.unseen import Audit
 from .pilot.observer import OutOfReach, Pilot
 from .pilot.rounds import Observation
+from .pilot.sizes import ROUND_NUMBERS, SLACK
 from .pilot.stages import Control, Invertible, Points, exponent_of_control, is_control, is_invertible, rescaled
 from .pilot.state import AdaptedState
 
-_WIDE = 2.5
-_LEAST_ROWS, _USUAL_ROWS, _MOST_ROWS, _MOST_NUMBERS = 32, 4096, 2**16, 2**20
+_WIDE = 2.5  # normal scores so much wider reach about 8σ, where the cube ends
+_LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
+_MOST_ROWS = 2**16  # they are sorted in memory
 
 
 def audit_size(request: Request) -> int:
-    wanted = _USUAL_ROWS // 2 if request.sequential else max(_USUAL_ROWS, request.budget * 1.15 / 32)
-    rows = int(min(wanted, request.budget * 1.15 / 16, _MOST_ROWS, _MOST_NUMBERS // request.width))
+    wanted = _USUAL_ROWS // 2 if request.sequential else max(_USUAL_ROWS, request.budget * SLACK / 32)
+    rows = int(min(wanted, request.budget * SLACK / 16, _MOST_ROWS, ROUND_NUMBERS // request.width))
     return floor_power_of_two(rows) if rows >= _LEAST_ROWS else 0
 
 
@@ -56,7 +58,7 @@ def audit(pilot: Pilot, adapted: AdaptedState, rows: int) -> Audit | None:
 
 @compiled
 def _half_widened(be: Backend, net: Points) -> Points:
-    """Every other point of a net is a net too."""
+    """Every other point is moved outward, and each half is still a net. The weights are those of the blend."""
     xp, (dimension, rows) = be.xp, net.values.shape
     z = net.in_space(be, "normal").values * (1 + (_WIDE - 1) * (be.arange(rows) % 2))
     wide = xp.sum(z * z, axis=0) * ((1 - _WIDE**-2) / 2) - dimension * math.log(_WIDE)

@@ -6,7 +6,7 @@ from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import Observation
 from .pilot.stages import Points
 
-_ROWS = 4
+_ROWS = 4  # a sum over so small a block differs clearly from one over the whole round
 _ROUNDING = 1e-4  # f may work in float32
 _MATERIAL = 0.01  # of the values' range; a solver that shares its steps among the points differs by less
 
@@ -24,7 +24,7 @@ def check_coupling(pilot: Pilot) -> Check:
 
 @compiled
 def _largest(be: Backend, sizes: Array, drawn: Points) -> tuple[Array, Points]:
-    """One from each quarter, which is quicker than sorting."""
+    """The largest of each quarter of the points, which is quicker to find than the four largest."""
     xp, parts = be.xp, be.xp.reshape(sizes, (_ROWS, -1))
     places = xp.reshape(be.arange(sizes.shape[0]), parts.shape)
     places = be.integers(xp.max(xp.where(parts < xp.max(parts, axis=1, keepdims=True), 0.0, places), axis=1))

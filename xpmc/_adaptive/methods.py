@@ -25,7 +25,7 @@ from .scan import scan_size
 _MOST_MAPPED_DIMENSIONS = 1024  # beyond that, a round that fits in memory has fewer points than axes
 _MOST_PILOT_SHARE, _MOST_SEQUENTIAL_PILOT = 0.7, 2**16  # only a search for several modes comes near these
 _LEAST_ROUND, _NAMED_ROUND = 32, 1024  # a named method has no contest, so its rounds need only show f's scale
-_FIRST_LOOK = 8192  # under a map a singularity shows only within one bin, which must hold enough points
+_LEAST_BEFORE_STOP = 8192  # under a map, a singularity shows only within one bin, which must hold enough points
 
 
 class Plan(NamedTuple):
@@ -88,7 +88,7 @@ def replicates_under_stages(request: Request, name: str, pilot_size: int, replic
     budget = request.budget - pilot_size
     least = FEWEST_REPLICATES if budget >= 2**19 and not request.sequential else 11
     fields = net_layout(replace(request, budget=budget), replicates, name, least)
-    return SobolPoints(name=name, first_look=_FIRST_LOOK, **fields)
+    return SobolPoints(name=name, first_look=_LEAST_BEFORE_STOP, **fields)
 
 
 @dataclass(frozen=True, kw_only=True)

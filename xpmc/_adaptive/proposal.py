@@ -14,7 +14,7 @@ from .pilot.state import AdaptedState
 def proposal_of(be: Backend, adapted: AdaptedState, source: Distribution) -> Distribution | None:
     """`source` through the first stage, if that is a map. A later map works in other coordinates than its own.
 
-    Without one it is the identity, except where a backend can tell so at no cost.
+    Without a map it is None on NumPy. Elsewhere it is the identity, so that its type does not depend on values.
     """
     first = adapted.stages[0] if adapted.stages else None
     if not isinstance(first, VegasMap):

@@ -18,12 +18,13 @@ from .pilot.rounds import Observation
 from .pilot.stages import Points
 from .pilot.weights import log_sum_exp
 
-_USUAL_SIZE, _MOST_SIZE, _MOST_NUMBERS = 2**12, 2**14, 2**21
-_LEAST_GRID, _DIAGONAL = 48, 128
-_ZOOMS, _ZOOM_POINTS, _WIDTHS = 4, 16, 24
-_FOR_A_PEAK = _ZOOMS * _ZOOM_POINTS + 2 * _WIDTHS
-_NEGLIGIBLE, _LARGE_TERM = 1e-6, 10.0
-_STARVED, _STARVED_ALONG_A_LINE = 5e-3, 1e-4  # with several axes, a peak along one may be only a slanted ridge
+_USUAL_SIZE, _MOST_SIZE, _MOST_NUMBERS = 2**12, 2**14, 2**21  # the grids are held in memory, and finer ones gain little
+_LEAST_GRID, _DIAGONAL = 48, 128  # with fewer points over 60 powers of ten, a peak would fall between them
+_ZOOMS, _ZOOM_POINTS, _WIDTHS = 4, 16, 24  # they place a peak 4,096 times finer than the grid, and try widths to 2⁻²¹
+_FOR_A_PEAK = _ZOOMS * _ZOOM_POINTS + 2 * _WIDTHS  # the evaluations to measure one
+_NEGLIGIBLE, _LARGE_TERM = 1e-6, 10.0  # a peak with less of the mass, or smaller terms against the mean, needs no map
+_STARVED = 5e-3  # a peak that gets a smaller share of the points is too thinly sampled for a learner
+_STARVED_ALONG_A_LINE = 1e-4  # with several axes, a peak along one may be only a slanted ridge, so it must be narrower
 
 
 class _Axes(Record):
@@ -123,12 +124,9 @@ def _lay_out(be: Backend, a: Any, b: Any, is_open: Any, points: int) -> tuple[_A
         grid=be.asarray(np.stack([grid(low) for low in start[is_open]])),
     )
     offsets = _offsets(be, _DIAGONAL)
-    # If f is 0 all along the diagonal, some axis has a peak of its own. The others most often allow small values.
-    return (
-        axes,
-        at(offsets[:1] if is_open.sum() > 1 else np.ones(1))[:, 0],
-        (at(offsets), be.asarray(is_open.sum() * np.log(offsets))),
-    )
+    # The base is used if f is 0 all along the diagonal. It lies near 0, where f is most often not 0 on the other axes.
+    base = at(offsets[:1] if is_open.sum() > 1 else np.ones(1))[:, 0]
+    return axes, base, (at(offsets), be.asarray(is_open.sum() * np.log(offsets)))
 
 
 @compiled
@@ -158,9 +156,8 @@ def _at_best(be: Backend, scores: Array, values: Array) -> Array:
 def _moved(be: Backend, axes: _Axes, base: Array, logs: Array) -> Array:
     xp, masses = be.xp, logs + be.xp.log(axes.reach(be, axes.grid))
     moves = axes.which & (xp.max(masses, axis=1, keepdims=True) > -math.inf)
-    return xp.where(
-        xp.any(moves, axis=0), xp.sum(xp.where(moves, axes.side * _at_best(be, masses, axes.grid), 0.0), axis=0), base
-    )
+    best = xp.sum(xp.where(moves, axes.side * _at_best(be, masses, axes.grid), 0.0), axis=0)
+    return xp.where(xp.any(moves, axis=0), best, base)
 
 
 def _measure(be: Backend, axes: _Axes, look: Callable[[Array], Array], peaks: int) -> _Peaks:
@@ -209,7 +206,7 @@ def _around(be: Backend, axes: _Axes, centers: Array) -> tuple[Array, Array]:
 
 @compiled
 def _with_widths(be: Backend, centers: Array, heights: Array, steps: Array, logs: Array) -> _Peaks:
-    """A peak's width is where step·f is largest. f may only fall on the way, or another peak would count."""
+    """A peak's width is the step at which step·f is largest. f is made monotone first, to ignore other peaks."""
     xp, places = be.xp, be.arange(_WIDTHS)
     logs = xp.minimum(xp.reshape(logs, (*centers.shape, 2, 1, _WIDTHS)), heights[..., None, None, None])
     falling = xp.min(xp.where(places[:, None] >= places, logs, math.inf), axis=-1)
@@ -220,7 +217,7 @@ def _with_widths(be: Backend, centers: Array, heights: Array, steps: Array, logs
 
 @compiled
 def _pieces(be: Backend, axes: _Axes, found: _Peaks, starved: float) -> OpenAxes:
-    """One for the largest peak, and for each other that those before it would starve."""
+    """A piece of the map for the largest peak, and for each other peak that the earlier pieces sample too thinly."""
     xp, order = be.xp, be.falling_order(found.masses)
     centers, heights, widths, masses = (
         xp.take_along_axis(part, order, axis=1) for part in (found.centers, found.heights, found.widths, found.masses)
@@ -238,9 +235,8 @@ def _pieces(be: Backend, axes: _Axes, found: _Peaks, starved: float) -> OpenAxes
     kept, density = [], be.full(centers.shape, -math.inf)
     for j in range(centers.shape[1]):
         kept.append(wanted & is_large(density)[:, j : j + 1])
-        own = rational_logpdf(be, (centers - centers[:, j : j + 1]) / widths[:, j : j + 1]) - xp.log(
-            widths[:, j : j + 1]
-        )
+        width = widths[:, j : j + 1]
+        own = rational_logpdf(be, (centers - centers[:, j : j + 1]) / width) - xp.log(width)
         density = xp.where(kept[-1], xp.logaddexp(density, own), density)
     is_kept = xp.concat(kept, axis=1)
     order, which = be.falling_order(xp.where(is_kept, -centers, -math.inf)), axes.which[:, None, :]
@@ -249,6 +245,5 @@ def _pieces(be: Backend, axes: _Axes, found: _Peaks, starved: float) -> OpenAxes
         return xp.sum(xp.where(which, xp.take_along_axis(values, order, axis=1)[..., None], 0.0), axis=0)
 
     counts = xp.sum(by_coordinate(be.asarray(is_kept)), axis=0)
-    return OpenAxes(
-        counts=counts, centers=by_coordinate(centers), scales=xp.where(counts > 0, by_coordinate(widths), 1.0)
-    )
+    scales = xp.where(counts > 0, by_coordinate(widths), 1.0)
+    return OpenAxes(counts=counts, centers=by_coordinate(centers), scales=scales)

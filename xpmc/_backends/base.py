@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar
+from typing import Any, ClassVar, Concatenate, ParamSpec
 
 import numpy as np
 
@@ -14,9 +14,8 @@ from .segments import Segments
 from .student import t_series
 from .threefry import low_half, threefry
 from .transfers import packed
-from .trees import Array, is_traced, leaves, map_leaves, map_pairs, replace_leaves
+from .trees import Array, T, is_traced, leaves, map_leaves, map_pairs, replace_leaves
 
-T = TypeVar("T")
 P = ParamSpec("P")
 UNLIMITED = 2**62
 _POINTWISE_SLICES = _POINTWISE_SLICE_ROWS = 256

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from .base import Backend, NeedsJax, T, came_from_users_code
+from .base import Backend, NeedsJax, came_from_users_code
+from .trees import T
 
 
 def run_with_fallback(

@@ -4,7 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, Concatenate
 
-from .base import Backend, P, T
+from .base import Backend, P
+from .trees import T
 
 PORTABLE: dict[str, Callable[..., Any]] = {}
 """The portable version of each `fusable` function, by the name that `Backend.kernels` uses."""

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .allocator import raise_thresholds
-from .base import Backend, T, is_numpy_numbers
+from .base import Backend, is_numpy_numbers
 from .segments import Segments
-from .trees import Array
+from .trees import Array, T
 
 # BLAS starts threads for longer dot products; they would compete with workers and change the bits.
 _DOT_LENGTH = 4096

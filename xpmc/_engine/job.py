@@ -18,7 +18,7 @@ BLOCKS, SHARED, METHOD_PILOT, CONTROL_PILOT, PROBES, RESAMPLING, REPORT_PILOT, P
 
 
 class Probes(NamedTuple):
-    """How many single points are spent on each small question about the problem."""
+    """The evaluations for each probe: of a proposal's gaps, of a typical value of f, and of the support's ends."""
 
     missed_domain: int = 0
     pivot: int = 0

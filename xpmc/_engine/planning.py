@@ -18,13 +18,12 @@ from .job import Job, Probes
 from .preliminaries.probes import CROWDING, END_PROBES
 
 PORTABLE_BLOCK = 2**16
-_LEAST_ROWS = 256
-_POINTWISE_ROWS = 4096
+_LEAST_ROWS, _POINTWISE_ROWS = 256, 4096
 _DRAWS_PER_BLOCK, _MOST_SLICED_ROWS = 8, 2**18
-_ROOM = 16  # blocks' worth of numbers that outputs may fill before the block shrinks
+_ROOM = 16  # the outputs may take so many times the points' memory before a block is made smaller
 _WIDE, _WIDE_ROOM = 2**16, 3
 _DOMAIN_PROBES, _PIVOT_PROBES = 48, 16
-_BINNED_FOLDS = 4, 16  # in a short run, and otherwise. Their spread is all that a bin's error bar has
+_BINNED_FOLDS = 4, 16  # for a short run and a long one; a bin's error bar comes from the spread between folds
 
 
 @dataclass(frozen=True)

@@ -62,8 +62,8 @@ def solve(problem: Problem, settings: Settings, execution: Execution) -> Estimat
     try:
         estimate, job, steps = _run(job, compiler, execution)
     except TooWide as error:
-        wide = error.with_traceback(None)  # whose frames hold the first plan's points
-        # Where nothing was spent, the same is still set aside, so that Portable plans agree.
+        wide = error.with_traceback(None)  # its frames would keep the first plan's points in memory
+        # A compiler finds the width without evaluations. They are set aside anyway, so that Portable plans agree.
         aside = max(wide.spent, first_slice_rows(problem)) + (0 if has_sliced_pilot(job) else sum(job.probes))
         job = plan(subject.problem, settings, stream, wide.width, aside)
         job = job if wide.spent else job._replace(overhead=job.overhead - aside)

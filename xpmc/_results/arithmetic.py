@@ -15,7 +15,7 @@ from .indexing import picked, positions_in
 from .seeds import seeds_of, share_a_seed
 
 MOST_BEND = 0.3
-"""Of a slope, over one standard error. For exp, a 95% interval then misses 7% of the time."""
+"""The most that a slope may change, relatively, over one standard error. For exp, 7% of intervals then miss."""
 
 
 class Linear(NamedTuple):

@@ -37,11 +37,12 @@ def assert_as_on_numpy(problem, on, tags, **options):
 
 
 @pytest.mark.parametrize("tag", LEARNER)
-def test_the_default_chooses_it_and_gains_by_it(tag, request):
+def test_the_default_chooses_it_and_gains_by_it(tag):
     problem = ENGAGES[tag]
-    if tag == "ridge":  # it serves where there is no interpolant, as under a trace
-        request.getfixturevalue("without_tensor")
     runs, without = ([problem(method=method, rng=seed) for seed in range(10)] for method in ("auto", "sobol"))
+    if tag == "ridge":  # it serves only under a trace
+        jax = pytest.importorskip("jax")
+        runs = list(map(jax.jit(lambda key: problem(rng=key)), jax.random.split(jax.random.key(0), 10)))
     assert sum(est.stages[:1] == (tag,) for est in runs) >= 7
     assert stats.gmean([est.stderr for est in runs]) < stats.gmean([est.stderr for est in without]) / 2
 
@@ -49,9 +50,11 @@ def test_the_default_chooses_it_and_gains_by_it(tag, request):
 @pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 @pytest.mark.parametrize("tag", LEARNER)
 def test_it_is_unbiased_with_an_honest_error(tag):
-    runs = [ENGAGES[tag](method=forced(tag), n=2**14, rng=seed) for seed in range(100)]
+    runs = [ENGAGES[tag](method=forced(tag), n=2**14, rng=seed) for seed in range(800)]
     assert {est.stages for est in runs} == {(tag,)}
     assert_honest(runs, ENGAGES[tag].exact)
+    with pytest.raises(AssertionError):  # so many runs must notice error bars that are a quarter too small
+        assert_honest([est._replace(stderr=0.75 * est.stderr) for est in runs], ENGAGES[tag].exact)
 
 
 @pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")

@@ -15,17 +15,16 @@ from ..pilot.rounds import Round
 from ..pilot.stages import Stage, Weight
 from ..survey import Survey
 
-DEFENSIVE = 0.02
-_PAYS = 0.13
-_SPARSE = 1 / 8  # after another stage, more rounds pay only if under this share of the points carries the sum
-_BROAD = 1 / 3
-_POWERS = tuple(2 ** (-k / 2) for k in range(20))
-_ENOUGH_POINTS = 96
-_NOISE_MULTIPLE = 1.5
-_PRIOR_POINTS = 4.0
-_KEEP = 0.3
-_CLIFF = 0.8
-_STEEP = 4.0
+DEFENSIVE = 0.02  # each axis keeps this share of its density, which bounds its Jacobian
+_PAYS = 0.13  # its table look-ups cost several times what a cheap f does
+_BROAD = 1 / 3  # if more of the points carry the sum, one round shows all that a map could gain
+_POWERS = tuple(2 ** (-k / 2) for k in range(20))  # of f, down to one that makes even a sharp peak nearly flat
+_ENOUGH_POINTS = 96  # effective ones; with more, no single point can steer the map
+_NOISE_MULTIPLE = 1.5  # a cosine of the density is halved where its square is this many times the noise's
+_PRIOR_POINTS = 4.0  # the old map counts for so many points, which keeps a round with few hits from collapsing it
+_KEEP = 0.3  # smoothing must leave each cell this share of the mass that was seen in it
+_CLIFF = 0.8  # a cell with less than this share of a neighbour's density is taken to lie at an edge of f
+_STEEP = 4.0  # a region that gets so many times fewer points could hide mass, and calls for an audit
 
 
 def _sums_before(be: Backend, widths: Array) -> Array:
@@ -33,12 +32,12 @@ def _sums_before(be: Backend, widths: Array) -> Array:
 
 
 def _starts(be: Backend, widths: Array) -> Array:
-    """`_sums_before`, rounded only once. Equal widths all round alike, and that drift would bias a narrow peak."""
+    """`_sums_before` with one rounding only. The roundings of equal widths would add up, and bias a narrow peak."""
     xp = be.xp
     whole = xp.round(widths / be.eps) * be.eps  # sums of these are exact
     rest = widths - whole
     excess = (xp.sum(whole, axis=1, keepdims=True) - 1) + xp.sum(rest, axis=1, keepdims=True)
-    # What the total is off from 1 goes to the widest bins, where f matters least.
+    # Any difference between the total and 1 goes to the widest bins, where f matters least.
     widest = be.asarray(widths == xp.max(widths, axis=1, keepdims=True))
     return _sums_before(be, whole) + _sums_before(be, rest - excess * widest / xp.sum(widest, axis=1, keepdims=True))
 
@@ -116,7 +115,7 @@ def spline_images(be: Backend, u: Array, starts: Array, slopes: Array, rises: Ar
 
 
 def _starves(be: Backend, slopes: Array) -> Array:
-    """On one axis, or over some hundredths of the cube. There the log weight is a sum of independent terms."""
+    """Whether one axis is steep, or all the axes' log slopes add up to a large weight on a few percent of the cube."""
     xp, widths, logs = be.xp, slopes * be.asarray(_cells(slopes.shape[1] - 1)[0]), be.xp.log(slopes)
     means = be.dot(widths, logs)
     spread = xp.sqrt(xp.sum(be.dot(widths, (logs - means[:, None]) ** 2)))
@@ -154,7 +153,7 @@ class MapLearner(Learner):
 
 @compiled
 def _gains_nothing(be: Backend, trial: Round, baseline: Round) -> Array:
-    """Where many points carry the sum, one round shows the whole map, and more would only polish it."""
+    """Whether f is broad and the trial is no better than the baseline, so that more rounds would be wasted."""
     return (baseline.share() > _BROAD) & be.xp.all(trial.net_error() > baseline.net_error() - 0.25)
 
 
@@ -172,9 +171,8 @@ def refine(be: Backend, old: VegasMap, seen: Round, learner: MapLearner) -> Vega
     noise = xp.sum((even - odd) ** 2, axis=1, keepdims=True)
     waves = (found - sizes) @ cosines
     waves = waves * waves * waves / (waves * waves + _NOISE_MULTIPLE * noise + be.tiny)
-    # Smoothing must not erase mass that was seen, nor a few points decide everything.
     density = xp.maximum(1 + waves @ cosines.T, _KEEP * found / sizes)
-    # Spilling into the next cell moves the map's steep part past an edge of f, to where f is 0.
+    # A cell at an edge of f takes its neighbour's density, which moves the map's steep part to where f is 0.
     padded = xp.concat([density[:, :1], density, density[:, -1:]], axis=1)
     beside = xp.maximum(padded[:, :-2], padded[:, 2:])
     masses = sizes * xp.where(density < _CLIFF * beside, beside, density)

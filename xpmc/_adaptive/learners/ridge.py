@@ -17,14 +17,11 @@ from ..pilot.rounds import Round
 from ..pilot.stages import Stage
 from ..survey import Survey
 
-DEGREE = 6
-FEATURES = 4
-_STEPS = 3
-_DAMPING = 1e-9
-_PAYS = 0.3
-_GOOD_ENOUGH = 0.02  # a rival's score, past which a fit is not worth its time
-_MOST_DIMENSIONS, _MOST_ROWS = 64, 4096
-_TAME = 6.0  # standard deviations
+DEGREE, FEATURES = 6, 4  # a higher degree errs wildly in the tails; stored stages and a CuPy kernel fix both
+_STEPS, _DAMPING = 3, 1e-9  # Gauss–Newton starts from a linear fit, and its features may be nearly dependent
+_PAYS = 0.3  # it costs two logarithms for each coordinate
+_MOST_ROWS = 4096  # the fit takes time in proportion, and has at most a few hundred unknowns
+_TAME = 6.0  # a light-tailed round has no term so many standard deviations from its mean
 
 
 class RidgeControl(Stage):

@@ -17,10 +17,12 @@ from ..pilot.stages import Points, Stage, Weight
 from ..pilot.weights import resampled
 from ..survey import Survey
 
-_PAYS = 0.2
-_FEWEST_GRADIENTS, _MOST_GRADIENTS, _MOST_DIRECTIONS = 8, 128, 16
-_LITTLE = 0.1
-_PROMISING, _NO_WORSE = 0.3, -0.75  # gains; a small net shows little of what the later directions are worth
+_PAYS = 0.2  # it sends every point through normal scores and a matrix product
+_FEWEST_GRADIENTS, _MOST_GRADIENTS = 8, 128  # fewer give noise for components, and each costs d + 1 evaluations
+_MOST_DIRECTIONS = 16  # Sobol points are little more even in the later axes than in any other
+_LITTLE = 0.1  # if the first direction leaves less of the squared slope, long nets gain more than the trial shows
+_PROMISING = 0.3  # in bits of error; one direction must gain so much before gradients are paid for
+_NO_WORSE = -0.75  # several directions may lose so much to one, as a small net shows little of their worth
 
 
 class Rotation(Stage):
@@ -75,15 +77,14 @@ class RotationLearner(Learner):
             seen = pilot.observe(_stencil(be, pilot.baseline, normals, count))
             several, rest = _principal(be, seen, pilot.dimension)
             if be.holds(rest < 1) and be.holds(_gain(be, second := pilot.round(normals, several), trial) > _NO_WORSE):
-                # Where one direction holds nearly all the slope, long nets gain far more than the trial's do.
                 return Candidate(several, second, pilot.pays(_PAYS) * min(max(_LITTLE / (float(rest) + be.eps), 1), 32))
         return Candidate(rotation, trial, pilot.pays(_PAYS))
 
 
 @compiled
-def _gain(be: Backend, trial: Round, rival: Round) -> Array:
-    """The log to base 2 of how many times less it errs."""
-    return be.xp.mean(rival.net_error() - trial.net_error())
+def _gain(be: Backend, trial: Round, other: Round) -> Array:
+    """How many times smaller the error of `trial` is than that of `other`, as a log to base 2."""
+    return be.xp.mean(other.net_error() - trial.net_error())
 
 
 @compiled
@@ -97,15 +98,12 @@ def _stencil(be: Backend, seen: Round, normals: Points, count: int) -> Points:
 
 @compiled
 def _principal(be: Backend, seen: Observation, dimension: int) -> tuple[Rotation, Array]:
-    """Onto the principal components of the differences on a stencil; and the share that the first leaves out.
-
-    That is 1 if f has no slope there.
-    """
+    """The rotation onto the gradients' principal components, and the share that the first leaves (1 if f is flat)."""
     xp, terms = be.xp, normalized(be, seen.columns[:, 0, :] * seen.jacobian)[0]
     terms = xp.reshape(terms, (terms.shape[0], dimension + 1, -1))
     slopes = xp.reshape(xp.permute_dims(terms[:, 1:, :] - terms[:, :1, :], (1, 0, 2)), (dimension, -1))
     values, vectors = xp.linalg.eigh(slopes @ slopes.T)
-    # An eigenvector's sign is arbitrary, and so is one that only round-off has chosen.
+    # Libraries must agree, so fix each eigenvector's sign, and drop those whose eigenvalues are round-off.
     vectors = vectors * xp.sign(xp.sqrt(2 + be.arange(dimension)) @ vectors)
     vectors, places = xp.where(values > values[-1] * be.eps**0.6, vectors, 0.0), be.arange(dimension)
     mirrors = []
@@ -113,9 +111,8 @@ def _principal(be: Backend, seen: Observation, dimension: int) -> tuple[Rotation
         direction = xp.where(places < k, 0.0, vectors[:, -1 - k])
         mirrors.append(_unit(be, direction + xp.sign(direction) * be.asarray(places == k)))
         vectors = vectors - 2 * mirrors[-1][:, None] * (mirrors[-1] @ vectors)
-    return Rotation(mirror=xp.stack(mirrors)), xp.where(
-        values[-1] > be.eps**1.5, xp.abs(1 - values[-1] / xp.sum(values)), 1.0
-    )
+    rest = xp.where(values[-1] > be.eps**1.5, xp.abs(1 - values[-1] / xp.sum(values)), 1.0)
+    return Rotation(mirror=xp.stack(mirrors)), rest
 
 
 @compiled
@@ -129,7 +126,7 @@ def _main_mirror(be: Backend, normals: Array, values: Array) -> Array:
     xp, (dimension, rows) = be.xp, normals.shape
     centered = values - xp.mean(values, axis=-1, keepdims=True)
     gradients = centered @ normals.T  # by Stein's identity, E[f(Z) Z] is the mean gradient
-    # Several outputs vote, each with the sign that agrees with the strongest.
+    # The outputs' gradients are added, each with the sign that agrees with the largest.
     signs = xp.sign(gradients @ be.at_largest(be.dot(gradients, gradients), gradients))
     t = _unit(be, signs @ gradients) @ normals
     # Regression, with Hermite terms for the curve along that first guess, removes most of its noise.

@@ -8,14 +8,15 @@ from .rounds import Observation, Round
 from .stages import Points
 from .weights import resampled
 
-_OUTLIER = 8.0  # times the mean term
-_RAYS, _FAR_RAYS = 8, 32
-_SINGULAR_GROWTH = 20.0  # between the outer two looks; x^(−1/4) grows by about that
-_SPEEDING = 1.2
-_LOST_SHARE = 3e-4
+_OUTLIER = 8.0  # without a term so many times the mean, a singularity is too weak to be worth probing
+_RAYS, _FAR_RAYS = 8, 32  # each costs three evaluations
+_SINGULAR_GROWTH = 20.0  # x^(−1/4), whose fourth moment is just infinite, grows so much between the outer two probes
+_SPEEDING = 1.2  # an exponential of the scores grows evenly and has all its moments, while a singularity speeds up
+_LOST_SHARE = 3e-4  # less mass than that at the end of the floats is within a search's usual error
 
 
 def _end_of_cube(be: Backend) -> float:
+    """The normal score of the last float below 1."""
     return 8.2 if be.bits == 64 else 5.3
 
 
@@ -37,7 +38,6 @@ def is_singular(pilot: Pilot) -> bool:
     if not be.holds(_has_outlier(be, pilot.baseline)):
         return False
     inner, near, far = (be.xp.max(part, axis=0) for part in _log_sizes(pilot, _beyond_largest(be, pilot.baseline), 3))
-    # An exponential in the normal scores grows evenly, and has all its moments. A power of the distance speeds up.
     grows = (far - near > math.log(_SINGULAR_GROWTH)) & (far - near > _SPEEDING * (near - inner))
     return be.holds(be.xp.any((far == math.inf) | grows))
 
@@ -79,6 +79,6 @@ def _far_rays(be: Backend, z: Array, weights: Array) -> tuple[Array, Array]:
 
 @compiled
 def _pushed(be: Backend, rays: Array) -> Array:
-    """Only far coordinates move, so that f stays the same once they are at their end."""
+    """Only the far coordinates move, so f stops changing once those have reached the end of the floats."""
     is_far = be.xp.abs(rays) > 0.6 * be.xp.max(be.xp.abs(rays), axis=0)
     return be.xp.concat([be.xp.where(is_far, factor * rays, rays) for factor in (0.7, 1.3, 1.6)], axis=1)

@@ -4,16 +4,16 @@ import contextlib
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from xpmc._backends import Array, Backend, Stream, compiled
+from xpmc._backends.trees import T
 from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
 from .rounds import Observation, Round, round_of
 from .stages import Points, Stage, Transform
 from .state import AdaptedState
 
-T = TypeVar("T")
 FIRST_LOOK, LEARNERS = "first look", "learners"  # purposes of evaluations, as `Estimate.explain` names them
 SHORT_RUN_PAYS, _SHORT_ROUND = 0.4, 2048  # in a short run a stage's arithmetic hardly shows, so it need only beat noise
 

@@ -10,9 +10,8 @@ from xpmc._statistics.controls import fit_coefficients
 from .stages import Points
 from .weights import log_sum_exp
 
-_ROUND_OFF = 64  # units in the last place
-SPARSE = 1 / 6
-"""If under this share of the points carries the sum, f counts as peaked."""
+_ROUND_OFF = 64  # units in the last place; a smaller error is rounding, which no stage can reduce
+SPARSE = 1 / 6  # if a smaller share of the points carries the sum, f is peaked, and a second peak could hide
 
 
 class Observation(Record):
@@ -161,7 +160,7 @@ class Round(Record):
 
     @_compiled
     def peaked_outputs(self) -> Array:
-        """(P,). Those that a doubt about peaks concerns: all of them, unless only some are carried by few points."""
+        """(P,). The outputs that a warning about peaks concerns: those that are peaked, or all if none is."""
         be, sizes = self.backend, self.backend.xp.abs(self.columns[:, -1 if self.ratio else 0, :])
         peaked = be.xp.sum(sizes, axis=-1) ** 2 <= SPARSE * be.dot(sizes, sizes) * sizes.shape[-1]
         return peaked | ~be.xp.any(peaked)
@@ -172,7 +171,7 @@ class Round(Record):
 
     @_compiled
     def fewest_hits(self) -> Array:
-        """Of any of several events with a margin. The common ones would otherwise hide a rare one."""
+        """The hits of the rarest of several events with margins, which `share` would overlook. Otherwise infinity."""
         be, margin = self.backend, self.observation.margin
         if margin is None or margin.shape[0] == 1:
             return be.asarray(math.inf)
@@ -195,7 +194,7 @@ class Round(Record):
 
     @_compiled
     def unseen_error(self) -> Array:
-        """What `net_error` must be without the transform, if f is too peaked for such small nets to find it."""
+        """The true `net_error` without the transform, if f is too peaked for small nets to show it; otherwise −∞."""
         be, xp, terms = self.backend, self.backend.xp, self.target()
         rows = terms.shape[-1]
         square, size = be.dot(terms, terms / self.weight) / rows, xp.sum(xp.abs(terms), axis=-1) / rows

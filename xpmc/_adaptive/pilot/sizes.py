@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from xpmc._designs.base import Request, floor_power_of_two
 
-SLACK = 1.15  # a few probes must not take a budget of 2^k below a power of two, which would halve the rounds
+SLACK = 1.15  # sizes round down to powers of two, so without it a few probes taken from n = 2^k would halve them
 ROUND_NUMBERS = 2**20  # a round is held in memory
 AMPLE_NUMBERS, _LARGEST_ROUND = 2**17, 2**14  # larger rounds teach little more, and their time shows
 _SEQUENTIAL_PILOT = 6 * 2**11  # under a tolerance n is only a cap, so it says little about what to spend
@@ -32,7 +32,5 @@ class PilotSize(NamedTuple):
         return math.ceil(self.rounds * self.least_size(dimension) / (self.share * SLACK))
 
 
-FULL_PILOT = PilotSize(rounds=6, share=3 / 16, least_round=256)
-"""Enough rounds for a map to settle, in the place of three of sixteen replicates."""
-BRIEF_PILOT = PilotSize(rounds=2, share=1 / 8, least_round=128)
-"""For a short run, whose first look then takes the place of one of sixteen replicates."""
+FULL_PILOT = PilotSize(rounds=6, share=3 / 16, least_round=256)  # a map settles in so many rounds
+BRIEF_PILOT = PilotSize(rounds=2, share=1 / 8, least_round=128)  # its first look costs one of 16 replicates

@@ -19,7 +19,7 @@ class Stage(Record):
     """What `Estimate.method` reads when this is the first stage."""
 
     is_audited: ClassVar[bool] = False
-    """For a control, whether it fits so closely that what it leaves may lie where the run never draws."""
+    """For a control, whether it fits so closely that a region which the run never draws could outweigh its error."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -59,7 +59,7 @@ class Transform(Protocol):
 
 
 class Invertible(Transform, Protocol):
-    """A transform that may starve a region, and can say by how much. A run that uses one is audited."""
+    """A transform that may *starve* a region, or send it far fewer points. A run that uses one is audited."""
 
     def starves(self, be: Backend) -> Array:
         """Whether it leaves some region, worth speaking of, several times fewer points than it had."""
@@ -90,9 +90,8 @@ def rescaled(be: Backend, terms: Array, exponent: Array | None, wanted: Array | 
     """`terms` (P, K, rows), which are in units of 2**`exponent`, in those of 2**`wanted`. None stands for 0."""
     if exponent is None and wanted is None:
         return terms
-    return be.ldexp(
-        terms, be.asarray((0 if exponent is None else exponent) - (0 if wanted is None else wanted))[..., None]
-    )
+    gap = (0 if exponent is None else exponent) - (0 if wanted is None else wanted)
+    return be.ldexp(terms, be.asarray(gap)[..., None])
 
 
 def is_transform(stage: object) -> TypeGuard[Transform]:
@@ -121,13 +120,7 @@ class Points(Record):
     jacobian: Array | None
     log_weight: Array | None
 
-    def __init__(
-        self,
-        values: Array,
-        space: Space | None = "cube",
-        jacobian: Array | None = None,
-        log_weight: Array | None = None,
-    ) -> None:
+    def __init__(self, values: Array, space: Space | None = "cube", jacobian: Array = None, log_weight: Array = None):
         super().__init__(values=values, space=space, jacobian=jacobian, log_weight=log_weight)
 
     def in_space(self, be: Backend, space: Space) -> "Points":
@@ -148,9 +141,8 @@ class Points(Record):
 
     def for_domain(self, be: Backend, prefers_normal: bool) -> "Points":
         """In the cube, where most quantile maps are quickest, unless the domain or a far tail wants normal scores."""
-        return (
-            self if prefers_normal or self.log_weight is not None or self.space is None else self.in_space(be, "cube")
-        )
+        stays = prefers_normal or self.log_weight is not None or self.space is None
+        return self if stays else self.in_space(be, "cube")
 
     def copy(self, be: Backend) -> "Points":
         return self._replace(values=be.copy(self.values))

@@ -27,11 +27,11 @@ class AdaptedState(Record):
     in_use: Array | None = None
     """Under a trace the choice cannot be seen, so all candidates are kept, and at most one of these flags is set."""
     residual_mix: Array | None = None
-    """(P, 2). For a ratio under a Jacobian, the combination of numerator and denominator that was evened out."""
+    """(P, 2). For a ratio under a Jacobian, the weights of the numerator and denominator that the stage adapted to."""
     axes: OpenAxes | None = None
     """For a box with infinite limits, the maps that were fitted to them. The stages were learned under these."""
     evaluations: Array = None
-    """What learning cost. As the one scalar that is always here, it also shows a batch from `vmap`."""
+    """What learning cost. It is a scalar, so any axes that it has show a batch from `vmap`."""
 
     @property
     def is_batch(self) -> bool:
@@ -154,9 +154,8 @@ class AdaptedState(Record):
 
         def through(stage: Transform | None) -> Points:
             moved = (points if stage is None else points.through(be, stage)).in_space(be, space)
-            return Points(
-                moved.values, space, filled(moved.jacobian, "jacobian", 1), filled(moved.log_weight, "log", 0)
-            )
+            jacobian, log_weight = filled(moved.jacobian, "jacobian", 1), filled(moved.log_weight, "log", 0)
+            return Points(moved.values, space, jacobian, log_weight)
 
         branch = functools.partial(through, None)
         for i, stage in transforms:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
-from ..base import UNLIMITED, Backend, Compiler, T, call_on_host, is_on_device, is_on_host
+from ..base import UNLIMITED, Backend, Compiler, call_on_host, is_on_device, is_on_host
 from ..segments import Segments
 from ..threefry import PARITY, ROTATIONS, group_of_rounds, threefry
-from ..trees import Array, register_with_jax, replace_leaves
+from ..trees import Array, T, register_with_jax, replace_leaves
 from .compiler import JaxCompiler, is_staging, run_compiled
 from .special import MISSING, solve_by_elimination
 

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import Backend, Compiler, T
-from ..trees import Record, leaves, map_leaves
+from ..base import Backend, Compiler
+from ..trees import Record, T, leaves, map_leaves
 
 _CAPACITY = 256
 _cache: OrderedDict[Hashable, Any] = OrderedDict()

@@ -91,7 +91,7 @@ class Checkpoint:
                 and job.learning is not None
                 and restored.overhead + job.learning.pilot_size == job.overhead
             ):
-                # It was begun by a release that gave so short a run no pilot.
+                # An earlier release began this run without a pilot, so it must go on without one.
                 kept = ("point_set", "overhead", "marks", "slice_rows", "buckets", "explanation")
                 return job._replace(learning=None, **{name: getattr(restored, name) for name in kept}), tree
             return job, tree

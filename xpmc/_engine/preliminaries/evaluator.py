@@ -6,7 +6,8 @@ from typing import Any
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._backends import Array, Backend, Stream
-from xpmc._backends.base import Compiler, T
+from xpmc._backends.base import Compiler
+from xpmc._backends.trees import T
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.spaces import Space
 from ..evaluation.problem import Problem

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import operator
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -16,7 +17,7 @@ from .messages import MESSAGES
 LEAST_ESS = 30.0
 AMPLE_ESS = 1000.0
 """With so many effective points, a large CV shows only that the proposal is wasteful."""
-_PACKAGE = str(Path(__file__).parents[2])
+_PACKAGE = str(Path(__file__).parents[2]) + os.sep
 _NAMED_OUTPUTS = 6
 
 

@@ -11,8 +11,8 @@ from ...pilot.observer import Pilot
 from ...pilot.rounds import Observation, Round
 from ...pilot.weights import resampled
 
-_SHORT_STEP, _LONG_STEP = 0.1, 0.5
-_MARGIN = 1.0  # in the log; it allows for noise in f
+_SHORT_STEP, _LONG_STEP = 0.1, 0.5  # only a long step leaves an event, but it could cross a valley between peaks
+_MARGIN = 1.0  # a smaller fall in the log may be noise in f
 
 
 class Sites(Record):
@@ -51,14 +51,13 @@ def look_at(pilot: Pilot, z: Array) -> Sites:
 def scouts_among(be: Backend, sites: Sites, count: int) -> tuple[Sites, Array]:
     """The `count` highest, with which to look for other basins; and the step that suits them."""
     xp, order = be.xp, be.falling_order(sites.heights)[:count]
-    # An event is flat, so only a long step can leave it. Elsewhere a long one could cross the valley unseen.
     step = xp.where(xp.mean(be.asarray(sites.heights == -math.inf)) > 0.25, be.asarray(_LONG_STEP), _SHORT_STEP)
     return Sites(z=xp.take(sites.z, order, axis=1), heights=xp.take(sites.heights, order)), step
 
 
 @compiled
 def mirrored(be: Backend, z: Array) -> Array:
-    """One point in four through the origin, and the others along one axis each. A hidden mode is often a twin."""
+    """Reflections of `z`, where a hidden mode often lies: one in four through the origin, the rest along one axis."""
     dimension, places = z.shape[0], be.arange(z.shape[1])
     flips = (places % 4 == 0) | (be.arange(dimension)[:, None] == (places - places // 4) % dimension)
     return be.xp.where(flips, -z, z)

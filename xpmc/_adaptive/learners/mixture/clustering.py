@@ -7,12 +7,11 @@ import numpy as np
 from xpmc._backends import Array, Backend, Record, compiled
 from ...pilot.weights import bounded_exp, log_sum_exp
 
-_STEPS = 3
-_MOST_ROWS = 512
-_LEAST_GAIN = 0.06  # in the mean log likelihood, for twice as many components
-_PRIOR_POINTS = 2.0  # what a component's earlier spread counts for, so that one point cannot collapse it
+_STEPS, _MOST_ROWS = 3, 512  # every round fits again, so a rough fit on a sample serves
+_LEAST_GAIN = 0.06  # in the mean log likelihood; twice the components cost the run twice the time
+_PRIOR_POINTS = 2.0  # a component's earlier spread counts for so many points, so that one cannot collapse it
 _PENALTY = 1.2  # Akaike's is 1, but effective counts of weighted points are optimistic
-_DISTINCT_UNITS = 3.0  # in the log of a variance; an eigendecomposition handles less without help
+_DISTINCT_UNITS = 3.0  # an axis whose log variance stands further out is rescaled before the eigendecomposition
 
 
 class Components(Record):
@@ -26,7 +25,7 @@ class Components(Record):
     widths: Array
     """(K, dimension), rising."""
     optimism: Array
-    """By how much the mean log likelihood of the points that they were fitted to flatters them."""
+    """How far their mean log likelihood on the fitted points overstates that on new ones."""
 
     def log_joint(self, be: Backend, z: Array) -> Array:
         """(K, rows): each one's log density at `z` (dimension, rows), with its mass, up to a constant."""
@@ -54,9 +53,7 @@ class Components(Record):
         if own == count:
             return self
         source = be.integers(be.arange(count) % own)
-        fields = {
-            name: be.xp.take(getattr(self, name), source, axis=0) for name in ("means", "units", "axes", "widths")
-        }
+        fields = {key: be.xp.take(getattr(self, key), source, axis=0) for key in ("means", "units", "axes", "widths")}
         return self._replace(masses=be.xp.concat([self.masses, be.full((count - own,), 0.0)]), **fields)
 
 
@@ -134,11 +131,8 @@ def _split_and_fit(be: Backend, fit: Components, z: Array, weights: Array) -> tu
 
 
 def _score(be: Backend, fit: Components, z: Array, weights: Array) -> Array:
-    return (
-        be.dot(log_sum_exp(be, fit.log_joint(be, z), 0), weights)
-        - _PENALTY * fit.optimism
-        - _LEAST_GAIN * math.log2(fit.masses.shape[0])
-    )
+    likelihood = be.dot(log_sum_exp(be, fit.log_joint(be, z), 0), weights)
+    return likelihood - _PENALTY * fit.optimism - _LEAST_GAIN * math.log2(fit.masses.shape[0])
 
 
 def _maximised(be: Backend, z: Array, weights: Array, old_means: Array, old_variances: Array) -> Components:
@@ -151,7 +145,7 @@ def _maximised(be: Backend, z: Array, weights: Array, old_means: Array, old_vari
     means = xp.where(is_empty, old_means, weights @ z.T)
     deviations = z - means[..., None]
     scatter = (deviations * weights[:, None, :]) @ xp.matrix_transpose(deviations)
-    # The earlier spread matters while points are few, and then fades faster than they grow.
+    # The earlier spread matters while points are few. Its share falls as the square of their number.
     doubt = 1 / (1 + ((counts - 1) / _PRIOR_POINTS) ** 2)
     identity = xp.eye(dimension, dtype=be.dtype, device=be.device)
     least = (64 * be.eps * means) ** 2 + be.tiny**0.25

@@ -12,7 +12,7 @@ from xpmc._distributions.spaces import Space, inside_unit
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import log_sum_exp
 
-_CHUNK_NUMBERS = 2**16
+_CHUNK_NUMBERS = 2**16  # a point's distances from all the components take many times its own memory
 
 
 class NormalMixture(Stage):
@@ -66,7 +66,6 @@ class NormalMixture(Stage):
     def apply(self, be: Backend, points: Array) -> tuple[Array, Array]:
         (dimension, rows), (count, tiers) = points.shape, self.shares.shape
         for_draws, for_densities = self._tables(be)
-        # A point's distance from every component takes many times its own memory.
         step = max(_CHUNK_NUMBERS // (count * max(dimension, tiers)), 256) if be.draw_numbers else rows
         parts = (points[:, start : min(start + step, rows)] for start in range(0, rows, step))
         images = [mixture_draws(be, part, *for_draws) for part in parts]
@@ -86,7 +85,7 @@ class NormalMixture(Stage):
 def mixture_draws(
     be: Backend, z: Array, ends: Array, shares: Array, widths: Array, frames: Array, means: Array
 ) -> Array:
-    """The first coordinate picks a tier, and what is left of it is stretched to serve again."""
+    """The first coordinate picks a tier. Its place within that tier's interval is a uniform number, and is reused."""
     xp, (count, tiers, dimension) = be.xp, widths.shape
     u = be.special("ndtr", z[0, :]) * (ends[-1] * (1 - be.eps))
     tier = be.search(ends, u)

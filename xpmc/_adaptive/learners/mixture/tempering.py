@@ -22,23 +22,23 @@ from .normal_mixture import NormalMixture
 from .tiers import first_mixture, with_tiers
 
 NO_ROOM = "too few evaluations were left for a search"
-LEAST_ROUNDS = 4
-_MOST_ROUNDS, _MOST_BARREN_ROUNDS, _MOST_SEARCHES = 24, 16, 4
-_LEAST_ROWS, _USUAL_ROWS, _MOST_ROWS = 64, 1024, 4096
-_EFFECTIVE_SHARE, _FEW_HITS = 1 / 8, 1 / 64
-_CLOSE_POWER, _STILL, _SETTLED = 0.3, 0.2, 2.5
-_CLIMB = 2.0  # in the log of the mass
-_INWARD, _INNER_MASS = 0.75, 0.5
-_SMALL_MASS, _NEGLIGIBLE = 0.1, 1e-4
-LARGEST_TERM = 200
-"""Times the mean. A long run draws such terms often enough to know of them."""
-_TELLING_STRAYS, _FOR_CHECKS = 3, 128
+LEAST_ROUNDS = 4  # a search needs about so many to settle
+_MOST_ROUNDS, _MOST_BARREN_ROUNDS, _MOST_SEARCHES = 24, 16, 4  # these bound the time of a search that gets nowhere
+_LEAST_ROWS, _USUAL_ROWS, _MOST_ROWS = 64, 1024, 4096  # in a round; enough for a covariance, and quick to fit
+_ROUNDS_IN_BUDGET, _FOR_CHECKS = 16, 128  # rounds are small enough to leave room for several searches, and for probes
+_THIN_ROWS, _SHORT_ROWS = 256, 512  # smaller rounds can miss a second peak, or a second way to fail
+SOUND_SEARCH = _THIN_ROWS * _ROUNDS_IN_BUDGET  # the fewest evaluations that can rule out a second peak
+_EFFECTIVE_SHARE = 1 / 8  # of a round's points stay effective after tempering, so that the next fit is steady
+_FEW_HITS = 1 / 64  # with a smaller share of hits, a fit to the hits alone would be noise
+_CLOSE_POWER, _STILL = 0.3, 0.2  # a fit is close if it needed a higher γ, or gained less in mean log likelihood
+_SETTLED = 2.5  # the sum of γ over close rounds in a row, which takes at least three of them
+_CLIMB = 2.0  # if the log of the mass rose by more, the search is still on its way
+_INWARD, _INNER_MASS = 0.75, 0.5  # an inner copy lies near enough to its component to overlap it
+_SMALL_MASS, _NEGLIGIBLE = 0.1, 1e-4  # modes with a share between these get extra weight, so that a fit keeps them
+LARGEST_TERM = 200  # times the mean; a long run draws smaller terms often enough for its error bar to show them
+_TELLING_STRAYS = 3  # one or two points outside the known basins may be chance
 _FEWEST_HITS, _AMPLE_HITS = 8, 16  # all of n hits fall in the same one of two equal modes once in 2^(n−1) runs
-_AMPLE_BASELINE = 2048
-_THIN_ROWS, _ROUNDS_IN_BUDGET = 256, 16
-SOUND_SEARCH = _THIN_ROWS * _ROUNDS_IN_BUDGET
-"""The fewest evaluations with which a search can rule out a second peak."""
-_SHORT_ROWS = 512  # a longer run explores enough by itself
+_AMPLE_BASELINE = 2048  # fewer plain points can miss the whole basin of a narrow peak
 
 
 class Search(Record):
@@ -57,7 +57,7 @@ class Search(Record):
 
 
 class Searcher:
-    """Spends a pilot's budget on rounds of a search, but for a last and larger one."""
+    """Spends a pilot's budget on the rounds of a search, and keeps enough for a last and larger one."""
 
     def __init__(self, pilot: Pilot) -> None:
         self.pilot, self.be, dimension, spare = pilot, pilot.be, pilot.dimension, pilot.spare
@@ -95,9 +95,8 @@ class Searcher:
                 break
             net = pilot.other_net(index, self.rows, purpose=2)
             if 2 * float(plain.hits(be)) >= hits:
-                plain = scouts_among(
-                    be, plain.joined(be, look_at(pilot, net.in_space(be, "normal").values)), self.rows
-                )[0]
+                more = look_at(pilot, net.in_space(be, "normal").values)
+                plain = scouts_among(be, plain.joined(be, more), self.rows)[0]
             else:
                 more = self._observed(net, first_mixture(be, pilot.dimension))[0]
                 wide = scouts_among(be, wide.joined(be, more), self.rows)[0]
@@ -109,13 +108,13 @@ class Searcher:
         return [self.pilot.baseline, *self._more_plain]
 
     def widen_baseline(self) -> None:
-        """A short baseline can miss the whole basin of a narrow peak."""
+        """Add plain points to a short baseline, if the search will still have room."""
         pilot = self.pilot
         if pilot.size < _AMPLE_BASELINE and self.rounds_left() - 2 * pilot.size // self.rows > 2 * LEAST_ROUNDS:
             self._more_plain = [pilot.round(pilot.other_net(0, 2 * pilot.size, purpose=3))]
 
     def last_round(self, search: Search) -> tuple[Search, Array, Observation, NormalMixture]:
-        """If it hits mass that the search had missed, the search goes on from there, and a last round follows that."""
+        """A larger round for the final fit. If it hits mass that was missed, the search first goes on from there."""
         be = self.be
         self._searches += 1
         sites, seen = self._draw(0, self.last_rows, mixture := _mixture_of(be, search))
@@ -129,7 +128,7 @@ class Searcher:
         be, pilot, no = self.be, self.pilot, self.be.adopt(False)
         scouts, step = self.scouts
         is_blind = scouts.hits(be) < (_FEWEST_HITS if self.is_short else 0)
-        if self.is_thin:  # hits show each mode of an event, but a few points on their flanks need not show two peaks
+        if self.is_thin:  # an event's hits show each of its modes, but a few points may see only one of two peaks
             is_blind = is_blind | ((pilot.baseline.share() < VERY_SPARSE) & ~pilot.baseline.is_mostly_zero())
         start = self._start(standard_component(be, pilot.dimension), False)
         search = self._search(self._updated(start, *self.first_round, None), None)
@@ -178,7 +177,7 @@ class Searcher:
         )
 
     def _search(self, search: Search, avoided: Basins | None) -> Search:
-        """Keeping out of basins takes a second evaluation for each point."""
+        """Rounds until the fit settles. Avoiding known basins takes a second evaluation for each point."""
         be, rows = self.be, self.rows if avoided is None else self.rows // 2
         self._searches += 1
 
@@ -187,9 +186,7 @@ class Searcher:
             sites, seen = self._draw(index, rows, mixture)
             if avoided is None and not self.pilot.traced:
                 self._visited.append(sites)
-            return self._updated(
-                search, sites, seen, None if avoided is None else avoided.are_outside(self.pilot, sites)
-            )
+            return self._updated(search, sites, seen, avoided and avoided.are_outside(self.pilot, sites))
 
         def is_over(index: int, search: Search) -> bool:
             return be.holds(search.settled >= _SETTLED) or (index >= _MOST_BARREN_ROUNDS and be.holds(~search.found))
@@ -202,23 +199,17 @@ class Searcher:
         if be.holds(be.xp.all(weights == 0)):
             return search
         favoured, spread = _favouring_small(be, search.fit, sites.z, weights)
-        # An event that is fitted wider than the original distribution most likely has many modes.
+        # A fit to an event that is wider than the original distribution most likely spans several modes.
         is_patient = be.holds(search.is_far & (search.fit.log_size(be) > 0))
         fit = cluster(be, sites.z, favoured, spread, self.most, is_patient)
-        return _advanced(be, search, fit, sites, favoured, power, log_mass, seen)
+        return _advanced(be, search, fit, sites, (favoured, power, log_mass), seen)
 
 
 @compiled
 def _advanced(
-    be: Backend,
-    old: Search,
-    fit: Components,
-    sites: Sites,
-    weights: Array,
-    power: Array,
-    log_mass: Array,
-    seen: Observation,
+    be: Backend, old: Search, fit: Components, sites: Sites, tempering: tuple[Array, Array, Array], seen: Observation
 ) -> Search:
+    weights, power, log_mass = tempering
     xp, z, is_close = be.xp, sites.z, power > _CLOSE_POWER
     gains = log_sum_exp(be, fit.log_joint(be, z), 0) - log_sum_exp(be, old.fit.log_joint(be, z), 0)
     is_still = old.found & (power > 0) & (be.dot(gains, weights) - fit.optimism < _STILL)
@@ -239,9 +230,8 @@ def _advanced(
 def _is_surprised(be: Backend, search: Search, seen: Observation) -> Array:
     """Whether a few points hold most of the spread, although the rounds before needed little tempering."""
     logs = seen.log_sizes()
-    return search.is_close & (
-        be.xp.max(logs) - log_sum_exp(be, logs, 0) + math.log(logs.shape[0]) > math.log(LARGEST_TERM)
-    )
+    largest = be.xp.max(logs) - log_sum_exp(be, logs, 0) + math.log(logs.shape[0])
+    return search.is_close & (largest > math.log(LARGEST_TERM))
 
 
 @compiled
@@ -265,10 +255,7 @@ def _with_inner_copies(be: Backend, search: Search) -> Search:
 
 @compiled
 def _favouring_small(be: Backend, fit: Components, z: Array, weights: Array) -> tuple[Array, Array]:
-    """`weights`, raised in components that have little of them, or the next fit would drop a minor mode.
-
-    Also the components' mean variances.
-    """
+    """`weights`, raised in minor components so that the next fit keeps them; and the components' mean variances."""
     logs = fit.log_joint(be, z)
     belongs = bounded_exp(be, logs - log_sum_exp(be, logs, 0))
     weights = weights * (be.clip(_SMALL_MASS / (belongs @ weights + _NEGLIGIBLE), 1.0, be.huge) ** 0.75 @ belongs)
@@ -292,7 +279,7 @@ def _unseen_share(be: Backend, search: Search, other: Search, largest_term: Arra
 
 @compiled
 def _joined(be: Backend, search: Search, other: Search) -> Search:
-    """Each keeps a fair share, as neither mass is known well yet."""
+    """Both searches as one. Each keeps at least 5% of the points, as neither mass is known well yet."""
     total = be.xp.logaddexp(search.log_mass, other.log_mass)
     first, second = (
         part.fit._replace(masses=part.fit.masses * be.clip(be.xp.exp(part.log_mass - total), 0.05, 0.95))

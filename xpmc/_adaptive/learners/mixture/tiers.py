@@ -7,16 +7,13 @@ from ...pilot.weights import bounded_exp
 from .clustering import Components, standard_component
 from .normal_mixture import NormalMixture
 
-_SCALES = (1.0, 1.6, 2.5, 4.0)
-"""Of the tiers that explore, around the origin. The first is the original distribution."""
-_EXPLORING = 1 / 32
-"""The share that each of them keeps to the end."""
-_BOLD = (0.65, 1.05, 1.7)
-"""Widths against the fitted one, while the fit is far off. A fourth tier is as wide as the original distribution."""
-_CLOSE = (-0.7, 0.1, 1.0)
-"""Their logs once it is close, times √d: in many dimensions, draws of a quite different width get no weight."""
-_SHARES, _LEAST_SHARES = (0.2, 0.45, 0.25, 0.1), (0.0, 1 / 8, 1 / 8, 1 / 16)
-_STEPS = 12
+_SCALES = (1.0, 1.6, 2.5, 4.0)  # the widths of tiers around the origin, which reach events up to about 10σ away
+_EXPLORING = 1 / 32  # each of those keeps this share to the end, so that a lost mode can still be hit
+_BOLD = (0.65, 1.05, 1.7)  # widths against the fitted one while that is far off, so that some tier is near the truth
+_CLOSE = (-0.7, 0.1, 1.0)  # their logs times √d once it is close, as in many dimensions a wrong width gets no weight
+_SHARES = (0.2, 0.45, 0.25, 0.1)  # of the three fitted tiers, and a fourth that is as wide as the original distribution
+_LEAST_SHARES = (0.0, 1 / 8, 1 / 8, 1 / 16)  # the wide tiers bound the weights, so tuning may not empty them
+_STEPS = 12  # the variance is flat near the best shares, so rough ones serve
 
 
 @compiled

@@ -5,9 +5,9 @@ import numpy as np
 from xpmc._backends import Array
 from .term_sampler import TermSampler
 
-PAIRS = 3
-_FAINT = 1e-9
-_WORTH_IT = 0.8  # of the cost of the order that the axes have
+PAIRS = 3  # of points for each two axes, since an interaction can vanish at any one pair
+_FAINT = 1e-9  # a weaker interaction may be round-off
+_WORTH_IT = 0.8  # a new order takes a new skeleton, so it must cut the cost to this share
 
 
 def order_cost(dimension: int) -> int:
@@ -15,7 +15,7 @@ def order_cost(dimension: int) -> int:
 
 
 def better_order(sampler: TermSampler, anchors: Array) -> Array | None:
-    """From 2·PAIRS `anchors`. Starting at each axis in turn, it adds the one that leaves the least across the cut."""
+    """The best greedy order from each first axis: the next is the one that leaves least interaction across the cut."""
     weights = np.log(np.maximum(_interactions(sampler, anchors[:, :PAIRS], anchors[:, PAIRS:]) / _FAINT, 1.0))
     each, totals = np.arange(len(weights)), weights.sum(axis=1)
     orders, inside, cuts, costs = [each], np.eye(len(weights)), totals, totals**2

@@ -12,10 +12,10 @@ import numpy as np
 from xpmc._backends import Array, Backend
 from .term_sampler import TermSampler
 
-_PRODUCT_ROWS = 1024
-_MOST_HELD_OUT, _FEWEST_HELD_OUT = 64, 8
+_PRODUCT_ROWS = 1024  # each costs two evaluations, and more would seldom reach another peak's tail
+_MOST_HELD_OUT, _FEWEST_HELD_OUT = 64, 8  # the test needs only the order of magnitude of an RMS error
 _ABRUPT = 1e-5  # the pivots of a smooth f seldom fall from above this to round-off in one step
-_GOLDEN = 0.618  # neighbours in a net's stored order lie in one strip, and steps of this share of it do not
+_GOLDEN = 0.618  # consecutive points of a net lie in one strip, so test points are picked at this stride
 
 
 class Pivots(NamedTuple):

@@ -14,11 +14,12 @@ from xpmc._backends import Array
 from .pieces import HIGH_PASS, NODES, Piece, rule_of, whole_axis
 from .term_sampler import TermSampler
 
-_MOST_ROUNDS, _MOST_PIECES = 7, 16
-_TAIL = 3  # coefficients; symmetry can make every other one vanish
-_ROUGH, _SLOW_FALL = 1e-5, 1e-3  # a tail's size at first, and against its parent's, that suggests an edge
-_SINGULAR = 1e-4  # the upper half of a series, against the fiber
-_GRID, _STANDS_OUT, _MOST_ZOOMS = 24, 3.0, 16
+_MOST_ROUNDS, _MOST_PIECES = 7, 16  # every point of the run pays for all the pieces of an axis
+_TAIL = 3  # the last coefficients show the error; symmetry can make every other one vanish
+_ROUGH, _SLOW_FALL = 1e-5, 1e-3  # a smooth f has a smaller tail at first, and one that shrinks more at each halving
+_SINGULAR = 1e-4  # a smooth fiber has less than this share in the upper half of its series
+_GRID, _MOST_ZOOMS = 24, 16  # each zoom narrows an edge 11-fold, so these reach round-off
+_STANDS_OUT = 3.0  # a kink bends this many times more than the rest of its grid
 
 
 @dataclass

@@ -14,9 +14,9 @@ from .pieces import NODES, rule_of
 from .term_sampler import TermSampler
 from .train import TensorTrain
 
-_NEAR_END = 4  # the node that is about 0.3 from the last normal score
-_ROUNDINGS = 4
-_ENOUGH_CARRIERS = 10
+_NEAR_END = 4  # this node is about 0.3 from the last normal score, near enough to show the slope there
+_ROUNDINGS = 4  # each number in the train has been rounded a few times
+_ENOUGH_CARRIERS = 10  # if so many of the run's points carry the sum, their spread shows the fit's error
 
 
 class _Basis(NamedTuple):

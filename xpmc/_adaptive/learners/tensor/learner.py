@@ -19,16 +19,18 @@ from .pieces import NODES
 from .term_sampler import TermSampler
 from .train import UNUSED, TensorTrain
 
-MOST_INTERPOLATED_DIMENSIONS, MOST_OUTPUTS = 64, 256
-_TOO_FEW = "too few evaluations were left for so many dimensions"
-_FEW_ANCHORS, _FIRST_ANCHORS, _MOST_ANCHORS = 4, 8, 32
-_MOST_RANK, _MOST_TRACED_RANK = 16, 8
-_PROMISING = 0.02  # the sixth pivot, against the spread of f
-_HELD_OUT_SHARE = 1 / 16  # of what the fit leaves, so that testing it first never costs it a rank
-_VANISHING, _CLOSE = 1e-9, 0.05
-_HELPS, _AFTER_ROTATION = 0.25, 2.0
-"""Shares of the trial's variance. After a rotation only long nets show the gain, so it need only do no clear harm."""
+MOST_INTERPOLATED_DIMENSIONS, MOST_OUTPUTS = 64, 256  # every point of the run pays for each axis and each output
+_FEW_ANCHORS, _FIRST_ANCHORS = 4, 8  # fewer cannot show how the pivots fall, and the cost grows as their square
+_MOST_RANK, _MOST_ANCHORS = 16, 32  # a higher rank costs more to evaluate than most models do
+_MOST_TRACED_RANK = 8  # a trace cannot adapt its ranks, so it always pays for this one
+_PROMISING = 0.02  # if the sixth pivot is a larger share of f's spread, no rank within reach will fit
+_HELD_OUT_SHARE = 1 / 16  # of the evaluations that the fit leaves, so that a test never costs it a rank
+_VANISHING = 1e-9  # below this share of its largest value, a fit cannot tell f from 0
+_CLOSE = 0.05  # a larger relative error where f is small may be the tail of another peak
+_HELPS = 0.25  # an output of whose variance the fit leaves more is estimated without it
+_AFTER_ROTATION = 2.0  # only long nets show the gain on a rotated axis, so its trial need only do no clear harm
 _MOST_DOUBT = 1e-6  # more mass than that beyond the ends shows a singularity, which a control would only hide
+_TOO_FEW = "too few evaluations were left for so many dimensions"
 
 
 class TensorLearner(Learner):
@@ -74,7 +76,7 @@ class TensorLearner(Learner):
 
 
 def _pays(pilot: Pilot) -> float:
-    """The run's nets are longer than the trial's, and gain more on a smooth f than on the ripples that a fit leaves."""
+    """It is small, as the run's long nets gain more on a smooth f than on the oscillating remainder of a fit."""
     return (8 * pilot.size / pilot.baseline.parts / pilot.budget) ** 2
 
 
@@ -83,7 +85,7 @@ def _spread(sampler: TermSampler) -> float:
 
 
 def _vanishes(sampler: TermSampler, survey: Survey) -> bool:
-    """Whether f is as good as 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
+    """Whether f is nearly 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
     vanishing = (np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean()
     return (survey.is_blind and not sampler.pilot.required) or bool(vanishing > 0.02)
 
@@ -102,7 +104,7 @@ def _may_hide_a_peak(sampler: TermSampler, survey: Survey, skeleton: Skeleton | 
     if skeleton is None or survey.share >= SPARSE:
         return be.adopt(False)
     if not sampler.pilot.traced and _vanishes(sampler, survey):
-        # The default has made this test already.
+        # Unless the method was named, `_skeleton` has already required a product.
         return be.adopt(sampler.pilot.required and not is_product(sampler, skeleton))
     return _errs_where_small(be, baseline, trial)
 
@@ -115,7 +117,7 @@ def _errs_where_small(be: Backend, baseline: Round, trial: Round) -> Array:
 
 
 def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
-    """A small one shows whether the pivots fall fast enough to be worth a larger."""
+    """A skeleton, or why there is none. A small one first shows whether the pivots fall fast enough."""
     pilot, dimension = sampler.pilot, sampler.dimension
     counts = [count for count in range(2, _MOST_ANCHORS + 1) if skeleton_cost(dimension, count) <= sampler.spare / 4]
     if pilot.traced:
@@ -195,11 +197,11 @@ def _affordable(sampler: TermSampler, skeleton: Skeleton, pieces: int) -> tuple[
 
 
 def _fiber_anchors(sampler: TermSampler, skeleton: Skeleton, count: int) -> Array:
-    """Those of the middle matrix's pivots, which differ most; then others."""
+    """The anchors of the middle matrix's pivots come first, as the fibers through them differ most."""
     be, pivots, total = sampler.be, skeleton.pivots, skeleton.anchors.shape[1]
     rows, columns = (own[own.shape[0] // 2, :count] for own in pivots[:2])
     used = be.xp.concat([rows, columns // len(sampler.columns)])
-    if count == 1:  # on the line through any other point, a product may be 0
+    if count == 1:  # f is largest at the first anchor, while a product may be 0 on the lines through another
         return skeleton.anchors[:, :1]
     return skeleton.anchors[:, be.falling_order(be.xp.sum(used[:, None] == np.arange(total), axis=0))[:count]]
 
@@ -241,7 +243,7 @@ def _padded(train: TensorTrain) -> TensorTrain:
 
 @compiled
 def _tried(be: Backend, train: TensorTrain, baseline: Round, share: Array) -> tuple[TensorTrain, Round, Array]:
-    """`train`, with zeros for each output of whose variance it leaves over `share`; its trial; and if any is left."""
+    """The train without the outputs where it leaves over `share` of the variance, its trial, and whether it helps."""
     xp = be.xp
     correction = train.centered(be, baseline.drawn.values) / baseline.scales[..., None]
     left = baseline.less(correction).net_error()

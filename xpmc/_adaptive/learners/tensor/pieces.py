@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-NODES = 25
+NODES = 25  # enough to take most smooth functions to round-off in one piece
 _UNIT_NODES = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
 """They include both ends, so that no jump can hide between two pieces."""
-_FROM_VALUES = np.linalg.inv(np.cos(np.outer(np.arccos(_UNIT_NODES), np.arange(NODES))))
+_FROM_VALUES = np.linalg.inv(np.cos(np.outer(np.arccos(_UNIT_NODES), np.arange(NODES))))  # to coefficients
 HIGH_PASS = np.linalg.solve(_FROM_VALUES, (np.arange(NODES) > NODES // 2)[:, None] * _FROM_VALUES)
 """Turns values at the nodes into the part of them that the upper half of the series holds."""
 _FARTHEST_SCORE = {64: 7.6, 32: 4.3}  # beyond it, neighbouring nodes would round to one float below 1
-_NEAREST_END = {64: 2.0**-36, 32: 2.0**-18}  # f is never called on a face of the cube
+_NEAREST_END = {64: 2.0**-36, 32: 2.0**-18}  # f may be undefined on a face of the cube
 
 
 class Piece(NamedTuple):
@@ -22,7 +22,7 @@ class Piece(NamedTuple):
     start: float
     stop: float
     low: float
-    """The series spans `low` to `high`. That leaves out the ends of the axis, and the slivers around a jump."""
+    """The series spans `low` to `high`. That leaves out the ends of the axis, and the narrow gaps around a jump."""
     high: float
     bits: int
 
@@ -69,7 +69,7 @@ class Rule(NamedTuple):
 def rule_of(piece: Piece) -> Rule:
     x, to_series, orders = piece.center + piece.radius * _UNIT_NODES, _FROM_VALUES, np.arange(NODES)
     nodes = np.asarray(piece.in_cube(x), f"float{piece.bits}").astype(float)
-    if piece.is_normal and piece.high > 0:  # the cube is coarse near 1, so the nodes have moved
+    if piece.is_normal and piece.high > 0:  # floats are coarse near 1, so rounding has moved the nodes
         moved = (_special().ndtri(nodes) - piece.center) / piece.radius
         to_series = np.linalg.pinv(np.polynomial.chebyshev.chebvander(moved, NODES - 1))
     t, weighted = _gauss_rule()

@@ -10,9 +10,9 @@ from ...pilot.observer import OutOfReach, OverBudget, Pilot
 from ...pilot.rounds import Observation
 from ...pilot.stages import Points, rescaled
 
-_BATCHES = (4096, 256, 32)
-_LARGEST = 1e100  # against the baseline; products of two must not overflow
-_LEAST_TOLERANCE = 64  # units in the last place
+_BATCHES = (4096, 256, 32)  # a backend that compiles f for each size of batch gets only these
+_LARGEST = 1e100  # times the baseline's largest term; a product of two must not overflow
+_LEAST_TOLERANCE = 64  # units in the last place; f's own round-off would show as rank below that
 
 
 class TermSampler:

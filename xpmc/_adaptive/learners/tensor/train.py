@@ -9,9 +9,8 @@ from typing import ClassVar, Self
 from xpmc._backends import Array, Backend, Static, fusable
 from ...pilot.stages import Stage
 
-_CHUNK_ROWS = 4096
-UNUSED = 2.0**20
-"""Where a piece starts that only pads an array."""
+_CHUNK_ROWS = 4096  # so that the temporaries stay in cache
+UNUSED = 2.0**20  # a piece that only pads an array starts here, beyond every coordinate
 
 
 class TensorTrain(Stage):

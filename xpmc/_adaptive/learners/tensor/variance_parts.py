@@ -11,11 +11,11 @@ from xpmc._statistics.pick_freeze import pick_freeze
 from .train import UNUSED, TensorTrain
 
 _NODES = 64  # exact for the product of two series, with room for the normal density
-_ROUNDINGS = 256
+_ROUNDINGS = 256  # units in the last place that a sweep of QR factorisations may lose
 
 
 class VarianceParts(TensorTrain):
-    """It reads two independent points side by side. Its `mean` and `noise` are those of the pick-and-freeze terms."""
+    """Its points are pairs of f's points. Its `mean` and `noise` are those of the pick-and-freeze terms."""
 
     tag: ClassVar[str] = "tensor for indices"
 
