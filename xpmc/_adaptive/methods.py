@@ -1,7 +1,7 @@
 """The methods that learn. What they learn is frozen before the run, so the estimate is unbiased."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xpmc import _arguments
 from xpmc._designs.base import Method, PointSet, Request, floor_power_of_two
@@ -52,7 +52,7 @@ class AdaptiveMethod(Method):
         return Sobol()
 
 
-def _adaptation(request: Request, rows: tuple[Row, ...], rounds: int, size: int) -> Adaptation:
+def _adaptation(request: Request, rows: tuple[Row, ...], rounds: int, size: int, **settings: Any) -> Adaptation:
     most = int(request.budget * _MOST_PILOT_SHARE)
     return Adaptation(
         rows=rows,
@@ -64,7 +64,7 @@ def _adaptation(request: Request, rows: tuple[Row, ...], rounds: int, size: int)
         audit_size=audit_size(request),
         scan_size=scan_size(request),
         open_limits=request.open_limits,
-    )
+    )._replace(**settings)
 
 
 def _named_plan(method: AdaptiveMethod, request: Request, learner: Learner, most: int, rounds: int, size: int) -> Plan:
@@ -188,9 +188,9 @@ class Interpolation(AdaptiveMethod):
         if size < _LEAST_ROUND or (request.dimension or 1) > MOST_INTERPOLATED_DIMENSIONS:
             reason = "the budget is too small for it, or the inputs are too many"
             return Plan(point_set, explanation=without_pilot({TensorLearner.tag: reason}))
-        learning = _adaptation(request, tuple(row for row in POLICY if row.learner.tag == TensorLearner.tag), 2, size)
-        changes = {"required": self.required, "pilot_budget": request.budget - _LEAST_ROUND, "audit_size": 0}
-        return Plan(point_set, learning._replace(keeps_replicates=True, **changes))
+        rows = tuple(row for row in POLICY if row.learner.tag == TensorLearner.tag)
+        learning = _adaptation(request, rows, 2, size, required=self.required, audit_size=0, keeps_replicates=True)
+        return Plan(point_set, learning._replace(pilot_budget=request.budget - _LEAST_ROUND))
 
 
 @dataclass(frozen=True)
@@ -201,24 +201,21 @@ class Auto(AdaptiveMethod):
 
     def _plan_learning(self, request: Request) -> Plan:
         if reason := _against_nets(request):
-            return Plan(
-                Plain()._plan(request), explanation=Explanation(f"Plain points ran with no pilot, as {reason}.")
-            )
+            return Plan(Plain()._plan(request), None, Explanation(f"Plain points ran with no pilot, as {reason}."))
         unfit = {row.learner.tag: why for row in POLICY if (why := unfit_for_call(row.learner, request))}
         if len(unfit) == len(POLICY):
-            return Plan(Sobol()._plan(request), explanation=without_pilot(unfit))
-        rounds, size, is_brief = pilot_for(request)
-        learning = _adaptation(request, tuple(POLICY), rounds, size)._replace(required=False, unfit=(*unfit.items(),))
-        if is_brief:  # most short runs stop at the first look, so only that is set aside
-            return Plan(
-                Sobol()._plan(replace(request, budget=request.budget - size)), learning._replace(pilot_size=size)
-            )
-        return Plan(replicates_under_stages(request, self._name, learning.pilot_size), learning)
+            return Plan(Sobol()._plan(request), None, without_pilot(unfit))
+        kind, size = pilot_for(request)
+        learning = _adaptation(request, tuple(POLICY), kind.rounds, size, required=False, unfit=tuple(unfit.items()))
+        if kind is FULL_PILOT:
+            return Plan(replicates_under_stages(request, self._name, learning.pilot_size), learning)
+        # A short run often stops at the first look, so only that is set aside.
+        return Plan(Sobol()._plan(replace(request, budget=request.budget - size)), learning._replace(pilot_size=size))
 
 
 @dataclass(frozen=True)
 class Reuse(AdaptiveMethod):
-    """For `method=est.learned`: the default's points, with no pilot. That is None if nothing was learned."""
+    """For `method=est.learned`, which is None if nothing was learned: the default's points, with no learning."""
 
     has_stages: bool = False
     needs_audit: bool = False

@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar, Self
 
 from xpmc._backends import Array, Backend
-from xpmc._distributions.base import Distribution
+from xpmc._distributions.base import Distribution, delegated
 from xpmc._distributions.domains.box import Box
 from xpmc._distributions.spaces import Space, convert
 from .learners.map import VegasMap, identity_map
@@ -33,25 +33,11 @@ class Adapted(Distribution):
     def __init__(self, base: Distribution, vegas_map: VegasMap) -> None:
         super().__init__(base=base, _map=vegas_map, shape=base.shape)
 
-    @property
-    def _dimension(self) -> int | None:
-        return self.base._dimension
-
-    @property
-    def _discrete(self) -> bool:  # type: ignore[override]
-        return self.base._discrete
-
-    @property
-    def _everywhere(self) -> bool:  # type: ignore[override]
-        return self.base._everywhere
-
-    @property
-    def _has_density(self) -> bool:  # type: ignore[override]
-        return self.base._has_density
-
-    @property
-    def _tied(self) -> tuple[int, ...]:
-        return self.base._tied
+    _dimension = delegated("base._dimension")
+    _discrete = delegated("base._discrete")
+    _everywhere = delegated("base._everywhere")
+    _has_density = delegated("base._has_density")
+    _tied = delegated("base._tied")
 
     def _parameters(self) -> tuple[Any, ...]:
         return self.base, self._map.slopes

@@ -54,10 +54,6 @@ class Survey:
             return f"{look}, whose values a JAX trace hides."
         if self.share == 0:
             return f"{look}. f is 0 at all of them."
-        facts = {
-            "mostly zero": self.is_mostly_zero,
-            "peaked": self.share < SPARSE and not self.is_mostly_zero,
-            "singular": vars(self).get("is_singular", False),
-        }
-        shape = " and ".join(name for name, holds in facts.items() if holds) or "broad"
+        shape = "mostly zero" if self.is_mostly_zero else "peaked" if self.share < SPARSE else "broad"
+        shape += " and singular" if vars(self).get("is_singular") else ""  # without paying for a probe
         return f"{look}. f is {shape}, and about {self.share * size:,.0f} of them carry the sum."

@@ -1,6 +1,7 @@
 """What every distribution offers to users, and to the pipeline."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -209,6 +210,11 @@ class Measure(Distribution):
         x, log_slope = self._place(be, points, space)
         log_volume = be.xp.log(be.xp.abs(self.mantissa)) + self.exponent * math.log(2)
         return x, -log_volume - (be.full(points.shape[:1], 0.0) if log_slope is None else log_slope)
+
+
+def delegated(path: str) -> Any:
+    """A property that reads the dotted `path`, for a class that wraps a distribution."""
+    return property(operator.attrgetter(path))
 
 
 def on_support(be: Backend, inside: Array, x: Array, safe: Any, formula: Callable[[Array], Array]) -> Array:

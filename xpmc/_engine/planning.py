@@ -78,7 +78,7 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     control_points = _control_points(settings.method, request, fitted) if fitted and settings.fit == "pilot" else None
     for_controls = 0 if control_points is None else control_points.total * control_points.step_rows
     point_set, learning, why = plan_method(settings.method, replace(request, budget=request.budget - for_controls))
-    for_method = 0 if learning is None else learning.pilot_size
+    for_method, sampled = learning.pilot_size if learning else 0, point_set.total * point_set.step_rows
     if point_set.total // largest_block(point_set) > MAX_BLOCKS:
         raise ValueError(f"n needs more than {MAX_BLOCKS:,} blocks; raise block_size, or merge several runs")
     # Once the width is known, or the user has chosen their size, the blocks cannot shrink.
@@ -91,11 +91,9 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         fit=settings.fit,
         cov=settings.cov,
         marks=trace_marks(point_set) if settings.trace else None,
-        buckets=512 if settings.sequential else bucket_count(point_set.total * point_set.step_rows),
+        buckets=512 if settings.sequential else bucket_count(sampled),
         draw_rows=draw_rows or UNLIMITED,
-        slice_rows=min(
-            be.slice_rows(point_set.total * point_set.step_rows, problem.f.vectorized), settings.block_size or UNLIMITED
-        ),
+        slice_rows=min(be.slice_rows(sampled, problem.f.vectorized), settings.block_size or UNLIMITED),
         least_slices=be.least_slices if settings.sequential else 1,
         max_width=max_width,
         is_wide=is_wide,
@@ -151,13 +149,10 @@ def _probes(problem: Problem, budget: int, crowded: float) -> Probes:
 
 def _control_points(method: Method, request: Request, controls: int) -> PointSet:
     budget = min(request.budget // 8, 4096 if request.sequential else max(request.rows, 1024))
-    pilot = replace(
-        request, budget=budget, rows=2 * budget, controls=controls, sliced_rows=0, sequential=False, trace=False
-    )
+    one_block = replace(request, budget=budget, rows=2 * budget, sliced_rows=0, sequential=False, trace=False)
     try:
-        point_set = method._fixed()._plan(pilot)
+        point_set = method._fixed()._plan(replace(one_block, controls=controls))
     except ValueError as error:
-        raise BudgetTooSmall(
-            f"fit='pilot' has too few points, {budget}; raise n, or use fit='cross' ({error})"
-        ) from None
+        message = f"fit='pilot' has too few points, {budget}; raise n, or use fit='cross' ({error})"
+        raise BudgetTooSmall(message) from None
     return point_set._replace(total=point_set.first)

@@ -56,14 +56,9 @@ class Stopwatch(Incidental):
 class Learned(Protocol):
     """What an estimate needs to know of the stages that its run learned."""
 
-    @property
-    def tags(self) -> tuple[str, ...]: ...
-
-    @property
-    def method(self) -> str: ...
-
-    @property
-    def is_empty(self) -> bool: ...
+    tags: tuple[str, ...]
+    method: str
+    is_empty: bool
 
     def settled(self) -> Self: ...
 

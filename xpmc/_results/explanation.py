@@ -1,8 +1,8 @@
 """The record of what a run decided, and of how it spent its evaluations."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from . import formatting
 
@@ -14,6 +14,12 @@ class Decision(NamedTuple):
     evaluations: int
     outcome: str
     reason: str
+
+
+def revised(rows: Iterable[Decision], verdict: Callable[[Decision], Any], prefix: str = "") -> list[Decision]:
+    """With any new outcome and reason that `verdict` gives. A `prefix` marks later turns, which show only if taken."""
+    pairs = ((row, verdict(row) or row[2:]) for row in rows if not prefix or row.outcome != NOT_TRIED)
+    return [row._replace(outcome=outcome, reason=prefix + reason) for row, (outcome, reason) in pairs]
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,23 +53,16 @@ class Explanation:
 
     def _settled(self, stages: Collection[str]) -> "Explanation":
         """With the outcomes of a traced run, once it has shown which `stages` it used."""
-        decided = (
-            row._replace(outcome=KEPT if row.stage in stages else LOST) if row.outcome == ON_TRIAL else row
-            for row in self.decisions
-        )
+        verdicts = {row: (KEPT if row.stage in stages else LOST, row.reason) for row in self.decisions}
+        decided = revised(self.decisions, lambda row: verdicts[row] if row.outcome == ON_TRIAL else None)
         return replace(self, decisions=tuple(decided))
 
     def _followed_by(self, other: "Explanation", is_used: bool) -> "Explanation":
         """With the decisions of a second pilot, whose stages either replace those of the first or are dropped."""
 
         def rows(explanation: Explanation, prefix: str, is_dropped: bool) -> list[Decision]:
-            return [
-                Decision(row.stage, row.evaluations, LOST, f"{prefix}the other pilot's stages were used")
-                if row.outcome == KEPT and is_dropped
-                else row._replace(reason=prefix + row.reason)
-                for row in explanation.decisions
-                if not prefix or row.outcome != NOT_TRIED
-            ]
+            dropped = {KEPT: (LOST, "the other pilot's stages were used")} if is_dropped else {}
+            return revised(explanation.decisions, lambda row: dropped.get(row.outcome), prefix)
 
         spent = {name: self.spent.get(name, 0) + other.spent.get(name, 0) for name in self.spent | other.spent}
         return Explanation(self.summary, (*rows(self, "", is_used), *rows(other, "for the tail, ", not is_used)), spent)

@@ -15,7 +15,7 @@ from xpmc._backends.trees import is_traced, leaves
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.parameters import on_host
 from xpmc._distributions.spaces import Space
-from .stages import STAGES, Points, Stage, Transform, exponent_of_control, is_control, is_transform
+from .stages import STAGES, Control, Points, Stage, Transform, exponent_of_control, is_control, is_transform
 
 
 class AdaptedState(Record):
@@ -94,13 +94,8 @@ class AdaptedState(Record):
     @classmethod
     def restore(cls, stored: dict[str, Any], dimension: int) -> Self:
         stages = tuple(STAGES[stage["tag"]].restore(stage["fields"]) for stage in stored["stages"])
-        return cls(
-            dimension=dimension,
-            stages=stages,
-            axes=OpenAxes(**axes) if (axes := stored["axes"]) else None,
-            residual_mix=stored["residual_mix"],
-            evaluations=stored["evaluations"],
-        )
+        axes = stored["axes"] and OpenAxes(**stored["axes"])
+        return cls(**stored | {"dimension": dimension, "stages": stages, "axes": axes})
 
     def traced_arrays(self) -> list[Array]:
         return list(filter(is_traced, leaves(self)))
@@ -109,26 +104,18 @@ class AdaptedState(Record):
 
     def correction(self, be: Backend, u: Array) -> Array | None:
         """s(u) − E s, for the points `u` (dimension, rows) as they were drawn; None with no control."""
-        parts = [
-            self._if_used(be, i, functools.partial(stage.centered, be, u))
-            for i, stage in enumerate(self.stages)
-            if is_control(stage)
-        ]
+        parts = [self._if_used(be, i, functools.partial(stage.centered, be, u)) for i, stage in self._controls()]
         return functools.reduce(operator.add, parts) if parts else None
 
     def round_off(self, be: Backend) -> Array | None:
         """Of the mean of `correction`. It is above 0 just when a control is in use."""
-        parts = [
-            self._where_used(be, i, stage.round_off(be) + be.tiny, 0.0)
-            for i, stage in enumerate(self.stages)
-            if is_control(stage)
-        ]
+        parts = [self._where_used(be, i, stage.round_off(be) + be.tiny, 0.0) for i, stage in self._controls()]
         return functools.reduce(operator.add, parts) if parts else None
 
     @property
     def exponent(self) -> Array | None:
         """The power of two that is the unit of `correction` and `round_off`."""
-        return next((exponent_of_control(stage) for stage in self.stages if is_control(stage)), None)
+        return next((exponent_of_control(stage) for _, stage in self._controls()), None)
 
     def coarsening(self, be: Backend) -> Array:
         parts = (self._where_used(be, i, stage.coarsening(be), 1.0) for i, stage in self._transforms())
@@ -164,6 +151,9 @@ class AdaptedState(Record):
 
     def _transforms(self) -> list[tuple[int, Transform]]:
         return [(i, stage) for i, stage in enumerate(self.stages) if is_transform(stage)]
+
+    def _controls(self) -> list[tuple[int, Control]]:
+        return [(i, stage) for i, stage in enumerate(self.stages) if is_control(stage)]
 
     def _where_used(self, be: Backend, index: int, value: Array, otherwise: float) -> Array:
         return value if self.in_use is None else be.xp.where(self.in_use[index], value, otherwise)

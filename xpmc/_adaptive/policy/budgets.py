@@ -1,28 +1,21 @@
 """The size of the default's pilot, which is settled before f is called."""
 
-from typing import NamedTuple
-
 from xpmc._designs.base import Request, floor_power_of_two
-from ..pilot.sizes import AMPLE_NUMBERS, BRIEF_PILOT, FULL_PILOT, ROUND_NUMBERS
+from ..pilot.sizes import AMPLE_NUMBERS, BRIEF_PILOT, FULL_PILOT, ROUND_NUMBERS, PilotSize
 
 _USUAL_ROUND, _LONG_RUN_ROUNDS = 4096, 512  # a pilot's point takes ten times as long as the run's, and may be in vain
 _SMALLEST_ROUND = 8  # a trial is read as eight smaller nets
-
-
-class PilotPlan(NamedTuple):
-    rounds: int
-    round_size: int
-    is_brief: bool
 
 
 def fits_in_memory(request: Request) -> bool:
     return ROUND_NUMBERS // request.width >= BRIEF_PILOT.least_size(request.dimension or 1)
 
 
-def pilot_for(request: Request) -> PilotPlan:
+def pilot_for(request: Request) -> tuple[PilotSize, int]:
+    """The kind of pilot, and the size of its rounds."""
     dimension = request.dimension or 1
     if request.budget < FULL_PILOT.least_budget(dimension):
-        return PilotPlan(BRIEF_PILOT.rounds, max(BRIEF_PILOT.round_size(request), _SMALLEST_ROUND), True)
+        return BRIEF_PILOT, max(BRIEF_PILOT.round_size(request), _SMALLEST_ROUND)
     usual = max(min(_USUAL_ROUND, AMPLE_NUMBERS // 2 // dimension), 32 * dimension)
     most = floor_power_of_two(max(usual, request.budget // _LONG_RUN_ROUNDS))
-    return PilotPlan(FULL_PILOT.rounds, min(FULL_PILOT.round_size(request), most), False)
+    return FULL_PILOT, min(FULL_PILOT.round_size(request), most)

@@ -34,10 +34,12 @@ class Contest:
     def __init__(self, pilot: Pilot, survey: Survey) -> None:
         self.pilot, self.survey = pilot, survey
         self.candidates: list[Candidate] = []
+        self.needs: list[str | None] = []
         self._errors: list[Array] = []
         self._unseen: list[Array] = []
 
-    def add(self, candidate: Candidate) -> None:
+    def add(self, candidate: Candidate, needed_because: str | None) -> None:
+        self.needs.append(needed_because)
         self.candidates.append(candidate)
         self._errors.append(candidate.trial.net_error())
         if is_weighted(candidate.stage):

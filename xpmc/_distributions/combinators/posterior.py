@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 from xpmc import _arguments
 from xpmc._backends import Array, Backend, Static, Stream
-from ..base import Distribution
+from ..base import Distribution, delegated
 from ..custom import Unnormalized, one_number_each
 from ..foreign import as_distribution
 from ..spaces import Space
@@ -49,25 +49,11 @@ class Posterior(Distribution):
         log_likelihood = _arguments.function("log_likelihood", log_likelihood)
         super().__init__(prior=prior, log_likelihood=log_likelihood, shape=prior.shape)
 
-    @property
-    def _dimension(self) -> int | None:
-        return self.prior._dimension
-
-    @property
-    def _prefers_normal(self) -> bool:
-        return self.prior._prefers_normal
-
-    @property
-    def _discrete(self) -> bool:  # type: ignore[override]
-        return self.prior._discrete
-
-    @property
-    def _has_density(self) -> bool:  # type: ignore[override]
-        return self.prior._has_density
-
-    @property
-    def _tied(self) -> tuple[int, ...]:
-        return self.prior._tied
+    _dimension = delegated("prior._dimension")
+    _prefers_normal = delegated("prior._prefers_normal")
+    _discrete = delegated("prior._discrete")
+    _has_density = delegated("prior._has_density")
+    _tied = delegated("prior._tied")
 
     def _bind(self, be: Backend) -> Self:
         prior = self.prior._bind(be)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from xpmc._backends import Array, Backend, backend_of
 from xpmc._backends.trees import is_traced, leaves
-from ..base import Distribution, coarsening_at, strictly_between
+from ..base import Distribution, coarsening_at, delegated, strictly_between
 from ..foreign import as_distribution
 from ..parameters import NOT_NAN, checked, common_shape, require
 
@@ -45,9 +45,7 @@ class Truncated(Distribution):
             with (be := backend_of(self)).scope():
                 self._bind(be)
 
-    @property
-    def _is_product(self) -> bool:
-        return self.dist._is_product
+    _is_product = delegated("dist._is_product")
 
     def _bind(self, be: Backend) -> Self:
         # Checked for each run, whose float type may be narrower than the parameters'.

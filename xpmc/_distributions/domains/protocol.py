@@ -5,17 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from xpmc._backends import Array, Backend, Stream
-from ..base import Distribution
+from ..base import Distribution, delegated
 from ..combinators.posterior import Posterior
 from ..spaces import Space
 
 
 class Domain(Protocol):
     """Turns points into arguments of f. The underscores keep these names out of distributions' public interface."""
-
-    @property
-    def _dimension(self) -> int | None:
-        """How many coordinates a point needs; None if there is no quantile map, and so only `_place_random`."""
 
     @property
     def _prefers_normal(self) -> bool:
@@ -36,13 +32,7 @@ class ImportanceDomain:
     proposal: Distribution
     batch: tuple[int, ...]
 
-    @property
-    def _dimension(self) -> int | None:
-        return self.proposal._dimension
-
-    @property
-    def _prefers_normal(self) -> bool:
-        return self.proposal._prefers_normal
+    _prefers_normal = delegated("proposal._prefers_normal")
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
         return self._weighted(be, *self.proposal._propose(be, points, space))
@@ -76,13 +66,7 @@ class ScoreDomain:
 
     target: Distribution
 
-    @property
-    def _dimension(self) -> int | None:
-        return self.target._dimension
-
-    @property
-    def _prefers_normal(self) -> bool:
-        return self.target._prefers_normal
+    _prefers_normal = delegated("target._prefers_normal")
 
     @property
     def _drawn(self) -> Distribution:

@@ -36,14 +36,8 @@ class JobEvaluator:
     def __call__(self, points: Points, stream: Stream | None = None) -> Observation:
         """With a `stream`, the distribution draws from that, and `points` only count the rows."""
         job, rows = self.job, points.values.shape[1]
-        arguments = (
-            job.problem,
-            stream or self.sent(points.values),
-            rows,
-            points.space,
-            job.slice_rows,
-            self.max_width,
-        )
+        source = stream or self.sent(points.values)
+        arguments = job.problem, source, rows, points.space, job.slice_rows, self.max_width
         values = Values._make(self.received(self.compiler(_values_by_column, *arguments, self.map_slices)))
         self.max_width = None  # not before, as a learner may go on after f has failed
         self.shape = tuple(values.f.shape[1:])

@@ -63,16 +63,16 @@ def standard_component(be: Backend, dimension: int) -> Components:
     return Components(masses=ones[:, 0], means=0 * ones, units=ones, axes=axes, widths=ones, optimism=be.asarray(0.0))
 
 
-def cluster(be: Backend, z: Array, weights: Array, spread: Array, most: int, is_patient: bool) -> Components:
+def cluster(be: Backend, z: Array, weights: Array, spread: Array, most: int) -> Components:
     """The best fit of 1, 2, 4, … `most` components to `z` (dimension, rows), whose `weights` sum to 1.
 
     `spread` (dimension,) holds variances to fall back on. Under a trace the result is padded to `most`.
-    Unless it `is_patient`, it stops once more components do not help.
+    It stops once more components do not help.
     """
     z, weights = thinned(be, z, weights, _MOST_ROWS)
     fit, score = _fit_one(be, z, weights, spread)
     best, best_score, setbacks = fit, score, 0
-    while fit.masses.shape[0] < most and (is_patient or setbacks < (2 if z.shape[0] <= 8 else 1)):
+    while fit.masses.shape[0] < most and setbacks < (2 if z.shape[0] <= 8 else 1):
         fit, score = _split_and_fit(be, fit, z, weights)
         better = score > best_score
         if be.is_traced(better):

@@ -143,7 +143,7 @@ class Searcher:
             count = be.xp.sum(be.asarray(strays))
             if not be.holds(count > 0) or self._searches == _MOST_SEARCHES or self.rounds_left() < LEAST_ROUNDS:
                 return search, search.found & (is_blind | (count >= (1 if self.is_short else _TELLING_STRAYS)))
-            fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), self.most, False)
+            fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), self.most)
             other = self._search(self._start(fit, True), basins)
             if not be.holds(_unseen_share(be, search, other, be.asarray(self.largest_term)) > _NEGLIGIBLE):
                 return search, is_blind | (self.is_short & (other.settled < _SETTLED))
@@ -199,9 +199,7 @@ class Searcher:
         if be.holds(be.xp.all(weights == 0)):
             return search
         favoured, spread = _favouring_small(be, search.fit, sites.z, weights)
-        # A fit to an event that is wider than the original distribution most likely spans several modes.
-        is_patient = be.holds(search.is_far & (search.fit.log_size(be) > 0))
-        fit = cluster(be, sites.z, favoured, spread, self.most, is_patient)
+        fit = cluster(be, sites.z, favoured, spread, self.most)
         return _advanced(be, search, fit, sites, (favoured, power, log_mass), seen)
 
 

@@ -30,6 +30,7 @@ _CLOSE = 0.05  # a larger relative error where f is small may be the tail of ano
 _HELPS = 0.25  # an output of whose variance the fit leaves more is estimated without it
 _AFTER_ROTATION = 2.0  # only long nets show the gain on a rotated axis, so its trial need only do no clear harm
 _MOST_DOUBT = 1e-6  # more mass than that beyond the ends shows a singularity, which a control would only hide
+_NOT_A_PRODUCT = "f is nearly 0 at many points and is not a product, so a fit could miss a peak"
 _TOO_FEW = "too few evaluations were left for so many dimensions"
 
 
@@ -128,11 +129,7 @@ def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
         return _TOO_FEW
     skeleton = skeleton_of(sampler, _anchors(sampler, count), steps := count - count // 4)
     if not pilot.required and _vanishes(sampler, survey):
-        return (
-            skeleton
-            if is_product(sampler, skeleton)
-            else "f is nearly 0 at many points and is not a product, so a fit could miss a peak"
-        )
+        return skeleton if is_product(sampler, skeleton) else _NOT_A_PRODUCT
     may_reorder = dimension > 2 and skeleton.sizes[:, -1].max() > sampler.tolerance
     if may_reorder and order_cost(dimension) < sampler.spare / 16:
         order = better_order(sampler, _anchors(sampler, 2 * PAIRS))
