@@ -30,9 +30,8 @@ class Auditing(Record):
         assert adapted is not None
         pilot = Pilot(evaluator, stream, point_set.dimension, 1, self.pilot_size, self.pilot_size, True)
         found = audit(pilot, adapted, self.pilot_size)
-        return Outcome(
-            _refitted(point_set, self, pilot), Explanation(REUSED, (), dict(+pilot.spent)), adapted, audit=found
-        )
+        why = Explanation(REUSED, (), dict(+pilot.spent))
+        return Outcome(_refitted(point_set, self, pilot), pilot.evaluations, why, adapted, audit=found)
 
 
 class Adaptation(Record):
@@ -61,7 +60,7 @@ class Adaptation(Record):
         if evaluator.traced and not self.required:
             unfit = {row.learner.tag: _UNTRACEABLE for row in self.rows if not row.learner.traceable} | unfit
             if len(unfit) == len(self.rows):
-                return Outcome(point_set, without_pilot({row.learner.tag: unfit[row.learner.tag] for row in self.rows}))
+                return Outcome(point_set, 0, without_pilot(unfit))
         be, size = evaluator.be, self.round_size
         pilot = Pilot(evaluator, stream, point_set.dimension, self.rounds, size, self.pilot_budget, self.required)
         with pilot.spending_on("scan"):
@@ -79,6 +78,7 @@ class Adaptation(Record):
         found = audit(pilot, adapted, self.audit_size)
         return Outcome(
             point_set if self.keeps_replicates else _refitted(point_set, self, pilot),
+            pilot.evaluations,
             Explanation(turns.summary, tuple(turns.decisions), dict(+pilot.spent)),
             adapted._replace(evaluations=be.asarray(float(pilot.evaluations))),
             bound=None if pilot.least is None else PilotBound(least=pilot.least, rows=size),

@@ -13,7 +13,7 @@ from xpmc._statistics.checks.unseen import Audit
 from .pilot.observer import OutOfReach, Pilot
 from .pilot.rounds import Observation
 from .pilot.sizes import ROUND_NUMBERS, SLACK
-from .pilot.stages import Control, Invertible, Points, exponent_of_control, is_control, is_invertible, rescaled
+from .pilot.stages import Control, Invertible, Points, Stage, is_control, is_invertible, rescaled
 from .pilot.state import AdaptedState
 
 _WIDE = 2.5  # normal scores so much wider reach about 8σ, where the cube ends
@@ -27,18 +27,15 @@ def audit_size(request: Request) -> int:
     return floor_power_of_two(rows) if rows >= _LEAST_ROWS else 0
 
 
-def needs_audit(adapted: AdaptedState) -> bool:
-    return any(is_invertible(stage) or stage.is_audited for stage in adapted.stages)
+def audited_stages(adapted: AdaptedState) -> list[tuple[int, Stage]]:
+    return [(i, stage) for i, stage in enumerate(adapted.stages) if is_invertible(stage) or stage.is_audited]
 
 
 def audit(pilot: Pilot, adapted: AdaptedState, rows: int) -> Audit | None:
     """Of the first stage that needs it, on the integrand that it was learned for."""
-    be = pilot.be
-    if not (rows and needs_audit(adapted)):
+    if not (rows and (audited := audited_stages(adapted))):
         return None
-    index, stage = next(
-        (i, stage) for i, stage in enumerate(adapted.stages) if is_invertible(stage) or stage.is_audited
-    )
+    be, (index, stage) = pilot.be, audited[0]
     if is_invertible(stage) and be.holds(~stage.starves(be)):
         return None
     # Under a trace, the stages in a list are alternatives and not a stack.
@@ -79,7 +76,7 @@ def _of_control(be: Backend, stage: Control, points: Points, seen: Observation) 
     if correction.shape != terms.shape:
         return None
     weights = xp.exp(log_weight)
-    left = terms - rescaled(be, correction, exponent_of_control(stage), seen.shift) * weights
+    left = terms - rescaled(be, correction, stage.exponent, seen.shift) * weights
     left = xp.where(xp.isfinite(left), left, 0.0)
     left = left - weights * (xp.sum(left, axis=-1, keepdims=True) / xp.sum(weights))
     return _ranked(be, left, -log_weight, seen)._replace(is_remainder=True)

@@ -23,7 +23,7 @@ class NeymanLearning(Record):
         be = evaluator.be
         columns = evaluator(Points(_pilot_points(be, stream, point_set))).columns
         shared = point_set._replace(shares=_shares(be, point_set, columns, evaluator.ratio))
-        return Outcome(shared, Explanation(_SUMMARY, (), {"allocation": self.pilot_size}))
+        return Outcome(shared, self.pilot_size, Explanation(_SUMMARY, (), {"allocation": self.pilot_size}))
 
 
 @compiled

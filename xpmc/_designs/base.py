@@ -128,13 +128,9 @@ def layout(request: Request, step_rows: int, total: int) -> dict[str, Any]:
     return {"dimension": request.dimension, "groups": request.groups, "step_rows": step_rows, **steps}
 
 
-class BudgetTooSmall(ValueError):
-    pass
-
-
 def require_budget(request: Request, least: int, name: str) -> None:
     if request.budget < least:
-        raise BudgetTooSmall(
+        raise ValueError(
             f"n is too small: method={name!r} needs {least} evaluations here for an error bar, "
             f"and has {max(request.budget, 0)}"
         )

@@ -8,7 +8,7 @@ from xpmc._adaptive.methods import plan_method
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, Stream
 from xpmc._backends.base import UNLIMITED
-from xpmc._designs.base import BudgetTooSmall, Method, PointSet, Request, floor_power_of_two
+from xpmc._designs.base import Method, PointSet, Request, floor_power_of_two
 from xpmc._distributions.custom import point_size
 from xpmc._distributions.families.discrete import Counting
 from xpmc._results.explanation import Explanation
@@ -153,6 +153,5 @@ def _control_points(method: Method, request: Request, controls: int) -> PointSet
     try:
         point_set = method._fixed()._plan(replace(one_block, controls=controls))
     except ValueError as error:
-        message = f"fit='pilot' has too few points, {budget}; raise n, or use fit='cross' ({error})"
-        raise BudgetTooSmall(message) from None
+        raise ValueError(f"fit='pilot' has too few points, {budget}; raise n, or use fit='cross' ({error})") from None
     return point_set._replace(total=point_set.first)

@@ -1,5 +1,6 @@
 """The record of what a run decided, and of how it spent its evaluations."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -53,19 +54,16 @@ class Explanation:
 
     def _settled(self, stages: Collection[str]) -> "Explanation":
         """With the outcomes of a traced run, once it has shown which `stages` it used."""
-        verdicts = {row: (KEPT if row.stage in stages else LOST, row.reason) for row in self.decisions}
-        decided = revised(self.decisions, lambda row: verdicts[row] if row.outcome == ON_TRIAL else None)
+        outcomes = {row: KEPT if row.stage in stages else LOST for row in self.decisions if row.outcome == ON_TRIAL}
+        decided = (row._replace(outcome=outcomes.get(row, row.outcome)) for row in self.decisions)
         return replace(self, decisions=tuple(decided))
 
     def _followed_by(self, other: "Explanation", is_used: bool) -> "Explanation":
         """With the decisions of a second pilot, whose stages either replace those of the first or are dropped."""
-
-        def rows(explanation: Explanation, prefix: str, is_dropped: bool) -> list[Decision]:
-            dropped = {KEPT: (LOST, "the other pilot's stages were used")} if is_dropped else {}
-            return revised(explanation.decisions, lambda row: dropped.get(row.outcome), prefix)
-
-        spent = {name: self.spent.get(name, 0) + other.spent.get(name, 0) for name in self.spent | other.spent}
-        return Explanation(self.summary, (*rows(self, "", is_used), *rows(other, "for the tail, ", not is_used)), spent)
+        dropped = {KEPT: (LOST, "the other pilot's stages were used")}
+        first = revised(self.decisions, lambda row: is_used and dropped.get(row.outcome))
+        later = revised(other.decisions, lambda row: not is_used and dropped.get(row.outcome), "for the tail, ")
+        return Explanation(self.summary, (*first, *later), dict(Counter(self.spent) + Counter(other.spent)))
 
     def _rows(self) -> list[tuple[str, ...]]:
         rows = [(row.stage, f"{row.evaluations:,}", row.outcome, row.reason) for row in self.decisions]

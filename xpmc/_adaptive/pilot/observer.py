@@ -121,7 +121,7 @@ class Pilot:
         be, images = self.be, net
         if transform is not None:
             images = _on_trial(be, net, transform, self.prefers_normal)
-        seen = round_of(be, self.observe(images), net, images, self._evaluator.ratio)
+        seen = round_of(be, self.observe(images), net, images)
         self.least = seen.least() if self.least is None else be.xp.maximum(self.least, seen.least())
         return seen
 

@@ -59,8 +59,8 @@ class Learner(Record):
 
 class Outcome(NamedTuple):
     point_set: PointSet
+    evaluations: int
     explanation: Explanation
-    """It accounts for every evaluation of the pilot."""
     adapted: AdaptedState | None = None
     bound: PilotBound | None = None
     audit: Audit | None = None

@@ -213,13 +213,13 @@ class Round(Record):
 
 
 @compiled
-def round_of(be: Backend, observation: Observation, drawn: Points, images: Points, ratio: bool) -> Round:
+def round_of(be: Backend, observation: Observation, drawn: Points, images: Points) -> Round:
     """`images` carry the weights of the transform on trial."""
     weight = be.full(observation.jacobian.shape, 1.0) if images.jacobian is None else images.jacobian
     columns, scales = normalized(be, observation.columns * observation.jacobian)
     return Round(
         backend=be,
-        ratio=ratio,
+        ratio=observation.ratio,
         drawn=drawn,
         images=Points(images.values, images.space),
         weight=weight if images.log_weight is None else weight * be.xp.exp(images.log_weight),

@@ -17,7 +17,8 @@ class Stage(Record):
     """Its name in `Estimate.stages` and in checkpoints. It never changes."""
     method: ClassVar[str] = "sobol"
     """What `Estimate.method` reads when this is the first stage."""
-
+    exponent: Array | None = None
+    """(P, K). If the terms are beyond floats, a control for all columns works in units of this power of two."""
     is_audited: ClassVar[bool] = False
     """For a control, whether it fits so closely that a region which the run never draws could outweigh its error."""
 
@@ -71,6 +72,8 @@ class Invertible(Transform, Protocol):
 class Control(Protocol):
     """A function of the points as they are drawn, before any transform, whose mean is known."""
 
+    exponent: Array | None
+
     def centered(self, be: Backend, u: Array) -> Array:
         """Its values less its mean at the uniform `u` (dimension, rows), as (rows,) or (outputs, rows).
 
@@ -79,11 +82,6 @@ class Control(Protocol):
 
     def round_off(self, be: Backend) -> Array:
         """How far the mean of `centered` may be from 0."""
-
-
-def exponent_of_control(stage: object) -> Array | None:
-    """A control for all columns may give its values in units of a power of two, its `exponent` (outputs, columns)."""
-    return getattr(stage, "exponent", None)
 
 
 def rescaled(be: Backend, terms: Array, exponent: Array | None, wanted: Array | None) -> Array:

@@ -15,7 +15,7 @@ from xpmc._backends.trees import is_traced, leaves
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.parameters import on_host
 from xpmc._distributions.spaces import Space
-from .stages import STAGES, Control, Points, Stage, Transform, exponent_of_control, is_control, is_transform
+from .stages import STAGES, Control, Points, Stage, Transform, is_control, is_transform
 
 
 class AdaptedState(Record):
@@ -115,7 +115,7 @@ class AdaptedState(Record):
     @property
     def exponent(self) -> Array | None:
         """The power of two that is the unit of `correction` and `round_off`."""
-        return next((exponent_of_control(stage) for _, stage in self._controls()), None)
+        return next((stage.exponent for _, stage in self._controls()), None)
 
     def coarsening(self, be: Backend) -> Array:
         parts = (self._where_used(be, i, stage.coarsening(be), 1.0) for i, stage in self._transforms())

@@ -29,8 +29,9 @@ class Veto(NamedTuple):
     applies: Callable[[Contest], bool]
 
 
-def _outside(least: int, most: int) -> Veto:
-    return Veto(f"it serves {least} to {most:,} dimensions", lambda c: not least <= c.pilot.dimension <= most)
+def _beyond(most: int) -> Veto:
+    """After a rotation only the first axis is fitted, so their number no longer matters."""
+    return Veto(f"it is slow past {most} dimensions", lambda c: c.pilot.dimension > most and not c.survey.is_rotated)
 
 
 def _needs_search(c: Contest) -> bool:
@@ -38,7 +39,7 @@ def _needs_search(c: Contest) -> bool:
 
 
 def _is_evened_out(c: Contest) -> bool:
-    return c.survey.previous is not None and not c.pilot.be.holds(c.survey.previous.share() < _STILL_SPARSE)
+    return c.survey.previous is not None and not c.survey.previous.share() < _STILL_SPARSE
 
 
 STACKED = Veto("it gains nothing on top of another stage", lambda c: c.survey.previous is not None)
@@ -46,16 +47,12 @@ ON_WEIGHTS = Veto("it gains nothing on top of weights", lambda c: STACKED.applie
 EVENED_OUT = Veto("the first stage left no peak to aim at", _is_evened_out)
 BLIND = Veto("too few points carry the sum to fit it", _needs_search)
 RARE_EVENT = Veto("f is a rare event", lambda c: _needs_search(c) and c.survey.is_mostly_zero)
-UNTRACED = Veto("it stands in for the tensor under a JAX trace", lambda c: not c.pilot.traced)
+UNTRACED = Veto("it is tried only under a JAX trace, in the tensor's place", lambda c: not c.pilot.traced)
 FLOAT32 = Veto("float32 has too few digits for it", lambda c: c.pilot.be.bits < 64)
 NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot.baseline.scales < 2.0**600).all())
-MANY_OUTPUTS = Veto("it serves up to 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
-SEVERAL_COLUMNS = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
-IN_A_PLANE = Veto("a net is already even along any direction of a plane", lambda c: c.pilot.dimension <= 2)
-TOO_MANY_AXES = Veto(
-    f"it serves up to {MOST_INTERPOLATED_DIMENSIONS} dimensions",
-    lambda c: c.pilot.dimension > MOST_INTERPOLATED_DIMENSIONS and not c.survey.is_rotated,
-)
+MANY_OUTPUTS = Veto("it is slow past 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
+NOT_SCALAR = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
+IN_A_PLANE = Veto("in one or two dimensions, Sobol points leave it little to gain", lambda c: c.pilot.dimension <= 2)
 
 
 def _offer_tensor(learner: Learner, c: Contest) -> Offer:
@@ -87,13 +84,13 @@ class Row(Record):
 POLICY = [
     Row(
         learner=TensorLearner(),
-        unless=(ON_WEIGHTS, TOO_MANY_AXES, FLOAT32, MANY_OUTPUTS, RARE_EVENT, NEAR_OVERFLOW),
+        unless=(ON_WEIGHTS, _beyond(MOST_INTERPOLATED_DIMENSIONS), FLOAT32, MANY_OUTPUTS, RARE_EVENT, NEAR_OVERFLOW),
         offer=_offer_tensor,
     ),
     Row(learner=MapLearner(), unless=(BLIND, EVENED_OUT), offer=_offer_map),
     Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
-    Row(learner=RidgeLearner(), unless=(UNTRACED, _outside(3, 64), FLOAT32, SEVERAL_COLUMNS), offer=_offer_ridge),
-    Row(learner=MixtureLearner(), unless=(STACKED, _outside(1, MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
+    Row(learner=RidgeLearner(), unless=(UNTRACED, IN_A_PLANE, _beyond(64), FLOAT32, NOT_SCALAR), offer=_offer_ridge),
+    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
 ]
 
 

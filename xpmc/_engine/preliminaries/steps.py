@@ -32,15 +32,13 @@ def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> 
     job = job._replace(problem=be.stop_gradient(problem))
     if job.probes.pivot:
         job = job._replace(pivot=be.stop_gradient(compiler(_find_pivot, job, map_slices)), max_width=None)
-    engine = _Engine(job, compiler, map_slices)
+    engine, report, saved = _Engine(job, compiler, map_slices), problem.report, 0
     if job.report_plan is None:
-        engine.learn(job.problem.report)
-        job = engine.job
+        engine.learn(report)
     else:
-        report, spent = job.report_plan.run(problem.report, engine)
-        job = engine.guided_by(report)._replace(overhead=engine.job.overhead - job.report_plan.total + spent)
-        problem = problem._replace(report=report)
-    problem = problem.under(job.adapted)
+        report, saved = job.report_plan.run(report, engine)
+    job = engine.guided_by(report)._replace(overhead=engine.job.overhead - saved)
+    problem = problem._replace(report=report).under(job.adapted)
     if job.control_points is not None:
         job = job._replace(coefficients=be.stop_gradient(_fit_coefficients(job, compiler, map_slices)), max_width=None)
     wanted = {"missed_domain": (job.probes.missed_domain, probe_domain), "crowded": (job.probes.ends, probe_ends)}
@@ -70,17 +68,14 @@ class _Engine:
             self.job = self._learned(report, self.learning, self.job.stream.child(METHOD_PILOT))
 
     def learn_again(self, report: Report, stream: Stream) -> bool:
-        if not (
-            isinstance(self.learning, Adaptation)
-            and self.job.adapted
-            and (again := self.learning.again(int(self.job.adapted.evaluations)))
-        ):
+        first, learning = self.job.adapted, self.learning
+        if not (first and isinstance(learning, Adaptation) and (again := learning.again(int(first.evaluations)))):
             return False
         new = self._learned(report, again, stream)
         is_sound = not (new.adapted is None or new.adapted.is_empty or any(c.failed.any() for c in new.checks.values()))
         both = self.job.explanation._followed_by(new.explanation, is_sound)
-        self.job = new if is_sound else self.job._replace(point_set=new.point_set, overhead=new.overhead)
-        self.job = self.job._replace(explanation=both)
+        chosen = new if is_sound else self.job
+        self.job = chosen._replace(point_set=new.point_set, overhead=new.overhead, explanation=both)
         return is_sound
 
     def _learned(self, report: Report | None, learning: Learning, stream: Stream) -> Job:
@@ -90,7 +85,7 @@ class _Engine:
             problem=job.problem.under(outcome.adapted),
             point_set=outcome.point_set,
             marks=job.marks and trace_marks(outcome.point_set),
-            overhead=job.overhead - learning.pilot_size + sum(outcome.explanation.spent.values()),
+            overhead=job.overhead - learning.pilot_size + outcome.evaluations,
             explanation=outcome.explanation,
             adapted=outcome.adapted,
             pilot_bound=outcome.bound,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._backends import Array, Backend, Record, Static, Stream
-from xpmc._designs.base import BudgetTooSmall, floor_power_of_two
+from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.custom import point_size
 from xpmc._statistics.intervals import normal_quantile
@@ -66,12 +66,12 @@ class Bracketing(Record):
         if report.normalizes and min(report.least_shares) < _FAR_SHARE and not evaluator.traced:
             aimed = bracket._replace(aims=evaluator.sent(_thresholds(be, samples[-1], *tails)))
             bracket = aimed if engine.learn_again(report._replace(bracket=aimed), engine.stream(2)) else bracket
-        return report._replace(bracket=bracket), 2 * self.rows + spent
+        return report._replace(bracket=bracket), self.levels * self.level_rows - spent
 
 
 def plan_bracketing(report: Any, source: Distribution, budget: int, sequential: bool) -> Bracketing:
     if budget < _LEAST_BUDGET:
-        raise BudgetTooSmall(f"n is too small: {report.name} needs at least {_LEAST_BUDGET} evaluations, not {budget}")
+        raise ValueError(f"n is too small: {report.name} needs at least {_LEAST_BUDGET} evaluations, not {budget}")
     most = max(min(_MOST_ROWS // (1 + sequential), _MOST_NUMBERS // point_size(source)), _LEAST_BUDGET)
     rows = floor_power_of_two(min(max(budget // 32, min(budget // 16, 256)), most))
     lacking = _WANTED_BEYOND / (rows * min(report.least_shares))

@@ -70,7 +70,7 @@ class ReportPlan(Protocol):
         """The evaluations to set aside."""
 
     def run(self, report: Any, engine: "Engine") -> tuple[Report, int]:
-        """The report with what it found, and the evaluations that it took. It calls `engine.learn` once."""
+        """The report with what it found, and how much of `total` it left unspent. It calls `engine.learn` once."""
 
 
 class Engine(Protocol):

@@ -33,8 +33,6 @@ class TensorTrain(Stage):
     """(P, K)."""
     noise: Array
     """(P, K). How far the mean of f may be from `mean` in ways that no sample would show."""
-    exponent: Array | None
-    """(P, K). If the terms are beyond floats, everything here is in units of this power of two."""
 
     def centered(self, be: Backend, u: Array) -> Array:
         return be.xp.reshape(self.values(be, u), (*self.mean.shape, u.shape[1])) - self.mean[..., None]
