@@ -39,7 +39,8 @@ class _Checker(doctest.OutputChecker):
         self.with_numbers = with_numbers
 
     def check_output(self, want, got, optionflags):
-        return agree(want, got, self.with_numbers)
+        # Round-off can change how many rounds a learner takes, so only the words of an explanation are compared.
+        return agree(want, got, self.with_numbers and not want.startswith("First look"))
 
 
 def failures(page):

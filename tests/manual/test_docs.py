@@ -11,6 +11,7 @@ import pytest
 import xpmc
 from tests.manual.printed import agree
 from tests.support import EXAMPLES, PAGES, ROOT, assert_prints_what_it_shows, code_of, run_example, skip_without_extras
+from xpmc._adaptive.policy.table import POLICY
 from xpmc._statistics.checks.messages import MESSAGES
 
 PUBLIC = """
@@ -27,11 +28,19 @@ def test_the_public_names():
 
 
 NAMES = [*(name for name in PUBLIC if name != "plot"), *(f"plot.{name}" for name in xpmc.plot.__all__)]
-METHODS = ["Estimate.apply", "Estimate.interval", "Estimate.required_n"]
+METHODS = ["Estimate.apply", "Estimate.explain", "Estimate.interval", "Estimate.required_n"]
 
 
 def page(name):
     return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def test_the_table_of_stages_follows_the_policy():
+    shown = re.findall(r'(?m)^\| `"(\w+)"`, .* \| ([\d,]+) \| (no|yes|only there) \|', page("methods"))
+    learners = [row.learner for row in POLICY]
+    assert [(tag, least, traced != "no") for tag, least, traced in shown] == [
+        (learner.tag, f"{learner.least_budget(1):,}", learner.traceable) for learner in learners
+    ]
 
 
 def test_the_reference_has_every_public_name():
