@@ -15,6 +15,7 @@ from tests.support import xp
 pytestmark = pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 CUBE, FOUR = xpmc.Uniform(np.zeros(3), 1), xpmc.Normal(np.zeros(4))
 POSTERIOR = xpmc.Posterior(xpmc.Normal([0, 0]), lambda x: -50 * ((x - 2) ** 2).sum(axis=1))
+BROADER = xpmc.Posterior(xpmc.Normal(np.zeros(3)), lambda x: -20 * ((x - 1) ** 2).sum(axis=1))
 
 
 def total(x):
@@ -34,6 +35,8 @@ CALLS = {
     "tolerance": lambda count: xpmc.expect(lambda x: BELLS.f(count(x)), BELLS.dist, rtol=1e-3, rng=0),
     "ratio": lambda count: xpmc.expect(lambda x: total(count(x)), POSTERIOR, rng=0),
     "tail of a posterior": lambda count: xpmc.quantile(lambda x: total(count(x)), POSTERIOR, 0.995, rng=0),
+    "tail with probes": lambda count: xpmc.quantile(lambda x: count(x)[:, 0], BROADER, 0.999, rng=0),
+    "indices of a peak": lambda count: xpmc.sensitivity(lambda x: PEAK.f(count(x)), PEAK.dist, rng=0).total,
     "far quantile": lambda count: xpmc.quantile(lambda x: total(count(x)), FOUR, 0.9999, rng=0),
     "indices": lambda count: xpmc.sensitivity(lambda x: total(count(x)) ** 2, CUBE, rng=0).first,
     "indices with a map": lambda count: xpmc.sensitivity(lambda x: total(count(x)), CUBE, method="vegas", rng=0).first,
@@ -42,6 +45,7 @@ CALLS = {
     "reused": lambda count: xpmc.expect(lambda x: PEAK.f(count(x)), PEAK.dist, method=PEAK(rng=1).learned, rng=0),
     "neyman": lambda count: xpmc.expect(lambda x: total(count(x)), CUBE, method=xpmc.Stratified(3, "neyman"), rng=0),
 }
+PRELIMINARIES = {"ratio": 16, "tail of a posterior": 4096, "tail with probes": 4096, "far quantile": 7168}
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -50,6 +54,9 @@ def test_it_accounts_for_every_evaluation_and_every_stage(name):
     why = est.explain()
     assert sum(why.spent.values()) == est.n == counter.points
     assert min(why.spent.values()) > 0
+    # What is not accounted for is put down to these two, so they are checked apart.
+    assert why.spent.get("other preliminaries", 0) == PRELIMINARIES.get(name, 0)
+    assert est.diagnostics.ess.max() == why.spent["estimate"] or name.startswith(("ratio", "tail", "far", "indices"))
     assert sum(row.evaluations for row in why.decisions) == why.spent.get("learners", 0)
     assert all(row.outcome in ("kept", "lost", "declined", "not tried") and row.reason for row in why.decisions)
     assert kept(est) == (() if name == "reused" else est.stages)
@@ -60,7 +67,7 @@ def test_every_learner_has_a_row_under_the_default(on):
     est = BELLS(rng=0, **on)
     assert [row.stage for row in est.explain().decisions][: len(LEARNER)] == list(LEARNER)
     assert kept(est) == est.stages == ("map",)
-    assert "2,048 points in 4 dimensions. f is peaked" in est.explain().summary
+    assert "2,048 points in 4 dimensions. The terms are peaked" in est.explain().summary
 
 
 def test_every_method_says_something(method):
@@ -79,14 +86,14 @@ def fails_far_out(z):
 @pytest.mark.parametrize(
     ("run", "tag", "outcome", "reason"),
     [
-        (lambda: WAVE(n=1780, rng=0), "tensor", "not tried", "needs a budget of 1,781, and has 1,780"),
-        (lambda: WAVE(n=7123, rng=0), "map", "not tried", "needs a budget of 7,124"),
+        (lambda: WAVE(n=1780, rng=0), "tensor", "not tried", "needs 1,781 evaluations, and had 1,780"),
+        (lambda: WAVE(n=7123, rng=0), "map", "not tried", "needs 7,124"),
         (lambda: WAVE(rng=0), "map", "not tried", "the tensor left nothing"),
         (lambda: WAVE(dtype="float32", rng=0), "tensor", "not tried", "float32"),
         (lambda: WAVE(method="tempered", n=500, rng=0), "mixture", "not tried", "too small"),
         (lambda: xpmc.expect(total, xpmc.Normal(np.zeros(600)), n=2**12, rng=0), "map", "not tried", "memory"),
         (lambda: xpmc.expect(lambda x: abs(total(x) - 1.5), CUBE, rng=0), "tensor", "declined", "rank"),
-        (lambda: xpmc.expect(lambda x: (1e7 * total(x)) % 1, CUBE, rng=0), "rotation", "lost", "pays below"),
+        (lambda: xpmc.expect(lambda x: (1e7 * total(x)) % 1, CUBE, rng=0), "rotation", "lost", "and needed under"),
         (lambda: xpmc.probability(fails_far_out, FOUR, rng=0), "mixture", "declined", "f raised an error"),
         (lambda: xpmc.probability(lambda z: z > 1e9, xpmc.Normal(), rng=0), "mixture", "declined", "no point"),
         (lambda: xpmc.integrate(lambda x: total(x) ** -1.5, [0, 0], 1, rng=0), "mixture", "kept", "singular"),
@@ -120,6 +127,14 @@ def test_what_an_earlier_release_stored_says_that_it_has_no_reasons(tmp_path):
     assert "not the reasons" in resumed.explain().summary
     assert sum(resumed.explain().spent.values()) == resumed.n
     assert "no record" in str(pickle.loads(objects.file_of("stage", "map").read_bytes()).explain())
+
+
+def test_the_indices_count_their_audit_and_say_when_their_fit_was_stored(tmp_path):
+    run = lambda: xpmc.sensitivity(PEAK.f, PEAK.dist, checkpoint=tmp_path / "run", rng=0).explain()
+    first, resumed = run(), run()
+    assert first.spent["audit"] == resumed.spent["audit"] > 0
+    assert [row.outcome for row in first.decisions] == ["kept"]
+    assert "checkpoint" in resumed.summary
 
 
 def test_html_is_escaped():

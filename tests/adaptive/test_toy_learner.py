@@ -60,7 +60,7 @@ class Slope(Stage):
         return self.by * (u[0, :] - 0.5)
 
     def round_off(self, be):
-        return be.xp.abs(self.by) * be.eps
+        return 1e-15
 
 
 class SlopeLearner(Learner):
@@ -109,7 +109,7 @@ def test_it_is_offered_at_every_budget_that_it_declares_and_at_no_other(enlist, 
         row = decision(est, "toy shift")
         assert est.n == sum(counts) <= n
         if n < least:
-            assert row == ("toy shift", 0, "not tried", f"it needs a budget of {least:,}, and has {n:,}")
+            assert row == ("toy shift", 0, "not tried", f"it needs {least:,} evaluations, and had {n:,}")
         else:
             assert row.outcome in ("kept", "lost")
             assert row.evaluations > 0

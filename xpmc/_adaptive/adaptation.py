@@ -17,7 +17,7 @@ from .policy.turns import Turns
 from .scan import fit_open_axes
 
 REUSED = "The stages of an earlier run were used again, so nothing was learned."
-_UNTRACEABLE = "the default does not try it under a JAX trace; name its method, or learn outside the trace"
+_UNTRACEABLE = "under a JAX trace the default does not try it; learn outside, or name a method that uses it"
 
 
 class Auditing(Record):
@@ -87,7 +87,7 @@ class Adaptation(Record):
         )
 
     def again(self, spent: int) -> "Adaptation | None":
-        """For another pilot after one that `spent` so much; None if there is no room for as much again."""
+        """The plan for a second pilot; None unless the budget left is at least what the first `spent`."""
         if self.keeps_replicates or self.pilot_budget < 2 * spent:
             return None
         return self._replace(budget=self.budget - spent, pilot_budget=self.pilot_budget - spent, pilot_size=0)
@@ -105,7 +105,7 @@ def _refitted(point_set: PointSet, plan: Auditing | Adaptation, pilot: Pilot) ->
 
 
 def _residual_mix(pilot: Pilot, kept: list[Candidate], in_use: Array | None) -> Array | None:
-    """That of the last stage in use that has a Jacobian; under a trace, zeros if there is none."""
+    """A ratio's `residual_mix`, from the last stage in use that has a Jacobian; zeros under a trace if none has."""
     mix = None
     for i, (stage, trial, *_) in enumerate(kept):
         if is_transform(stage) and stage.weight == "jacobian":

@@ -25,6 +25,7 @@ from .scan import scan_size
 _MOST_MAPPED_DIMENSIONS = 1024  # beyond that, a round that fits in memory has fewer points than axes
 _MOST_PILOT_SHARE, _MOST_SEQUENTIAL_PILOT = 0.7, 2**16  # only a search for several modes comes near these
 _LEAST_ROUND, _NAMED_ROUND = 32, 1024  # a named method has no contest, so its rounds need only show f's scale
+_NO_STAGES = "There was no pilot, as for method=None or a correction of a multilevel estimate."
 _LEAST_BEFORE_STOP = 8192  # under a map, a singularity shows only within one bin, which must hold enough points
 
 
@@ -224,7 +225,7 @@ class Reuse(AdaptiveMethod):
     def _plan_learning(self, request: Request) -> Plan:
         if not self.has_stages:
             point_set = (Plain() if _against_nets(request) else Sobol())._plan(request)
-            return Plan(point_set, explanation=Explanation("method=None has no stages, and learns none."))
+            return Plan(point_set, explanation=Explanation(_NO_STAGES))
         rows = audit_size(request) if self.needs_audit else 0
         auditing = Auditing(pilot_size=rows, budget=request.budget) if rows else None
         return Plan(replicates_under_stages(request, self._name, rows), auditing, Explanation(REUSED))
@@ -233,5 +234,6 @@ class Reuse(AdaptiveMethod):
 def _against_nets(request: Request) -> str | None:
     if request.dimension is None:
         return "the distribution has no quantile function"
-    is_served = request.dimension <= MAX_DIMENSION and 32 <= request.budget <= 2**47
-    return None if is_served else f"Sobol points serve budgets from 32 to 2**47, in up to {MAX_DIMENSION:,} dimensions"
+    if request.dimension > MAX_DIMENSION:
+        return f"Sobol points serve up to {MAX_DIMENSION:,} dimensions"
+    return None if 32 <= request.budget <= 2**47 else "Sobol points need n from 32 to 2**47"

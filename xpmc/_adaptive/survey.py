@@ -21,7 +21,7 @@ class Survey:
     def __init__(self, pilot: Pilot, previous: Round | None = None) -> None:
         self._pilot, self.previous = pilot, previous
         self.is_rotated = any(is_transform(stage) and not is_weighted(stage) for stage in pilot.state.stages[-1:])
-        """Whether the last stage turned the inputs so that the first axis holds most of f."""
+        """Whether the last stage is a transform with no weights, which must have put most of f on the first axis."""
 
     @functools.cached_property
     def share(self) -> float:
@@ -53,7 +53,7 @@ class Survey:
         if self._pilot.traced:
             return f"{look}, whose values a JAX trace hides."
         if self.share == 0:
-            return f"{look}. f is 0 at all of them."
+            return f"{look}. All the terms are 0."
         shape = "mostly zero" if self.is_mostly_zero else "peaked" if self.share < SPARSE else "broad"
         shape += " and singular" if vars(self).get("is_singular") else ""  # without paying for a probe
-        return f"{look}. f is {shape}, and about {self.share * size:,.0f} of them carry the sum."
+        return f"{look}. The terms are {shape}, with an effective number of {self.share * size:,.0f}."

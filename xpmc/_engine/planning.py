@@ -17,12 +17,12 @@ from .evaluation.problem import Problem
 from .job import Job, Probes
 from .preliminaries.probes import CROWDING, END_PROBES
 
-PORTABLE_BLOCK = 2**16
-_LEAST_ROWS, _POINTWISE_ROWS = 256, 4096
-_DRAWS_PER_BLOCK, _MOST_SLICED_ROWS = 8, 2**18
+PORTABLE_BLOCK = 2**16  # the same on every backend, so that they draw the same points
+_LEAST_ROWS, _POINTWISE_ROWS = 256, 4096  # smaller blocks are all overhead, and a pointwise f is slow on larger
+_DRAWS_PER_BLOCK, _MOST_SLICED_ROWS = 8, 2**18  # a block that is drawn in slices shares one summary among them
 _ROOM = 16  # the outputs may take so many times the points' memory before a block is made smaller
-_WIDE, _WIDE_ROOM = 2**16, 3
-_DOMAIN_PROBES, _PIVOT_PROBES = 48, 16
+_WIDE, _WIDE_ROOM = 2**16, 3  # with more outputs a summary is as large as a block, so blocks get less room
+_DOMAIN_PROBES, _PIVOT_PROBES = 48, 16  # each question needs only a rough answer
 _BINNED_FOLDS = 4, 16  # for a short run and a long one; a bin's error bar comes from the spread between folds
 
 
@@ -114,7 +114,7 @@ def _against_controls(problem: Problem, settings: Settings) -> str | None:
     if problem.report is not None:
         return "a control variate serves one mean, and not bins or quantiles"
     if problem.ratio:
-        return "a control variate would leave the error of a ratio's weights"
+        return "a control variate would not reduce the error of a ratio's denominator"
     return None if settings.coefficients is None else "controls with given coefficients would keep their error"
 
 

@@ -191,7 +191,7 @@ def sensitivity(
         _learned=None,
         _method=estimate.method,
         _merged_stages=(TensorTrain.tag,) if is_fitted else estimate.stages,
-        _explanation=Incidental(fit.explanation or result.estimate._explanation.value._times(each)),
+        _explanation=Incidental(result.estimate._explanation.value._after(fit.explanation, each)),
         _checks=estimate._checks | (fit.checks or {}),
         _seconds=Stopwatch(estimate._seconds.seconds + fit.seconds),
     )
@@ -226,7 +226,10 @@ class _Fit(NamedTuple):
 
 def _resumed(checkpoint: Checkpoint | None, inputs: int) -> _Fit | None:
     adapted = None if checkpoint is None else checkpoint.stored_stages()
-    return _Fit(adapted, int(adapted.evaluations)) if adapted and adapted.dimension == 2 * inputs else None
+    if not (adapted and adapted.dimension == 2 * inputs):
+        return None
+    why = Explanation("Any interpolant was read from the checkpoint.", (), {"fit": int(adapted.evaluations)})
+    return _Fit(adapted, why.spent["fit"], explanation=why)
 
 
 def _fitted(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> _Fit:

@@ -18,8 +18,8 @@ class Decision(NamedTuple):
 
 
 def revised(rows: Iterable[Decision], verdict: Callable[[Decision], Any], prefix: str = "") -> list[Decision]:
-    """With any new outcome and reason that `verdict` gives. A `prefix` marks later turns, which show only if taken."""
-    pairs = ((row, verdict(row) or row[2:]) for row in rows if not prefix or row.outcome != NOT_TRIED)
+    """With any new outcome and reason that `verdict` gives. A `prefix` marks later turns, and hides unused ones."""
+    pairs = ((row, verdict(row) or row[2:]) for row in rows if not prefix or row[1:3] != (0, NOT_TRIED))
     return [row._replace(outcome=outcome, reason=prefix + reason) for row, (outcome, reason) in pairs]
 
 
@@ -47,16 +47,18 @@ class Explanation:
         rest = self.spent.get(purpose, 0) + total - sum(self.spent.values())
         return replace(self, spent=self.spent | {purpose: rest}) if rest else self
 
-    def _times(self, factor: int) -> "Explanation":
-        """For a run in which each point took `factor` evaluations of the user's function."""
+    def _after(self, fit: "Explanation | None", factor: int) -> "Explanation":
+        """For a run that followed any `fit`, and in which each point took `factor` evaluations of f."""
         decisions = tuple(row._replace(evaluations=row.evaluations * factor) for row in self.decisions)
-        return Explanation(self.summary, decisions, {purpose: count * factor for purpose, count in self.spent.items()})
+        spent = Counter({purpose: count * factor for purpose, count in self.spent.items()})
+        first = fit or Explanation(self.summary, decisions)
+        return replace(first, spent=dict(Counter(first.spent) + spent))
 
     def _settled(self, stages: Collection[str]) -> "Explanation":
         """With the outcomes of a traced run, once it has shown which `stages` it used."""
-        outcomes = {row: KEPT if row.stage in stages else LOST for row in self.decisions if row.outcome == ON_TRIAL}
-        decided = (row._replace(outcome=outcomes.get(row, row.outcome)) for row in self.decisions)
-        return replace(self, decisions=tuple(decided))
+        won, lost = (KEPT, "it had the best trial that paid"), (LOST, "its trial did not pay, or was beaten")
+        rows = revised(self.decisions, lambda row: row.outcome == ON_TRIAL and (won if row.stage in stages else lost))
+        return replace(self, decisions=tuple(rows))
 
     def _followed_by(self, other: "Explanation", is_used: bool) -> "Explanation":
         """With the decisions of a second pilot, whose stages either replace those of the first or are dropped."""

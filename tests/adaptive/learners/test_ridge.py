@@ -4,14 +4,21 @@ import numpy as np
 import pytest
 
 import xpmc
-from tests.adaptive.support import forced
 from tests.support import assert_covers, xp
 from xpmc._adaptive.learners.ridge import fit_ridges
-from xpmc._backends import backend_of
+from xpmc._adaptive.policy.table import POLICY, UNTRACED
+from xpmc._backends.select import backend_of
 
-RIDGE = forced("ridge")
+pytestmark = pytest.mark.usefixtures("without_tensor")
 CUBE = np.zeros(6), np.ones(6)
 WAVE = math.cos(3) * (2 * math.sin(0.5)) ** 6
+
+
+@pytest.fixture(autouse=True)
+def outside_a_trace_too(monkeypatch):
+    """So that hundreds of runs need no compiling."""
+    rows = [row._replace(unless=tuple(veto for veto in row.unless if veto is not UNTRACED)) for row in POLICY]
+    monkeypatch.setattr("xpmc._adaptive.methods.POLICY", rows)
 
 
 def wave(x):
@@ -35,21 +42,20 @@ def test_its_integral_is_zero_to_round_off():
     ids=["near fit", "exact fit", "exact fit with logs"],
 )
 def test_it_is_unbiased_and_covers(f, exact):
-    runs = [xpmc.integrate(f, *CUBE, n=2**14, method=RIDGE, rng=seed) for seed in range(150)]
+    runs = [xpmc.integrate(f, *CUBE, n=2**14, rng=seed) for seed in range(150)]
     assert np.mean([low <= exact <= high for low, high in (est.interval() for est in runs)]) > 0.86
 
 
 def test_it_works_under_a_proposal_and_a_volume():
     f = lambda x: wave(x / 1e9) * 1e-54
     for options in ({}, {"proposal": xpmc.Uniform(CUBE[0], 1e9)}):
-        est = xpmc.integrate(f, CUBE[0], 1e9, method=RIDGE, rng=0, **options)
+        est = xpmc.integrate(f, CUBE[0], 1e9, rng=0, **options)
         assert est.stages == ("ridge",)
         assert_covers(est, WAVE)
 
 
 @pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 def test_it_does_not_hide_a_singularity():
-    f = lambda x: wave(x) + 0.01 / abs(x[:, 0] - 0.3) ** 0.9
-    runs = [xpmc.integrate(f, *CUBE, method=RIDGE, rng=seed) for seed in range(20)]
+    runs = [xpmc.integrate(lambda x: wave(x) + 0.01 / abs(x[:, 0] - 0.3) ** 0.9, *CUBE, rng=seed) for seed in range(20)]
     assert not any("ridge" in est.stages for est in runs)
     assert sum(bool(est.reliable) for est in runs) <= 5

@@ -41,7 +41,7 @@ class OverBudget(Exception):
 
 
 class OutOfReach(Exception):
-    """The run had better not go there. If f fails everywhere, the run itself will show that."""
+    """f failed at a point that a learner chose. The learner gives up, and the run goes on."""
 
     reason = "f raised an error, or was far too large, at a point that it chose"
 
@@ -57,7 +57,7 @@ class Pilot:
     ) -> None:
         self.be, self.dimension, self.rounds, self.size = evaluator.be, dimension, rounds, size
         self.traced, self.required = evaluator.traced, required
-        """Whether the user asked for the stage, so that a learner should not judge if it is worth trying."""
+        """A stage is `required` if the user named its method. Its learner then does not judge whether it pays."""
         self.prefers_normal, self.compiles_each_shape = evaluator.prefers_normal, evaluator.compiles_each_shape
         self.budget, self.evaluations, self._stop = budget, 0, budget
         self.spent: Counter[str] = Counter()

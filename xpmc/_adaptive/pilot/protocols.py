@@ -30,7 +30,7 @@ class Mass(Record):
 class Candidate(NamedTuple):
     stage: Stage
     trial: Round
-    """A round under this stage, or one much like it, on other points than it was fitted to."""
+    """A round under this stage, on other points than it was fitted to. For a control, the baseline less that."""
     pays: float
     """The share of the variance that may be left, if the stage is to be worth its arithmetic."""
     checks: Checks | None = None
@@ -49,7 +49,7 @@ class Learner(Record):
     """Whether the default may try it under a JAX trace, where `Backend.holds` is always False."""
 
     def least_budget(self, dimension: int) -> int:
-        """The least `n` at which the default offers it a turn."""
+        """The least `n`, after any probes, at which the default offers it a turn."""
         return FULL_PILOT.least_budget(dimension)
 
     def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:

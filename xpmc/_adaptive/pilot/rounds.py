@@ -107,7 +107,7 @@ def _compiled(method: Callable[["Round"], Array]) -> Callable[["Round"], Array]:
 
 
 class Round(Record):
-    """The terms at one net of a pilot, in the order of `Nets`. Sizes are logarithms to base 2."""
+    """The terms at one net of a pilot, in the order of `Nets`. Errors and `log_scale` are logarithms to base 2."""
 
     backend: Static[Backend]
     ratio: Static[bool]

@@ -109,7 +109,7 @@ class AdaptedState(Record):
 
     def round_off(self, be: Backend) -> Array | None:
         """Of the mean of `correction`. It is above 0 just when a control is in use."""
-        parts = [self._where_used(be, i, stage.round_off(be) + be.tiny, 0.0) for i, stage in self._controls()]
+        parts = [self._where_used(be, i, be.asarray(s.round_off(be)) + be.tiny, 0.0) for i, s in self._controls()]
         return functools.reduce(operator.add, parts) if parts else None
 
     @property

@@ -3,7 +3,7 @@
 from xpmc._designs.base import Request, floor_power_of_two
 from ..pilot.sizes import AMPLE_NUMBERS, BRIEF_PILOT, FULL_PILOT, ROUND_NUMBERS, PilotSize
 
-_USUAL_ROUND, _LONG_RUN_ROUNDS = 4096, 512  # a pilot's point takes ten times as long as the run's, and may be in vain
+_USUAL_ROUND, _LONG_RUN_ROUNDS = 4096, 512  # rounds stop at this or n/512; their points cost ten times the run's
 _SMALLEST_ROUND = 8  # a trial is read as eight smaller nets
 
 

@@ -80,7 +80,7 @@ def _standings(
             needed = xp.where(peaked, be.clip(needed, SHORT_RUN_PAYS, math.inf), needed)
         else:
             error = xp.maximum(error, floor)
-        # The mean over the outputs lets none of them lose much. One that is exact either way is left out.
+        # The variance ratios are averaged over the outputs, except any that is exact with and without the stage.
         counts = be.asarray(~baseline.is_round_off(xp.maximum(before, error)))
         shares.append(be.dot(counts, 2 ** be.clip(2 * (error - before), -100.0, 100.0)) / xp.sum(counts))
         scores.append(shares[-1] / needed)

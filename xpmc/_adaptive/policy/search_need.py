@@ -48,7 +48,7 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
     if _shows_another_basin(c, searcher, best):
         return needed("the first look hit more than one peak") if is_very_sparse else Offer(learner)
     if float(best.share()) >= _EVEN or (share >= _UNEVEN and c.pilot.be.holds(c.best_score() < 1)):
-        return "another stage covers the mass, and probes found no second peak"
+        return "a trial already evened out the terms, and probes found no second peak"
     return needed("no other stage covers the mass") if is_very_sparse else Offer(learner)
 
 

@@ -30,7 +30,7 @@ class Veto(NamedTuple):
 
 
 def _beyond(most: int) -> Veto:
-    """After a rotation only the first axis is fitted, so their number no longer matters."""
+    """A veto past `most` dimensions, except after a rotation, when only the first axis is fitted."""
     return Veto(f"it is slow past {most} dimensions", lambda c: c.pilot.dimension > most and not c.survey.is_rotated)
 
 
@@ -46,7 +46,7 @@ STACKED = Veto("it gains nothing on top of another stage", lambda c: c.survey.pr
 ON_WEIGHTS = Veto("it gains nothing on top of weights", lambda c: STACKED.applies(c) and not c.survey.is_rotated)
 EVENED_OUT = Veto("the first stage left no peak to aim at", _is_evened_out)
 BLIND = Veto("too few points carry the sum to fit it", _needs_search)
-RARE_EVENT = Veto("f is a rare event", lambda c: _needs_search(c) and c.survey.is_mostly_zero)
+RARE_EVENT = Veto("nearly all the terms are 0", lambda c: _needs_search(c) and c.survey.is_mostly_zero)
 UNTRACED = Veto("it is tried only under a JAX trace, in the tensor's place", lambda c: not c.pilot.traced)
 FLOAT32 = Veto("float32 has too few digits for it", lambda c: c.pilot.be.bits < 64)
 NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot.baseline.scales < 2.0**600).all())
@@ -101,4 +101,4 @@ def unfit_for_call(learner: Learner, request: Request) -> str | None:
     if not fits_in_memory(request):
         return "a round of so many dimensions or outputs would take too much memory"
     least = learner.least_budget(request.dimension or 1)
-    return f"it needs a budget of {least:,}, and has {request.budget:,}" if request.budget < least else None
+    return f"it needs {least:,} evaluations, and had {request.budget:,}" if request.budget < least else None

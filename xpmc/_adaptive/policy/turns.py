@@ -96,14 +96,12 @@ def _judged(contest: Contest) -> tuple[Candidate | None, dict[str, tuple[str, st
     best = needed[0] if needed else scores.index(min(scores)) if min(scores) < 1 else None
     winner, verdicts = None if best is None else contest.candidates[best], {}
     for i, (candidate, score, share) in enumerate(zip(contest.candidates, scores, shares, strict=True)):
-        reason = f"its trial had {share:.2g}× the variance"
+        reason = "Sobol points are exact without it"
+        if score < math.inf:
+            reason = f"its trial had {share:.2g}× the variance, and needed under {share / score:.2g}×"
         if i == best:
             reason = contest.needs[i] or reason
-        elif score == math.inf:
-            reason = "Sobol points are exact without it"
         elif winner and score < 1:
-            reason += f", but the {winner.stage.tag} {'was needed' if needed else 'scored better'}"
-        else:
-            reason += f", and it pays below {share / score:.2g}×"
+            reason += f", but the {winner.stage.tag} {'was needed' if needed else 'passed by more'}"
         verdicts[candidate.stage.tag] = KEPT if i == best else LOST, reason
     return winner, verdicts

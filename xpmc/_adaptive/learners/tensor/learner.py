@@ -53,7 +53,7 @@ class TensorLearner(Learner):
         pieces = sum(map(len, first))
         ranks, tolerance = ([], sampler.tolerance) if skeleton is None else _affordable(sampler, skeleton, pieces)
         if not pilot.required and tolerance > math.sqrt(_pays(pilot)) * _spread(sampler):
-            return f"the rank that it can afford, {max(ranks, default=1)}, would leave too much"
+            return f"the rank that it can afford, {max(ranks, default=1)}, would leave too much of the variance"
         if skeleton and not pilot.required and _fails_elsewhere(sampler, skeleton, _fit_cost(sampler, ranks, pieces)):
             return "its low rank failed on other points, as it does for a slanted kink or jump"
         count, reserve = _fiber_count(sampler, ranks), _cores_cost(sampler, ranks)
@@ -77,7 +77,7 @@ class TensorLearner(Learner):
 
 
 def _pays(pilot: Pilot) -> float:
-    """It is small, as the run's long nets gain more on a smooth f than on the oscillating remainder of a fit."""
+    """The share of the variance that a fit must beat. It is small, as long nets gain more on f than on a remainder."""
     return (8 * pilot.size / pilot.baseline.parts / pilot.budget) ** 2
 
 
