@@ -55,7 +55,7 @@ def test_centred_with_an_honest_error(method, names):
 @pytest.mark.parametrize("names", [(), tuple(EXTRAS)], ids=["alone", "with everything"])
 def test_portable_seeds_agree_across_backends(on, method, names):
     if method == "tempered" and on["backend"] == "jax":
-        pytest.skip("slow to compile, and tests/adaptive/test_contract.py compares it")
+        pytest.skip("slow to compile, and test_every_learner.py compares it")
     est, expected = (run(method, names, rng=xpmc.Portable(3), **where) for where in (on, {"backend": "numpy"}))
     assert_covers(est, truth(names))
     assert float(est) == pytest.approx(expected.value, rel=1e-10)

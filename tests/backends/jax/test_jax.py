@@ -17,7 +17,7 @@ SOBOL = {"method": "sobol", "n": 2**14, "rng": KEY}
 
 @pytest.fixture(params=["auto", "plain", "antithetic", "stratified", "latin", "sobol", "vegas"])
 def method(request):
-    """Not "tempered", which is slow to compile. tests/adaptive/test_rare_events.py traces it once."""
+    """Not "tempered", which is slow to compile. tests/adaptive/learners/test_mixture.py traces it once."""
     return request.param
 
 
