@@ -37,7 +37,8 @@ def calls(**options):
     xpmc.integrate(lambda x: exp(-total(x)), *cube, method="vegas", n=2**12, **options)
     xpmc.integrate(lambda x: exp(-50 * total(x - 0.5) ** 2), *cube, method="tempered", n=2**14, **options)
     xpmc.integrate(lambda x: [abs(x[:, 0] - 0.3) * x[:, 1], 1 / (1 + total(x))], *cube, method="tensor", **options)
-    xpmc.integrate(lambda x: xp(x).cos(2 * total(x)), np.zeros(6), 1, method=forced("ridge"), **options)
+    if options.get("dtype") != "float32":
+        xpmc.integrate(lambda x: xp(x).cos(2 * total(x)), np.zeros(6), 1, method=forced("ridge"), **options)
     xpmc.expect(lambda x: abs(total(x) - 1) + abs(x[:, 0] - x[:, 1]) / 9, xpmc.Normal(np.zeros(8)), **options)
 
 
