@@ -140,7 +140,7 @@ class Vegas(AdaptiveMethod):
 
     def _plan_learning(self, request: Request) -> Plan:
         learner = MapLearner(bins=self.bins, defensive=self.defensive)
-        size = PilotSize(self.rounds, self.pilot).round_size(request)
+        size = PilotSize(self.rounds, self.pilot, _LEAST_ROUND).round_size(request)
         plan = _named_plan(self, request, learner, _MOST_MAPPED_DIMENSIONS, self.rounds, size)
         if not isinstance(learning := plan.learning, Adaptation):
             return plan

@@ -15,7 +15,7 @@ class PilotSize(NamedTuple):
     rounds: int
     share: float
     """Of the budget, for all the rounds together."""
-    least_round: int = 32
+    least_round: int
     """A smaller round shows too little to learn from."""
 
     def round_size(self, request: Request) -> int:

@@ -87,8 +87,9 @@ def _objection(c: Contest, found: Candidate) -> str | None:
     if be.holds(_is_a_plain_event(be, c.pilot.baseline) & (found.trial.share() < _UNEVEN)):
         return "it fits poorly, and plain points hit the event often enough"
     for stage, trial, *_ in c.candidates:
-        is_better = be.holds(be.xp.all(trial.net_error() < found.trial.net_error()))
-        if is_invertible(stage) and is_better and be.holds(_starved_share(be, stage, found.mass) < _STARVED):
+        if not (is_invertible(stage) and be.holds(be.xp.all(trial.net_error() < found.trial.net_error()))):
+            continue
+        if be.holds(_starved_share(be, stage, found.mass) < _STARVED):
             return "another stage did better, and covers all the mass that the search found"
     return None
 
