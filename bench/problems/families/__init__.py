@@ -10,8 +10,10 @@ from bench.problems.families import (
     events,
     evidences,
     expectations,
+    hints,
     indices,
     levels,
+    payoffs,
     posteriors,
     regions,
     reports,
@@ -21,5 +23,19 @@ from bench.problems.families.case import Case, Family
 
 __all__ = ["FAMILIES", "Case", "Family"]
 
-SUBJECTS = [boxes, unbounded, regions, expectations, evidences, posteriors, events, reports, indices, levels, draws]
+SUBJECTS = [
+    boxes,
+    unbounded,
+    regions,
+    expectations,
+    payoffs,
+    hints,
+    evidences,
+    posteriors,
+    events,
+    reports,
+    indices,
+    levels,
+    draws,
+]
 FAMILIES: dict[str, Family] = {family.__name__: family for subject in SUBJECTS for family in subject.FAMILIES}

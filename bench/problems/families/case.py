@@ -90,3 +90,7 @@ def direction(rng: np.random.Generator, d: int) -> np.ndarray:
     """A random vector of length 1."""
     vector = rng.standard_normal(d)
     return vector / np.linalg.norm(vector)
+
+
+def equicorrelation(d: int, correlation: float) -> np.ndarray:
+    return np.where(np.eye(d, dtype=bool), 1.0, correlation)

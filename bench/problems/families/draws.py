@@ -56,4 +56,37 @@ def variance_by_formula(rng):
     return Case(call, stats.weibull_min.var(shape))
 
 
-FAMILIES = [mean_of_skewed_draws, mean_of_a_chain, empirical_distribution, merged_runs, variance_by_formula]
+def sticky_chain(rng):
+    """The mean of a noisy chain that hops between two modes, and stays in one for 5 to 100 steps on average."""
+    stays, noise = log_uniform(rng, 5, 100, 2), log_uniform(rng, 0.1, 2)
+    share = stays[1] / stays.sum()
+
+    def estimate(source, n):
+        modes = (np.arange(n) + (source.random() < share)) % 2
+        changes = source.geometric(1 / stays[modes]).cumsum()
+        path = modes[np.searchsorted(changes, np.arange(n), side="right")]
+        return xpmc.mean(path + source.normal(0, noise, n), chain=True)
+
+    return Case(from_draws(estimate), share, unit=1)
+
+
+def reweighted_draws(rng):
+    """Normal draws that are weighted to stand for a shifted normal. The weights are lognormal."""
+    shift = rng.uniform(0.3, 1.5)
+
+    def estimate(source, n):
+        z = source.standard_normal(n)
+        return xpmc.mean(z**2, log_weights=shift * z)
+
+    return Case(from_draws(estimate), 1 + shift**2)
+
+
+FAMILIES = [
+    mean_of_skewed_draws,
+    mean_of_a_chain,
+    empirical_distribution,
+    merged_runs,
+    variance_by_formula,
+    sticky_chain,
+    reweighted_draws,
+]

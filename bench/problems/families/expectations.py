@@ -3,9 +3,10 @@
 from functools import partial
 
 import numpy as np
+from scipy import special, stats
 
 import xpmc
-from bench.problems.families.case import Case, whole
+from bench.problems.families.case import Case, direction, log_uniform, normals, whole
 
 
 def few_values(rng):
@@ -15,4 +16,55 @@ def few_values(rng):
     return Case(partial(xpmc.expect, np.sqrt, xpmc.Discrete(values, probs)), np.sqrt(values) @ probs)
 
 
-FAMILIES = [few_values]
+def share_of_a_large_total(rng):
+    """The mean of one gamma claim, given that the total of several is as large as one in 10 to one in a million."""
+    shapes = rng.uniform(0.5, 4, whole(rng, 2, 6))
+    total = shapes.sum()
+    level = stats.gamma.isf(log_uniform(rng, 1e-6, 0.1), total)
+    call = partial(xpmc.expect, lambda x: x[:, 0], xpmc.Gamma(shapes), given=lambda x: x.sum(axis=1) > level)
+    return Case(call, shapes[0] * special.gammaincc(total + 1, level) / special.gammaincc(total, level))
+
+
+def limited_stock(rng):
+    """The takings from Poisson demand in a few shops that share one stock, at a price with a triangular law."""
+    rates, usual = log_uniform(rng, 0.3, 30, whole(rng, 1, 5)), rng.uniform(1.1, 1.9)
+    demand = stats.poisson(rates.sum())
+    stock = max(demand.ppf(rng.uniform(0.1, 0.99)), 1)
+    takings = lambda x: x[:, 0] * np.minimum(x[:, 1:].sum(axis=1), stock)
+    call = partial(xpmc.expect, takings, [xpmc.Triangular(1, usual, 2), xpmc.Poisson(rates)])
+    return Case(call, (1 + usual / 3) * demand.sf(np.arange(stock)).sum())
+
+
+def distance_in_many_dimensions(rng):
+    """The mean distance from a fixed point to a normal vector of 20 to 100 coordinates."""
+    d, offset = whole(rng, 20, 100), rng.uniform(0, 8)
+    point, counts = offset * direction(rng, d), np.arange(150)
+    weights = stats.poisson.pmf(counts, offset**2 / 2)
+    exact = np.sqrt(2) * np.average(special.poch(d / 2 + counts, 0.5), weights=weights)
+    return Case(partial(xpmc.expect, lambda z: np.linalg.norm(z - point, axis=1), normals(d)), exact, 1e-12)
+
+
+def occasional_breakdown(rng):
+    """A smooth running cost, plus a large lognormal repair bill if two faults coincide, in 0.3% to 5% of cases."""
+    d, chance, split = whole(rng, 1, 5), log_uniform(rng, 0.003, 0.05), rng.uniform(0.2, 0.8)
+    rates, bill, sigma = rng.uniform(0.05, 0.4, d), log_uniform(rng, 1, 1000), rng.uniform(0.2, 0.8)
+    inputs = [normals(d), xpmc.Binomial(1, chance ** np.array([split, 1 - split])), xpmc.LogNormal(0, sigma)]
+    cost = lambda x: np.exp(x[:, :d] @ rates) + bill * x[:, d:].prod(axis=1)
+    return Case(partial(xpmc.expect, cost, inputs), np.exp(rates @ rates / 2) + chance * bill * np.exp(sigma**2 / 2))
+
+
+def entropy_of_shares(rng):
+    """The mean entropy of Dirichlet shares, some of which are often close to 0."""
+    alpha = log_uniform(rng, 0.2, 5, whole(rng, 2, 6))
+    exact = special.digamma(alpha.sum() + 1) - np.average(special.digamma(alpha + 1), weights=alpha)
+    return Case(partial(xpmc.expect, lambda p: special.entr(p).sum(axis=1), xpmc.Dirichlet(alpha)), exact)
+
+
+FAMILIES = [
+    few_values,
+    share_of_a_large_total,
+    limited_stock,
+    distance_in_many_dimensions,
+    occasional_breakdown,
+    entropy_of_shares,
+]

@@ -1,6 +1,7 @@
 """Limits of simulations as their step shrinks."""
 
 import numpy as np
+from scipy import special
 
 from bench.problems.families.case import Case, by_levels, normals
 
@@ -22,4 +23,12 @@ def growth_by_euler_steps(rng):
     return Case(_euler(payoff), np.exp(2 * drift + volatility**2))
 
 
-FAMILIES = [growth_by_euler_steps]
+def digital_by_euler_steps(rng):
+    """The chance that a geometric Brownian motion ends above a strike. Each correction is nearly always 0."""
+    drift, volatility, score = rng.uniform(0, 0.1), rng.uniform(0.1, 0.5), rng.uniform(-1, 1)
+    strike = np.exp(drift - volatility**2 / 2 + volatility * score)
+    payoff = lambda steps: 1.0 * (np.prod(1 + drift / steps.shape[1] + volatility * steps, axis=1) > strike)
+    return Case(_euler(payoff), special.ndtr(-score))
+
+
+FAMILIES = [growth_by_euler_steps, digital_by_euler_steps]

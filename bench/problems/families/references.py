@@ -41,3 +41,10 @@ def ramp_moment(slopes: Sequence[float], level: float, power: int) -> float:
     order = len(slopes) + power
     total = sum(sign * height**order for sign, height in corners if height > 0)
     return float(total / (math.perm(order, len(slopes)) * math.prod(slopes)))
+
+
+def lognormal_excess(mu: float, sigma: float, strike: float) -> float:
+    """The mean of max(X − strike, 0) for a lognormal X. Black's formula cancels far out, so this integrates."""
+    start = (math.log(strike) - mu) / sigma
+    excess = lambda t: strike * np.expm1(sigma * t) * np.exp(-((start + t) ** 2) / 2)
+    return quadrature(excess, [0, 12 + sigma + max(-start, 0)]) / math.sqrt(2 * math.pi)

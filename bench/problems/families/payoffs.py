@@ -1,0 +1,45 @@
+"""Prices of options and of insurance."""
+
+from functools import partial
+
+import numpy as np
+
+import xpmc
+from bench.problems.families.case import Case, log_uniform, whole
+from bench.problems.families.references import lognormal_excess
+
+
+def asian_option(rng):
+    """A call on the geometric average of 4 to 48 prices, from in the money to three deviations out of it."""
+    times = np.linspace(0, rng.uniform(0.25, 3), whole(rng, 4, 48) + 1)[1:]
+    volatility = rng.uniform(0.1, 0.6)
+    drift = 0.03 - volatility**2 / 2
+    mu, sigma = drift * times.mean(), volatility * np.sqrt(np.minimum.outer(times, times).mean())
+    strike = np.exp(mu + sigma * rng.uniform(-1, 3))
+    paths = xpmc.BrownianMotion(times, drift=drift, volatility=volatility)
+    call = partial(xpmc.expect, lambda w: np.maximum(np.exp(w.mean(axis=1)) - strike, 0), paths)
+    return Case(call, lognormal_excess(mu, sigma, strike), 1e-12)
+
+
+def excess_of_loss(rng):
+    """What a reinsurer pays above a retention, on a Pareto claim whose variance is finite, though perhaps barely."""
+    alpha = rng.uniform(2.2, 5)
+    retention = log_uniform(rng, 0.005, 0.5) ** (-1 / alpha)
+    claim = xpmc.Inverse(lambda u: (1 - u) ** (-1 / alpha))
+    call = partial(xpmc.expect, lambda x: np.maximum(x - retention, 0), claim)
+    return Case(call, retention ** (1 - alpha) / (alpha - 1))
+
+
+def exchange_option(rng):
+    """The right to swap one lognormal asset for another, when a Gaussian copula ties the two."""
+    (first, second), correlation = rng.uniform(0.1, 0.8, 2), rng.uniform(-0.8, 0.97)
+    sigma = np.sqrt((first - second) ** 2 + 2 * (1 - correlation) * first * second)
+    gap = sigma * rng.uniform(-2.5, 1)
+    assets = xpmc.Joint(
+        xpmc.LogNormal(gap - first**2 / 2, first), xpmc.LogNormal(-(second**2) / 2, second), correlation=correlation
+    )
+    call = partial(xpmc.expect, lambda x: np.maximum(x[:, 0] - x[:, 1], 0), assets)
+    return Case(call, lognormal_excess(gap - sigma**2 / 2, sigma, 1), 1e-12)
+
+
+FAMILIES = [asian_option, excess_of_loss, exchange_option]
