@@ -1,26 +1,27 @@
 """The whole pilot of a method with stages: fit any infinite axes, learn the stages, and audit them."""
 
-from xpmc._backends import Array, Record, Static, Stream
+from xpmc._backends import Array, Static, Stream
 from xpmc._designs.base import PointSet
 from xpmc._designs.sobol import SobolPoints
 from xpmc._distributions.domains.open_axes import OpenLimits
 from xpmc._results.explanation import NOT_TRIED, Decision, Explanation
 from xpmc._statistics.checks.sample import PilotBound
-from .audit import audit
+from .audit.auditor import Auditor, is_audited
 from .coupling import check_coupling
-from .pilot.observer import Evaluator, Pilot
+from .pilot.observer import Evaluator, Pilot, PilotPlan
 from .pilot.protocols import Candidate, Outcome
 from .pilot.stages import is_transform
 from .pilot.state import AdaptedState
 from .policy.table import Row
 from .policy.turns import Turns
 from .scan import fit_open_axes
+from .survey import Survey
 
 REUSED = "The stages of an earlier run were used again, so nothing was learned."
 _UNTRACEABLE = "under a JAX trace the default does not try it; learn outside, or name a method that uses it"
 
 
-class Auditing(Record):
+class Auditing(PilotPlan):
     """The `Learning` for stages that are used again."""
 
     pilot_size: Static[int]
@@ -28,28 +29,24 @@ class Auditing(Record):
 
     def run(self, evaluator: Evaluator, stream: Stream, point_set: PointSet, adapted: AdaptedState | None) -> Outcome:
         assert adapted is not None
-        pilot = Pilot(evaluator, stream, point_set.dimension, 1, self.pilot_size, self.pilot_size, True)
-        found = audit(pilot, adapted, self.pilot_size)
+        pilot, stages = Pilot(evaluator, stream, point_set.dimension, self), list(adapted.stages)
+        if adapted.in_use is None:  # a stack is tested at its last audited place, on the integrand of those before
+            last = max((i for i, stage in enumerate(stages) if is_audited(stage)), default=0)
+            pilot.state, stages = pilot.state._replace(stages=adapted.stages[:last]), stages[last : last + 1]
+        found = Auditor(pilot, Survey(pilot, has_first_look=False)).findings(stages, adapted.in_use)
         why = Explanation(REUSED, (), dict(+pilot.spent))
         return Outcome(_refitted(point_set, self, pilot), pilot.evaluations, why, adapted, audit=found)
 
 
-class Adaptation(Record):
+class Adaptation(PilotPlan):
     """The `Learning` that makes stages."""
 
     rows: tuple[Row, ...]
     unfit: Static[tuple[tuple[str, str], ...]] = ()
     """The tags of the learners that the call rules out, each with the reason."""
-    required: Static[bool] = True
-    """Whether the user named the method. Each learner's stage is then used, with no veto and no contest."""
-    rounds: Static[int]
-    round_size: Static[int]
     pilot_size: Static[int]
-    pilot_budget: Static[int]
-    """The most that the scan and the learners may take."""
     budget: Static[int]
     """For the pilot and the point set together."""
-    audit_size: Static[int]
     scan_size: Static[int]
     open_limits: Static[OpenLimits | None]
     keeps_replicates: Static[bool] = False
@@ -61,8 +58,7 @@ class Adaptation(Record):
             unfit = {row.learner.tag: _UNTRACEABLE for row in self.rows if not row.learner.traceable} | unfit
             if len(unfit) == len(self.rows):
                 return Outcome(point_set, 0, without_pilot(unfit))
-        be, size = evaluator.be, self.round_size
-        pilot = Pilot(evaluator, stream, point_set.dimension, self.rounds, size, self.pilot_budget, self.required)
+        be, size, pilot = evaluator.be, self.round_size, Pilot(evaluator, stream, point_set.dimension, self)
         with pilot.spending_on("scan"):
             axes = self.open_limits and fit_open_axes(pilot, self.open_limits, self.scan_size)
         evaluator.use(axes)
@@ -75,14 +71,13 @@ class Adaptation(Record):
             residual_mix=_residual_mix(pilot, turns.kept, turns.in_use) if evaluator.ratio else None,
             axes=axes,
         )
-        found = audit(pilot, adapted, self.audit_size)
         return Outcome(
             point_set if self.keeps_replicates else _refitted(point_set, self, pilot),
             pilot.evaluations,
             Explanation(turns.summary, tuple(turns.decisions), dict(+pilot.spent)),
             adapted._replace(evaluations=be.asarray(float(pilot.evaluations))),
             bound=None if pilot.least is None else PilotBound(least=pilot.least, rows=size),
-            audit=found,
+            audit=turns.audit,
             checks=checks | {name: check for kept in turns.kept for name, check in (kept.checks or {}).items()},
         )
 

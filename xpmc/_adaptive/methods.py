@@ -11,13 +11,13 @@ from xpmc._designs.sobol import FEWEST_REPLICATES, Sobol, SobolPoints, net_layou
 from xpmc._designs.stratified import StratifiedPoints
 from xpmc._results.explanation import Explanation
 from .adaptation import REUSED, Adaptation, Auditing, without_pilot
-from .audit import audit_size
+from .audit.auditor import audit_size
 from .learners.map import DEFENSIVE, MapLearner
 from .learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from .learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from .neyman import NeymanLearning
 from .pilot.protocols import Learner, Learning
-from .pilot.sizes import BRIEF_PILOT, FULL_PILOT, PilotSize
+from .pilot.sizes import AUDIT_SAMPLES, BRIEF_PILOT, FULL_PILOT, PilotSize
 from .policy.budgets import pilot_for
 from .policy.table import POLICY, Row, unfit_for_call
 from .scan import scan_size
@@ -53,6 +53,10 @@ class AdaptiveMethod(Method):
         return Sobol()
 
 
+def _run_size(request: Request) -> int:
+    return (min(request.budget, _MOST_SEQUENTIAL_PILOT) if request.sequential else request.budget) // 2
+
+
 def _adaptation(request: Request, rows: tuple[Row, ...], rounds: int, size: int, **settings: Any) -> Adaptation:
     most = int(request.budget * _MOST_PILOT_SHARE)
     return Adaptation(
@@ -63,6 +67,7 @@ def _adaptation(request: Request, rows: tuple[Row, ...], rounds: int, size: int,
         pilot_budget=min(most, _MOST_SEQUENTIAL_PILOT) if request.sequential else most,
         budget=request.budget,
         audit_size=audit_size(request),
+        run_size=_run_size(request),
         scan_size=scan_size(request),
         open_limits=request.open_limits,
     )._replace(**settings)
@@ -147,7 +152,7 @@ class Vegas(AdaptiveMethod):
         most = learning.pilot_size + learning.scan_size
         learning = learning._replace(pilot_budget=most)
         if self.replicates is not None:
-            learning = learning._replace(pilot_size=most + learning.audit_size, keeps_replicates=True)
+            learning = learning._replace(pilot_size=most + AUDIT_SAMPLES * learning.audit_size, keeps_replicates=True)
         return Plan(replicates_under_stages(request, self._name, learning.pilot_size, self.replicates), learning)
 
     def _fixed(self) -> Method:
@@ -227,7 +232,8 @@ class Reuse(AdaptiveMethod):
             point_set = (Plain() if _against_nets(request) else Sobol())._plan(request)
             return Plan(point_set, explanation=Explanation(_NO_STAGES))
         rows = audit_size(request) if self.needs_audit else 0
-        auditing = Auditing(pilot_size=rows, budget=request.budget) if rows else None
+        sizes = {"rounds": 1, "round_size": _LEAST_ROUND, "pilot_budget": 0, "run_size": _run_size(request)}
+        auditing = Auditing(pilot_size=rows, audit_size=rows, budget=request.budget, **sizes) if rows else None
         return Plan(replicates_under_stages(request, self._name, rows), auditing, Explanation(REUSED))
 
 

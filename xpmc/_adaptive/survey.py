@@ -3,12 +3,18 @@
 import functools
 import math
 
+from xpmc._backends import Array, Backend, compiled
+from xpmc._designs.base import floor_power_of_two
+from .pilot.basins import Sites, look_at, sites_in, sites_of
+from .pilot.climbing import sample_peaks
 from .pilot.growth import is_singular
+from .pilot.importance import WeightedSample, half_widened, sample_at
 from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import SPARSE, Round
 from .pilot.stages import is_transform, is_weighted
 
 VERY_SPARSE = 1 / 48  # of the points; a short round then has only a handful on the peak
+_SCOUTS, _MOST_SCOUTS = 2.5, 4096  # times the audit's size; so many reach a basin of 1 in 400 even in a short run
 _BLIND_POINTS, _FEW_HITS = 2.5, 5  # too few effective points, or hits of an event, for any fit to start from
 
 
@@ -18,8 +24,8 @@ class Survey:
     After a stage is kept, a new survey describes the integrand that the stage makes. `previous` is that stage's trial.
     """
 
-    def __init__(self, pilot: Pilot, previous: Round | None = None) -> None:
-        self._pilot, self.previous = pilot, previous
+    def __init__(self, pilot: Pilot, previous: Round | None = None, has_first_look: bool = True) -> None:
+        self._pilot, self.previous, self._has_first_look = pilot, previous, has_first_look
         self.is_rotated = any(is_transform(stage) and not is_weighted(stage) for stage in pilot.state.stages[-1:])
         """Whether the last stage is a transform with no weights, which must have put most of f on the first axis."""
 
@@ -45,6 +51,60 @@ class Survey:
         with self._pilot.spending_on(FIRST_LOOK):
             return is_singular(self._pilot)
 
+    @functools.cached_property
+    def tails(self) -> WeightedSample | None:
+        """Half of its points are plain, and half lie far out. Like each sample, it is None if it cannot be had."""
+        pilot, rows = self._pilot, self._pilot.audit_size
+        if not rows:
+            return None
+        return pilot.for_audit(lambda: sample_at(pilot, half_widened(pilot.be, pilot.other_net(0, rows, purpose=1))))
+
+    @property
+    def plain(self) -> WeightedSample | None:
+        """A sample that shows f as a run with no transform would see it."""
+        if not self._has_first_look:
+            return self.tails
+        seen = self._pilot.baseline
+        return WeightedSample(points=seen.drawn._replace(log_weight=0 * seen.weight), seen=seen.observation)
+
+    @functools.cached_property
+    def may_be_peaked(self) -> bool:
+        if self._pilot.traced or self.plain is None:
+            return self._pilot.traced
+        return self._pilot.be.holds(_is_uneven(self._pilot.be, self.plain)) or (
+            self._has_first_look and self.share < SPARSE
+        )
+
+    @functools.cached_property
+    def scouts(self) -> Sites | None:
+        """All the plain points that have been evaluated, and more if they are few. None for an event."""
+        pilot, be, plain = self._pilot, self._pilot.be, self.plain
+        if plain is None or be.holds(_is_level(be, plain)):
+            return None
+        parts = [sites_in(be, pilot.baseline)] if self._has_first_look else []
+        if self.is_known("tails") and self.tails is not None:
+            parts.append(_plain_half(be, self.tails))
+        lacking = min(int(_SCOUTS * pilot.audit_size), _MOST_SCOUTS) - sum(part.heights.shape[0] for part in parts)
+
+        def more() -> Sites | None:
+            if (rows := min(lacking, pilot.spare - pilot.audit_size)) < pilot.audit_size // 2:
+                return None
+            return look_at(pilot, pilot.other_net(0, floor_power_of_two(rows), 3).in_space(be, "normal").values)
+
+        if self._has_first_look and pilot.audit_size and not pilot.traced:
+            parts.extend(filter(None, [pilot.for_audit(more)]))
+        return functools.reduce(lambda a, b: a.joined(be, b), parts)
+
+    @functools.cached_property
+    def peaks(self) -> WeightedSample | None:
+        """Its points lie around the peaks that the scouts lead to."""
+        pilot, scouts = self._pilot, self.scouts
+        return scouts and pilot.for_audit(lambda: sample_peaks(pilot, scouts, min(pilot.audit_size, pilot.spare)))
+
+    def is_known(self, fact: str) -> bool:
+        """Whether it has been worked out, so that it now costs nothing."""
+        return fact in vars(self)
+
     def __str__(self) -> str:
         if not self._pilot.spent[FIRST_LOOK]:
             return "There was no first look at f."
@@ -55,5 +115,26 @@ class Survey:
         if self.share == 0:
             return f"{look}. All the terms are 0."
         shape = "mostly zero" if self.is_mostly_zero else "peaked" if self.share < SPARSE else "broad"
-        shape += " and singular" if vars(self).get("is_singular") else ""  # without paying for a probe
+        shape += " and singular" if self.is_known("is_singular") and self.is_singular else ""
         return f"{look}. The terms are {shape}, with an effective number of {self.share * size:,.0f}."
+
+
+@compiled
+def _is_uneven(be: Backend, sample: WeightedSample) -> Array:
+    logs = sample.seen.log_mass()
+    sizes = be.xp.exp(logs - be.clip(be.xp.max(logs), -be.huge, be.huge))
+    return be.xp.sum(sizes) ** 2 <= SPARSE * be.dot(sizes, sizes) * sizes.shape[0]
+
+
+@compiled
+def _is_level(be: Backend, sample: WeightedSample) -> Array:
+    """Whether f is the same wherever it is not 0, so that it has no slope to climb."""
+    logs = sample.seen.log_mass() - sample.points.log_weight
+    hits = logs > -math.inf
+    return (be.xp.sum(be.asarray(hits)) != 1) & be.xp.all(~hits | (be.xp.max(logs) - logs < 64 * be.eps))
+
+
+@compiled
+def _plain_half(be: Backend, tails: WeightedSample) -> Sites:
+    sites = sites_of(be, tails.points.values, tails.seen, tails.points.log_weight)
+    return Sites(z=sites.z[:, ::2], heights=sites.heights[::2])

@@ -138,7 +138,7 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
         hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
         variance = variance + be.stop_gradient(hidden)
     if estimand.audit is not None:
-        unseen = over_columns(be, unseen_masses(be, estimand.audit, summary), loads)
+        unseen = over_columns(be, unseen_masses(be, estimand.audit, summary, None if noise is None else in_use), loads)
         variance = variance + be.stop_gradient(unseen) ** 2
     variance = variance + floor * floor
     plain_spread = point_spread if summary.plain is None else summary.plain.spread[:, 0, ...]

@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-from xpmc._backends import Array, Backend, Stream, compiled
+from xpmc._backends import Array, Backend, Record, Static, Stream, compiled
 from xpmc._backends.trees import T
 from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
 from .rounds import Observation, Round, round_of
+from .sizes import AUDIT_SAMPLES
 from .stages import Points, Stage, Transform
 from .state import AdaptedState
 
-FIRST_LOOK, LEARNERS = "first look", "learners"  # purposes of evaluations, as `Estimate.explain` names them
+FIRST_LOOK, LEARNERS, AUDIT = "first look", "learners", "audit"  # purposes, as `Estimate.explain` names them
 SHORT_RUN_PAYS, _SHORT_ROUND = 0.4, 2048  # in a short run a stage's arithmetic hardly shows, so it need only beat noise
 
 
@@ -36,6 +37,20 @@ class Evaluator(Protocol):
         """From now on, with these maps for the box's infinite axes."""
 
 
+class PilotPlan(Record):
+    """The sizes of a pilot, which are settled before f is called."""
+
+    required: Static[bool] = True
+    """Whether the user named the method. Each learner's stage is then used, with no veto and no contest."""
+    rounds: Static[int]
+    round_size: Static[int]
+    pilot_budget: Static[int]
+    """The most that the scan and the learners may take. The audit has a share of its own."""
+    audit_size: Static[int]
+    run_size: Static[int]
+    """About how many points the run will have, for judging what they would miss."""
+
+
 class OverBudget(Exception):
     reason = "it ran out of evaluations"
 
@@ -52,21 +67,21 @@ class Pilot:
     Every round is one net of `size` points with a fresh shift. Sharing its scramble makes their errors comparable.
     """
 
-    def __init__(
-        self, evaluator: Evaluator, stream: Stream, dimension: int, rounds: int, size: int, budget: int, required: bool
-    ) -> None:
-        self.be, self.dimension, self.rounds, self.size = evaluator.be, dimension, rounds, size
-        self.traced, self.required = evaluator.traced, required
+    def __init__(self, evaluator: Evaluator, stream: Stream, dimension: int, plan: PilotPlan) -> None:
+        self.be, self.dimension, self.rounds, self.size = evaluator.be, dimension, plan.rounds, plan.round_size
+        self.audit_size, self.run_size = plan.audit_size, plan.run_size
+        self.traced, self.required = evaluator.traced, plan.required
         """A stage is `required` if the user named its method. Its learner then does not judge whether it pays."""
         self.prefers_normal, self.compiles_each_shape = evaluator.prefers_normal, evaluator.compiles_each_shape
-        self.budget, self.evaluations, self._stop = budget, 0, budget
+        self.budget, self.evaluations, self._stop = plan.pilot_budget, 0, plan.pilot_budget
+        self._limit = plan.pilot_budget + AUDIT_SAMPLES * plan.audit_size
         self.spent: Counter[str] = Counter()
         self.least: Array | None = None
         """For each output, log₂ of a size that some round showed its mean term to exceed."""
         self.state = AdaptedState(dimension=dimension, stages=())
         self._evaluator, self._stream = evaluator, stream
-        self._net = _scrambled(self.be, stream, dimension, size)
-        self._shifts = _shifts(self.be, stream.child(1), dimension, rounds)
+        self._net = _scrambled(self.be, stream, dimension, self.size)
+        self._shifts = _shifts(self.be, stream.child(1), dimension, self.rounds)
 
     @property
     def spare(self) -> int:
@@ -84,6 +99,18 @@ class Pilot:
             yield
         finally:
             self.spent[purpose] += self.evaluations - self.spent.total() - unclaimed
+
+    def for_audit(self, draw: Callable[[], T]) -> T | None:
+        """What `draw` gives, or None if it fails. It spends the audit's own share first, and then the learners'."""
+        before, stop, self._stop = self.evaluations, self._stop, self._limit
+        try:
+            with self.spending_on(AUDIT):
+                return draw()
+        except (OverBudget, OutOfReach):
+            return None
+        finally:
+            refund = min(self.evaluations - before, self._limit - self.budget)
+            self.budget, self._stop = self.budget + refund, stop + refund
 
     def pays(self, in_a_long_run: float) -> float:
         """A `Candidate.pays`. A stage's arithmetic matters more in a long run, which the size of the rounds shows."""

@@ -2,29 +2,19 @@
 
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
-from xpmc._backends import Array, Record, Stream
+from xpmc._backends import Record, Stream
 from xpmc._designs.base import PointSet
 from xpmc._results.explanation import Explanation
 from xpmc._statistics.checks.sample import PilotBound
 from xpmc._statistics.checks.unseen import Audit
 from xpmc._statistics.checks.verdict import Checks
 from ..survey import Survey
+from .importance import WeightedSample
 from .observer import Evaluator, Pilot
 from .rounds import Round
 from .sizes import FULL_PILOT
 from .stages import Stage
 from .state import AdaptedState
-
-
-class Mass(Record):
-    """Weighted points that stand for the mass of f."""
-
-    z: Array
-    """(dimension, rows), as normal scores."""
-    weights: Array
-    """They sum to 1."""
-    log_sizes: Array
-    """The log of how many times its mean f is at each point."""
 
 
 class Candidate(NamedTuple):
@@ -35,8 +25,8 @@ class Candidate(NamedTuple):
     """The share of the variance that may be left, if the stage is to be worth its arithmetic."""
     checks: Checks | None = None
     """What the learner knows against an estimate that uses the stage."""
-    mass: Mass | None = None
-    """From a learner that searched for it."""
+    sample: WeightedSample | None = None
+    """Of f, from a learner that searched for its mass. It joins the audit of every candidate."""
 
 
 class Learner(Record):

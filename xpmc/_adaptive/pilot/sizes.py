@@ -8,6 +8,7 @@ from xpmc._designs.base import Request, floor_power_of_two
 SLACK = 1.15  # sizes round down to powers of two, so without it a few probes taken from n = 2^k would halve them
 ROUND_NUMBERS = 2**20  # a round is held in memory
 AMPLE_NUMBERS, _LARGEST_ROUND = 2**17, 2**14  # larger rounds teach little more, and their time shows
+AUDIT_SAMPLES = 2  # the audit has room for one sample in the tails, and for as many points at the peaks
 _SEQUENTIAL_PILOT = 6 * 2**11  # under a tolerance n is only a cap, so it says little about what to spend
 
 

@@ -19,8 +19,6 @@ class Stage(Record):
     """What `Estimate.method` reads when this is the first stage."""
     exponent: Array | None = None
     """(P, K). If the terms are beyond floats, a control for all columns works in units of this power of two."""
-    is_audited: ClassVar[bool] = False
-    """For a control, whether it fits so closely that a region which the run never draws could outweigh its error."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -63,7 +61,7 @@ class Invertible(Transform, Protocol):
     """A transform that may *starve* a region, or send it far fewer points. A run that uses one is audited."""
 
     def starves(self, be: Backend) -> Array:
-        """Whether it leaves some region, worth speaking of, several times fewer points than it had."""
+        """Whether it leaves some region, worth speaking of, several times fewer points, and has none to explore it."""
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:
         """The log weights (rows,) of the points that it takes to `images` (dimension, rows)."""
@@ -84,6 +82,16 @@ class Control(Protocol):
         """How far the mean of `centered` may be from 0."""
 
 
+class Concentrated(Control, Protocol):
+    """A control that may have its mass where plain points do not fall. It passes its audit only if it can say where."""
+
+    mean: Array
+    """(P, K). What `centered` has had taken from it."""
+
+    def toward_mass(self, be: Backend, u: Array) -> tuple[Array, Array]:
+        """Images of the uniform `u` (dimension, rows) that follow the control's size, and their log weights."""
+
+
 def rescaled(be: Backend, terms: Array, exponent: Array | None, wanted: Array | None) -> Array:
     """`terms` (P, K, rows), which are in units of 2**`exponent`, in those of 2**`wanted`. None stands for 0."""
     if exponent is None and wanted is None:
@@ -102,6 +110,10 @@ def is_invertible(stage: object) -> TypeGuard[Invertible]:
 
 def is_control(stage: object) -> TypeGuard[Control]:
     return hasattr(stage, "centered")
+
+
+def is_concentrated(stage: object) -> TypeGuard[Concentrated]:
+    return hasattr(stage, "toward_mass")
 
 
 def is_weighted(stage: object) -> bool:

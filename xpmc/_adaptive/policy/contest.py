@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from xpmc._backends import Array, Backend, compiled
+from ..audit.auditor import Auditor
 from ..pilot.observer import SHORT_RUN_PAYS, Pilot
 from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import Round
-from ..pilot.stages import is_weighted
+from ..pilot.stages import Stage, is_weighted
 from ..survey import Survey
 
 
@@ -32,7 +33,7 @@ class Contest:
     """
 
     def __init__(self, pilot: Pilot, survey: Survey) -> None:
-        self.pilot, self.survey = pilot, survey
+        self.pilot, self.survey, self.auditor = pilot, survey, Auditor(pilot, survey)
         self.candidates: list[Candidate] = []
         self.needs: list[str | None] = []
         self._errors: list[Array] = []
@@ -44,6 +45,29 @@ class Contest:
         self._errors.append(candidate.trial.net_error())
         if is_weighted(candidate.stage):
             self._unseen.append(candidate.trial.unseen_error())
+
+    def withdraw_control(self) -> None:
+        """Take back the last candidate, which has no weights."""
+        del self.needs[-1], self.candidates[-1], self._errors[-1]
+
+    def passes(self, candidate: Candidate | None) -> bool:
+        """Whether it passes the audit. None stands for using no stage."""
+        return self.auditor.passes(*self._stage_and_trial(candidate))
+
+    def safest(self) -> Candidate | None:
+        """The one whose run would err least, if what the audit found is counted."""
+        return min((None, *self.candidates), key=lambda each: self.auditor.expected_error(*self._stage_and_trial(each)))
+
+    def _stage_and_trial(self, candidate: Candidate | None) -> tuple[Stage | None, Round]:
+        return (None, self.pilot.baseline) if candidate is None else (candidate.stage, candidate.trial)
+
+    def leader(self) -> Candidate | None:
+        """The one that would win if the audit found nothing."""
+        scores = self.pilot.be.to_host(self.standings()[0])[1:].tolist()
+        needed = [i for i, need in enumerate(self.needs) if need and scores[i] < math.inf]
+        if needed or min(scores, default=1) < 1:
+            return self.candidates[needed[0] if needed else scores.index(min(scores))]
+        return None
 
     def is_peaked(self) -> Array:
         """Whether a weighted trial found f so peaked that small unweighted nets look better than they are."""

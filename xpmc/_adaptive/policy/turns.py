@@ -5,12 +5,16 @@ from collections.abc import Mapping, Sequence
 
 from xpmc._backends import Array
 from xpmc._results.explanation import DECLINED, KEPT, LOST, NOT_TRIED, ON_TRIAL, Decision, revised
+from xpmc._statistics.checks.unseen import Audit
+from ..audit.auditor import is_audited
 from ..pilot.observer import LEARNERS, OutOfReach, OverBudget, Pilot
 from ..pilot.protocols import Candidate
 from ..pilot.stages import is_control
 from ..survey import Survey
 from .contest import Contest, Offer
 from .table import MOST_STAGES, NOTHING_LEFT, Row
+
+FAILED_AUDIT = "the audit found mass that a run with it would miss"
 
 
 class Turns:
@@ -22,6 +26,8 @@ class Turns:
         self.in_use: Array | None = None
         """Under a trace all the candidates are kept, and these flags say which one the run uses."""
         self.decisions: list[Decision] = []
+        self.audit: Audit | None = None
+        """Of the last place in the stack that could hide mass."""
         (self._use_all if pilot.required else self._compete)(list(rows))
         self.summary = self.summary or str(self.survey)
 
@@ -30,7 +36,7 @@ class Turns:
             self.decisions.append(self._turn(row, contest := Contest(self.pilot, self.survey)))
             if contest.candidates:
                 self.decisions[-1] = self.decisions[-1]._replace(outcome=KEPT, reason="it was asked for")
-                self._keep(contest.candidates[0])
+                self._keep(contest.candidates[0], contest)
 
     def _compete(self, rows: list[Row], prefix: str = "") -> None:
         """Fill one place in the stack, and then offer the next place to the learners that did not win."""
@@ -44,14 +50,20 @@ class Turns:
         self.decisions += revised(decisions, lambda row: verdicts.get(row.stage), prefix)
         if self.pilot.traced and contest.candidates:  # every branch is compiled, so a trace fills one place at most
             self.kept, self.in_use = contest.candidates, contest.winners()
+            self.audit = contest.auditor.findings([candidate.stage for candidate in self.kept], self.in_use)
+        elif winner is None and not self.kept and contest.candidates:
+            self.audit = contest.auditor.findings([None])
         if winner is not None:
-            self._keep(winner)
+            is_sound = contest.passes(winner)
+            self._keep(winner, contest)
             # A control fits the points as they are drawn, so a further transform would undo its gain.
-            if len(self.kept) < MOST_STAGES and not is_control(winner.stage):
+            if is_sound and len(self.kept) < MOST_STAGES and not is_control(winner.stage):
                 tag = winner.stage.tag
                 self._compete([row for row in rows if row.learner.tag != tag], f"after the {tag}, ")
 
-    def _keep(self, candidate: Candidate) -> None:
+    def _keep(self, candidate: Candidate, contest: Contest) -> None:
+        if is_audited(candidate.stage):
+            self.audit = contest.auditor.findings([candidate.stage])
         self.summary = self.summary or str(self.survey)
         self.kept.append(candidate)
         self.pilot.keep(candidate.stage)
@@ -83,25 +95,36 @@ def _taken_up(offer: Offer, contest: Contest) -> tuple[str, str]:
         contest.pilot.allow(offer.budget)
     if isinstance(found := offer.learner.learn(contest.pilot, contest.survey), str):
         return DECLINED, found
+    if found.sample is not None:
+        contest.auditor.shared.append(found.sample)
     if offer.objection and (objection := offer.objection(found)):
         return LOST, objection
     contest.add(found, offer.needed_because)
+    # A control that leads can end the contest, so it is tested at once.
+    is_judged = is_control(found.stage) and not (contest.pilot.required or contest.pilot.traced)
+    if is_judged and contest.leader() is found and not contest.passes(found):
+        contest.withdraw_control()
+        return LOST, FAILED_AUDIT
     return ON_TRIAL, "the traced run keeps the best trial that pays"
 
 
 def _judged(contest: Contest) -> tuple[Candidate | None, dict[str, tuple[str, str]]]:
     """The winner, and each candidate's outcome and reason by its tag."""
     scores, shares = (contest.pilot.be.to_host(part)[1:].tolist() for part in contest.standings())
-    needed = [i for i, need in enumerate(contest.needs) if need and scores[i] < math.inf]
-    best = needed[0] if needed else scores.index(min(scores)) if min(scores) < 1 else None
-    winner, verdicts = None if best is None else contest.candidates[best], {}
+    leader, verdicts = contest.leader(), {}
+    winner = leader if (is_sound := contest.passes(leader)) else contest.safest()
+    is_needed = any(
+        need and candidate is winner for candidate, need in zip(contest.candidates, contest.needs, strict=True)
+    )
     for i, (candidate, score, share) in enumerate(zip(contest.candidates, scores, shares, strict=True)):
         reason = "Sobol points are exact without it"
         if score < math.inf:
             reason = f"its trial had {share:.2g}× the variance, and needed under {share / score:.2g}×"
-        if i == best:
-            reason = contest.needs[i] or reason
+        if candidate is winner:
+            reason = (contest.needs[i] or reason) if winner is leader else "the audit found that it would miss least"
+        elif candidate is leader:
+            reason = FAILED_AUDIT
         elif winner and score < 1:
-            reason += f", but the {winner.stage.tag} {'was needed' if needed else 'passed by more'}"
-        verdicts[candidate.stage.tag] = KEPT if i == best else LOST, reason
+            reason += f", but the {winner.stage.tag} {'was needed' if is_needed or not is_sound else 'passed by more'}"
+        verdicts[candidate.stage.tag] = KEPT if candidate is winner else LOST, reason
     return winner, verdicts

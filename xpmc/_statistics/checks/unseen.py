@@ -10,20 +10,20 @@ class Audit(Record):
     """For each column (P, K), selected order statistics of the sizes of an audit's terms, as logs to base 2."""
 
     is_remainder: Static[bool] = False
-    """Whether the terms are the residuals of a learned control, measured from their mean."""
+    """Whether the terms are the residuals of a learned control, measured from their mean, wherever one is in use."""
     terms: Array
     """(P, K, ranks). The size of the term that the point would give if the run drew it."""
     masses: Array
     """The part of the mean at such points, and at all with larger terms."""
 
 
-def unseen_masses(be: Backend, audit: Audit, summary: Summary) -> Array:
+def unseen_masses(be: Backend, audit: Audit, summary: Summary, has_control: Array | None) -> Array:
     """For each column, in the summary's units: the audit's mass at terms over twice the largest that the run saw."""
     xp, powers = be.xp, exponent_of(be, summary)[..., None]
     largest = xp.max(xp.maximum(summary.highs, -summary.lows), axis=-1, keepdims=True)
-    if audit.is_remainder:
-        largest = (xp.max(summary.highs, axis=-1, keepdims=True) - xp.min(summary.lows, axis=-1, keepdims=True)) / 2
-        largest = largest + be.tiny
+    if audit.is_remainder and has_control is not None:
+        span = xp.max(summary.highs, axis=-1, keepdims=True) - xp.min(summary.lows, axis=-1, keepdims=True)
+        largest = xp.where(xp.any(has_control), span / 2 + be.tiny, largest)
     is_unseen = (audit.terms - powers > xp.log2(largest) + 1) & (largest > 0)
     return xp.max(xp.where(is_unseen, 2 ** be.clip(audit.masses - powers, -be.huge, be.max_exponent / 4), 0.0), axis=-1)
 

@@ -5,9 +5,9 @@ import math
 from xpmc._backends import Array, Backend, Static, compiled
 from xpmc._statistics.checks.verdict import Check
 from ...pilot.growth import runs_past_floats
+from ...pilot.importance import WeightedSample
 from ...pilot.observer import Pilot
-from ...pilot.protocols import Candidate, Learner, Mass
-from ...pilot.rounds import Observation
+from ...pilot.protocols import Candidate, Learner
 from ...pilot.sizes import BRIEF_PILOT
 from ...survey import Survey
 from .clustering import refit
@@ -31,31 +31,37 @@ class MixtureLearner(Learner):
         return BRIEF_PILOT.least_budget(dimension)
 
     def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
-        be, searcher = pilot.be, self.searcher or Searcher(pilot)
+        be, searcher = pilot.be, self.searcher or Searcher(pilot, survey)
         if not (self.searcher or searcher.has_room()):
             return NO_ROOM
         search, doubt = searcher.find_modes()
         if be.holds(~search.found):
             return "the search found no point where f is not 0"
-        mixture, mass = _final_mixture(be, *searcher.last_round(search))
+        search, sample, before = searcher.last_round(search)
+        mixture, weights, concentration = _final_mixture(be, search, sample, before)
         outputs = pilot.baseline.peaked_outputs()
         checks = {
             "unsearched": Check(doubt & outputs),
-            "unbounded": Check(runs_past_floats(pilot, mass.z, mass.weights) & be.xp.ones_like(outputs)),
+            "unbounded": Check(runs_past_floats(pilot, sample.points.values, weights) & be.xp.ones_like(outputs)),
         }
-        if be.holds(be.dot(mass.weights, be.asarray(mass.log_sizes > math.log(_SEVERAL))) < self.least_concentration):
+        if be.holds(concentration < self.least_concentration):
             return "most of the mass is broad, so the outliers are a singularity, which a mixture would only hide"
-        return Candidate(mixture, pilot.round(pilot.net(1), mixture), pilot.pays(_PAYS), checks, mass)
+        return Candidate(mixture, pilot.round(pilot.net(1), mixture), pilot.pays(_PAYS), checks, sample)
 
 
 @compiled
 def _final_mixture(
-    be: Backend, search: Search, z: Array, seen: Observation, before: NormalMixture
-) -> tuple[NormalMixture, Mass]:
-    """The components, fitted again to the points `z` that `before` drew; and those points with their weights."""
-    xp, weights, log_density = be.xp, tempered(be, seen, None)[0], before.log_density(be, z)
+    be: Backend, search: Search, sample: WeightedSample, before: NormalMixture
+) -> tuple[NormalMixture, Array, Array]:
+    """The components, fitted again to the `sample` that `before` drew; its weights; and their concentrated share."""
+    xp, z, log_density, weights = (
+        be.xp,
+        sample.points.values,
+        -sample.points.log_weight,
+        tempered(be, sample.seen, None)[0],
+    )
     found, yes = xp.any(weights > 0), be.adopt(True)
     mixture = with_tiers(be, refit(be, search.fit, z, weights), yes, yes)
     mixture = with_best_shares(be, mixture, z, 2 * xp.log(weights) + log_density)
-    mass = Mass(z=z, weights=weights, log_sizes=xp.log(weights * z.shape[1]) + log_density)
-    return be.select(found, mixture, be.select(search.found, before, as_original(be, before))), mass
+    concentration = be.dot(weights, be.asarray(xp.log(weights * z.shape[1]) + log_density > math.log(_SEVERAL)))
+    return be.select(found, mixture, be.select(search.found, before, as_original(be, before))), weights, concentration

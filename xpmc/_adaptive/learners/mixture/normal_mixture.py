@@ -72,6 +72,12 @@ class NormalMixture(Stage):
         weights = [-mixture_log_density(be, part, *for_densities) for part in images]
         return (images[0], weights[0]) if len(images) == 1 else (be.xp.concat(images, axis=1), be.xp.concat(weights))
 
+    def starves(self, be: Backend) -> Array:
+        return be.adopt(False)
+
+    def log_weight_at(self, be: Backend, images: Array) -> Array:
+        return -self.log_density(be, images)
+
     def log_tiers(self, be: Backend, z: Array) -> Array:
         """(K, T, rows): the log density of each tier at `z`, less that of the standard normal."""
         return _log_terms(be, z, *self._for_densities(be, 0.0)) + be.xp.sum(z * z, axis=0) / 2

@@ -11,12 +11,13 @@ from typing import Any
 
 from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._designs.base import floor_power_of_two
+from ...pilot.basins import Basins, Sites, look_at, mirrored, scouts_among, sites_in, sites_of
+from ...pilot.importance import WeightedSample
 from ...pilot.observer import Pilot
-from ...pilot.rounds import Observation, Round
+from ...pilot.rounds import Observation
 from ...pilot.stages import Points
 from ...pilot.weights import bounded_exp, log_sum_exp
-from ...survey import VERY_SPARSE
-from .basins import Basins, Sites, look_at, mirrored, scouts_among, sites_in, sites_of
+from ...survey import Survey
 from .clustering import Components, cluster, standard_component
 from .normal_mixture import NormalMixture
 from .tiers import first_mixture, with_tiers
@@ -38,7 +39,6 @@ _SMALL_MASS, _NEGLIGIBLE = 0.1, 1e-4  # modes with a share between these get ext
 LARGEST_TERM = 200  # times the mean; a long run draws smaller terms often enough for its error bar to show them
 _TELLING_STRAYS = 3  # one or two points outside the known basins may be chance
 _FEWEST_HITS, _AMPLE_HITS = 8, 16  # all of n hits fall in the same one of two equal modes once in 2^(n−1) runs
-_AMPLE_BASELINE = 2048  # fewer plain points can miss the whole basin of a narrow peak
 
 
 class Search(Record):
@@ -59,8 +59,8 @@ class Search(Record):
 class Searcher:
     """Spends a pilot's budget on the rounds of a search, and keeps enough for a last and larger one."""
 
-    def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.be, dimension, spare = pilot, pilot.be, pilot.dimension, pilot.spare
+    def __init__(self, pilot: Pilot, survey: Survey) -> None:
+        self.pilot, self.survey, self.be, dimension, spare = pilot, survey, pilot.be, pilot.dimension, pilot.spare
         wanted = min(max(_USUAL_ROWS, 32 * dimension, spare // 128), _MOST_ROWS)
         self.rows = floor_power_of_two(max(min(spare // _ROUNDS_IN_BUDGET, wanted), _LEAST_ROWS))
         self.last_rows = floor_power_of_two(min(4 * self.rows, max(spare // 8, 2 * self.rows)))
@@ -70,7 +70,6 @@ class Searcher:
         self.largest_term = min(LARGEST_TERM, spare / 256)
         self._searches = 0
         self._visited: list[Sites] = []
-        self._more_plain: list[Round] = []
 
     def rounds_left(self) -> int:
         return (self.pilot.spare - self.pilot.size - self.last_rows - _FOR_CHECKS) // self.rows - 1
@@ -103,17 +102,7 @@ class Searcher:
         wide, step = scouts_among(be, wide, self.rows // 2)
         return wide.joined(be, scouts_among(be, plain, self.rows // 4)[0]), step
 
-    @property
-    def plain_rounds(self) -> list[Round]:
-        return [self.pilot.baseline, *self._more_plain]
-
-    def widen_baseline(self) -> None:
-        """Add plain points to a short baseline, if the search will still have room."""
-        pilot = self.pilot
-        if pilot.size < _AMPLE_BASELINE and self.rounds_left() - 2 * pilot.size // self.rows > 2 * LEAST_ROUNDS:
-            self._more_plain = [pilot.round(pilot.other_net(0, 2 * pilot.size, purpose=3))]
-
-    def last_round(self, search: Search) -> tuple[Search, Array, Observation, NormalMixture]:
+    def last_round(self, search: Search) -> tuple[Search, WeightedSample, NormalMixture]:
         """A larger round for the final fit. If it hits mass that was missed, the search first goes on from there."""
         be = self.be
         self._searches += 1
@@ -121,19 +110,20 @@ class Searcher:
         if self.rounds_left() >= LEAST_ROUNDS and be.holds(_is_surprised(be, search, seen)):
             search = self._search(self._updated(search, sites, seen, None)._replace(settled=be.asarray(0.0)), None)
             return self.last_round(search)
-        return search, sites.z, seen, mixture
+        return search, _as_sample(be, sites.z, seen, mixture), mixture
 
     def find_modes(self) -> tuple[Search, Array]:
         """What all the searches found; and whether there may be modes that none of them followed."""
         be, pilot, no = self.be, self.pilot, self.be.adopt(False)
+        peaks = self.survey.peaks if self.survey.may_be_peaked and not pilot.traced else None
         scouts, step = self.scouts
         is_blind = scouts.hits(be) < (_FEWEST_HITS if self.is_short else 0)
-        if self.is_thin:  # an event's hits show each of its modes, but a few points may see only one of two peaks
-            is_blind = is_blind | ((pilot.baseline.share() < VERY_SPARSE) & ~pilot.baseline.is_mostly_zero())
         start = self._start(standard_component(be, pilot.dimension), False)
         search = self._search(self._updated(start, *self.first_round, None), None)
         if be.holds(~search.found):
             return search, no
+        if peaks is not None:
+            search = self._with_lost_peaks(search, peaks, step)
         scouts = scouts.joined(be, look_at(pilot, mirrored(be, search.anchors.z)))
         if self._visited:
             scouts = functools.reduce(lambda a, b: a.joined(be, b), [scouts, *self._left_behind(search)])
@@ -150,14 +140,30 @@ class Searcher:
             search = _joined(be, search, other)
             scouts = scouts._replace(heights=be.xp.where(strays, scouts.heights, -math.inf))
 
+    def _with_lost_peaks(self, search: Search, peaks: WeightedSample, step: Array) -> Search:
+        """With a further search from any of the `peaks` that this one would starve."""
+        be = self.be
+        is_lost = _is_starved(be, search, peaks, be.asarray(self.largest_term))
+        weights, _, log_mass = tempered(be, peaks.seen, is_lost)
+        if not be.holds(log_mass > search.log_mass + math.log(_NEGLIGIBLE)):
+            return search
+        sites = sites_of(be, peaks.points.values, peaks.seen, peaks.points.log_weight)
+        fit = cluster(be, sites.z, weights, _spread(be, sites.z, weights), self.most)
+        start = self._start(fit, True)
+        start = start._replace(log_mass=log_mass, anchors=sites.resampled(be, weights, start.anchors.heights.shape[0]))
+        return _joined(be, search, self._search(start, Basins(anchors=search.anchors, step=step)))
+
     def _draw(self, index: Any, rows: int, mixture: NormalMixture) -> tuple[Sites, Observation]:
         return self._observed(self.pilot.other_net(self._searches * _MOST_ROUNDS + index, rows), mixture)
 
     def _left_behind(self, search: Search) -> list[Sites]:
         """The highest early points that the fit has moved away from. They may be on a mode that it lost."""
         be, mixture, count = self.be, _mixture_of(self.be, search), max(self.rows // 32, 8)
-        plain = (_highest_outside(be, sites_in(be, seen), mixture, 2 * count) for seen in self.plain_rounds)
-        return [*plain, *(_highest_outside(be, sites, mixture, count) for sites in self._visited[:4])]
+        plain = (self.survey.is_known("scouts") and self.survey.scouts) or sites_in(be, self.pilot.baseline)
+        return [
+            _highest_outside(be, plain, mixture, 2 * count),
+            *(_highest_outside(be, sites, mixture, count) for sites in self._visited[:4]),
+        ]
 
     def _observed(self, net: Points, mixture: NormalMixture) -> tuple[Sites, Observation]:
         points = _through(self.be, net, mixture)
@@ -230,6 +236,22 @@ def _is_surprised(be: Backend, search: Search, seen: Observation) -> Array:
     logs = seen.log_sizes()
     largest = be.xp.max(logs) - log_sum_exp(be, logs, 0) + math.log(logs.shape[0])
     return search.is_close & (largest > math.log(LARGEST_TERM))
+
+
+@compiled
+def _is_starved(be: Backend, search: Search, sample: WeightedSample, largest_term: Array) -> Array:
+    log_weights = _mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.points.log_weight
+    return sample.seen.log_mass() + log_weights > search.log_mass + be.xp.log(largest_term)
+
+
+@compiled
+def _spread(be: Backend, z: Array, weights: Array) -> Array:
+    return (z - (z @ weights)[:, None]) ** 2 @ weights + be.eps
+
+
+@compiled
+def _as_sample(be: Backend, z: Array, seen: Observation, mixture: NormalMixture) -> WeightedSample:
+    return WeightedSample(points=Points(z, "normal", log_weight=mixture.log_weight_at(be, z)), seen=seen)
 
 
 @compiled

@@ -12,7 +12,6 @@ import numpy as np
 from xpmc._backends import Array, Backend
 from .term_sampler import TermSampler
 
-_PRODUCT_ROWS = 1024  # each costs two evaluations, and more would seldom reach another peak's tail
 _MOST_HELD_OUT, _FEWEST_HELD_OUT = 64, 8  # the test needs only the order of magnitude of an RMS error
 _ABRUPT = 1e-5  # the pivots of a smooth f seldom fall from above this to round-off in one step
 _GOLDEN = 0.618  # consecutive points of a net lie in one strip, so test points are picked at this stride
@@ -75,21 +74,6 @@ def _crossings(dimension: int, count: int) -> tuple[Any, Any]:
     crossed = np.where(np.arange(dimension)[:, None] <= cut[is_new], row[is_new], column[is_new])
     own = np.broadcast_to(np.arange(count), (dimension, count))
     return np.concatenate([own, crossed], axis=1), np.where(is_new, count - 1 + is_new.cumsum().reshape(row.shape), row)
-
-
-def is_product(sampler: TermSampler, skeleton: Skeleton) -> bool:
-    """Whether f has rank 1 even where it is tiny, as the tail of another peak would show only there.
-
-    Each point of the baseline swaps half of its coordinates with the first anchor.
-    """
-    if skeleton.sizes.shape[1] > 1 and skeleton.sizes[:, 1].max() > sampler.tolerance:
-        return False
-    stride = -(-sampler.baseline.shape[1] // min(_PRODUCT_ROWS, max(sampler.spare // 2, 1)))
-    u, anchor = sampler.baseline_points()[:, ::stride], skeleton.anchors[:, :1]
-    is_early = np.arange(len(u))[:, None] < len(u) // 2
-    values = sampler(np.concatenate([anchor, np.where(is_early, u, anchor), np.where(is_early, anchor, u)], axis=1))
-    early, late = np.split(values[:, 1:], 2, axis=1)
-    return bool(np.allclose(early * late, sampler.baseline[:, ::stride] * values[:, :1], 1e-9, 1e-250))
 
 
 def held_out_error(sampler: TermSampler, skeleton: Skeleton, budget: float) -> Array | None:

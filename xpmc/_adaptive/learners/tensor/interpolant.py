@@ -16,7 +16,6 @@ from .train import TensorTrain
 
 _NEAR_END = 4  # this node is about 0.3 from the last normal score, near enough to show the slope there
 _ROUNDINGS = 4  # each number in the train has been rounded a few times
-_ENOUGH_CARRIERS = 10  # if so many of the run's points carry the sum, their spread shows the fit's error
 
 
 class _Basis(NamedTuple):
@@ -39,7 +38,7 @@ def interpolant(
     bases = _bases(sampler, axes, bounds, tolerance)
     cores = _cores(sampler, skeleton, ranks, bases, tolerance)
     mean, size = _mean_and_size(be, cores, bases)
-    doubt = sum(axis.doubt + _beyond_ends(be, axis) for axis in axes) + _unsampled_misfit(sampler, axes, tolerance)
+    doubt = sum(axis.doubt + _beyond_ends(be, axis) for axis in axes)
     pieces, typical = [axis.pieces() for axis in axes], xp.mean(xp.abs(sampler.baseline), axis=1)
     train = TensorTrain(
         is_normal=tuple(own[0].is_normal for own in pieces),
@@ -126,19 +125,6 @@ def _mean_and_size(be: Backend, cores: list[Array], bases: list[_Basis]) -> tupl
         size = size + xp.abs(right) @ (xp.abs(basis.means) @ xp.abs(core)) @ xp.abs(left) / 2
         right = right @ mean
     return lefts[-1], size
-
-
-def _unsampled_misfit(sampler: TermSampler, axes: list[Axis], tolerance: float) -> Any:
-    """The fit's error as a share of the mass, if f is so peaked that the run will not draw where it errs."""
-    be, xp, misfit, carriers = sampler.be, sampler.be.xp, 0.0, sampler.pilot.budget / 2
-    for axis in axes:
-        rules, values = [rule_of(piece) for piece in axis.values], xp.stack(list(axis.values.values()))
-        masses = be.asarray(np.array([rule.masses for rule in rules]))[..., None]
-        tails = be.asarray(np.array([rule.to_series[-2:] * rule.means[0] for rule in rules])) @ values
-        norm, square = (xp.max(xp.sum(masses * part, axis=(0, 1))) + be.tiny for part in (xp.abs(values), values**2))
-        misfit = misfit + xp.max(xp.sum(xp.abs(tails), axis=(0, 1))) / norm
-        carriers = carriers * xp.minimum(norm * norm / (square * xp.sum(masses)), 1.0)
-    return (misfit + tolerance) / (1 + (carriers / _ENOUGH_CARRIERS) ** 3)
 
 
 def _beyond_ends(be: Backend, axis: Axis) -> Any:

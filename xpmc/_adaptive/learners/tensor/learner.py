@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from xpmc._backends import Array, Backend, compiled, map_leaves
-from xpmc._statistics.checks.verdict import Check
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
-from ...pilot.rounds import SPARSE, Round
+from ...pilot.rounds import Round
 from ...pilot.sizes import BRIEF_PILOT
 from ...survey import Survey
 from .axis_order import PAIRS, better_order, order_cost
-from .cross import Skeleton, held_out_error, is_product, skeleton_cost, skeleton_of
+from .cross import Skeleton, held_out_error, skeleton_cost, skeleton_of
 from .fibers import first_pieces, resolve_axes
 from .interpolant import interpolant
 from .pieces import NODES
@@ -25,12 +24,9 @@ _MOST_RANK, _MOST_ANCHORS = 16, 32  # a higher rank costs more to evaluate than 
 _MOST_TRACED_RANK = 8  # a trace cannot adapt its ranks, so it always pays for this one
 _PROMISING = 0.02  # if the sixth pivot is a larger share of f's spread, no rank within reach will fit
 _HELD_OUT_SHARE = 1 / 16  # of the evaluations that the fit leaves, so that a test never costs it a rank
-_VANISHING = 1e-9  # below this share of its largest value, a fit cannot tell f from 0
-_CLOSE = 0.05  # a larger relative error where f is small may be the tail of another peak
 _HELPS = 0.25  # an output of whose variance the fit leaves more is estimated without it
 _AFTER_ROTATION = 2.0  # only long nets show the gain on a rotated axis, so its trial need only do no clear harm
 _MOST_DOUBT = 1e-6  # more mass than that beyond the ends shows a singularity, which a control would only hide
-_NOT_A_PRODUCT = "f is nearly 0 at many points and is not a product, so a fit could miss a peak"
 _TOO_FEW = "too few evaluations were left for so many dimensions"
 
 
@@ -69,11 +65,8 @@ class TensorLearner(Learner):
         train, trial, helps = _tried(pilot.be, _for_the_run(sampler, train), pilot.baseline, share)
         if pilot.be.holds(~helps):
             return "its fit left too much of the variance" if is_sound else "too much mass lies where it cannot fit f"
-        may_hide = _may_hide_a_peak(sampler, survey, skeleton, trial)
-        if not pilot.required and pilot.be.holds(may_hide):
-            return "f is peaked, and the fit errs where f is small, so it may have missed another peak"
         pays = _AFTER_ROTATION if survey.is_rotated else _pays(pilot)
-        return Candidate(train, trial, pays, {"peaked_fit": Check(may_hide & helps & pilot.baseline.peaked_outputs())})
+        return Candidate(train, trial, pays)
 
 
 def _pays(pilot: Pilot) -> float:
@@ -85,36 +78,12 @@ def _spread(sampler: TermSampler) -> float:
     return float(sampler.baseline.std(axis=1).max())
 
 
-def _vanishes(sampler: TermSampler, survey: Survey) -> bool:
-    """Whether f is nearly 0 on part of the cube. Unless it is a product, it then has an edge or may hide a mode."""
-    vanishing = (np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean()
-    return (survey.is_blind and not sampler.pilot.required) or bool(vanishing > 0.02)
-
-
 def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) -> bool:
     """Whether the skeleton predicts every output too poorly for a fit to pay. That costs far less to see than a fit."""
     if (errors := held_out_error(sampler, skeleton, _HELD_OUT_SHARE * (sampler.spare - fit_cost))) is None:
         return False
     allowed = max(math.sqrt(_pays(sampler.pilot)), _PROMISING) * sampler.baseline.std(axis=1)
     return bool((errors > allowed).all())
-
-
-def _may_hide_a_peak(sampler: TermSampler, survey: Survey, skeleton: Skeleton | None, trial: Round) -> Array:
-    """Whether f is peaked, and the fit is not known to be close where f is small, as the tail of another peak is."""
-    be, baseline = sampler.pilot.be, sampler.pilot.baseline
-    if skeleton is None or survey.share >= SPARSE:
-        return be.adopt(False)
-    if not sampler.pilot.traced and _vanishes(sampler, survey):
-        # Unless the method was named, `_skeleton` has already required a product.
-        return be.adopt(sampler.pilot.required and not is_product(sampler, skeleton))
-    return _errs_where_small(be, baseline, trial)
-
-
-@compiled
-def _errs_where_small(be: Backend, baseline: Round, trial: Round) -> Array:
-    xp, terms, left = be.xp, be.xp.abs(baseline.columns[:, 0, :]), trial.columns[:, 0, :]
-    usual, mean = (xp.sort(rows, axis=1)[:, rows.shape[1] // 2][:, None] for rows in (terms, left))
-    return (baseline.share() < SPARSE) & xp.any(xp.abs(left - mean) > _CLOSE * (terms + usual))
 
 
 def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
@@ -128,8 +97,6 @@ def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
     if count < _FEW_ANCHORS and not pilot.required:
         return _TOO_FEW
     skeleton = skeleton_of(sampler, _anchors(sampler, count), steps := count - count // 4)
-    if not pilot.required and _vanishes(sampler, survey):
-        return skeleton if is_product(sampler, skeleton) else _NOT_A_PRODUCT
     may_reorder = dimension > 2 and skeleton.sizes[:, -1].max() > sampler.tolerance
     if may_reorder and order_cost(dimension) < sampler.spare / 16:
         order = better_order(sampler, _anchors(sampler, 2 * PAIRS))

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 from xpmc._backends import Array, Backend, Static, fusable
 from ...pilot.stages import Stage
+from .mass_points import cells_of, mass_points
 
 _CHUNK_ROWS = 4096  # so that the temporaries stay in cache
 UNUSED = 2.0**20  # a piece that only pads an array starts here, beyond every coordinate
@@ -18,7 +19,6 @@ class TensorTrain(Stage):
 
     tag: ClassVar[str] = "tensor"
     method: ClassVar[str] = "tensor"
-    is_audited: ClassVar[bool] = True
     is_normal: Static[tuple[bool, ...]]
     """Whether the axis's coordinate is the normal score of u, and not u itself."""
     order: Array
@@ -50,6 +50,17 @@ class TensorTrain(Stage):
             x = be.special("ndtri", u[axis, :]) if self.is_normal[axis] else u[axis, :]
             product = through_core(be, product, x, self.pieces[axis], self.series[axis], core)
         return product
+
+    def toward_mass(self, be: Backend, u: Array) -> tuple[Array, Array]:
+        xp, parts = be.xp, zip(self.pieces, self.series, self.cores, self.is_normal, strict=True)
+        axes = [cells_of(be, pieces, pieces[0, :] < UNUSED, *others) for pieces, *others in parts]
+        # The noise follows each output's size, where its mean may be 0.
+        noise = xp.reshape(self.noise, (-1,))
+        loads = xp.where(noise > 0, xp.min(xp.where(noise > 0, noise, be.huge)) / (noise + be.tiny), 0.0)
+        images, log_weight = mass_points(be, axes, loads, u[: len(axes), :])
+        if len(axes) < u.shape[0]:
+            return xp.concat([images, u[len(axes) :, :]], axis=0), log_weight
+        return xp.take(images, be.falling_order(-self.order), axis=0), log_weight
 
     def round_off(self, be: Backend) -> Array:
         return self.noise

@@ -7,9 +7,9 @@ One that falls further, or leaves an event, shows another basin.
 import math
 
 from xpmc._backends import Array, Backend, Record, compiled
-from ...pilot.observer import Pilot
-from ...pilot.rounds import Observation, Round
-from ...pilot.weights import resampled
+from .observer import Pilot
+from .rounds import Observation, Round
+from .weights import resampled
 
 _SHORT_STEP, _LONG_STEP = 0.1, 0.5  # only a long step leaves an event, but it could cross a valley between peaks
 _MARGIN = 1.0  # a smaller fall in the log may be noise in f

@@ -1,0 +1,117 @@
+"""The one test of every control and every transform, whichever learner made it and whenever.
+
+A stage claims that the run's terms will show its error. That is false if some mass lies at terms so large, and so rare,
+that no point will draw them. So the audit draws importance samples that are aimed at such mass, and reads from each
+what a run with the stage would leave unseen. The samples lie far out in the tails, around the peaks that plain points
+lead to, and where a control has its own mass.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+from xpmc._backends import Array, Backend, compiled
+from xpmc._designs.base import Request, floor_power_of_two
+from xpmc._statistics.checks.unseen import Audit
+from ..pilot.importance import WeightedSample, sample_at
+from ..pilot.observer import Pilot
+from ..pilot.rounds import Round
+from ..pilot.sizes import ROUND_NUMBERS, SLACK
+from ..pilot.stages import Points, Stage, is_concentrated, is_control, is_invertible
+from ..survey import Survey
+from .ranking import Errors, Ranking, errors_of, under_control, under_transform, usual_term
+
+_LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
+_MOST_ROWS = 2**16  # they are sorted in memory
+_OWN_ROWS = 32, 512  # the least and the most at a control's own mass, where each point is telling
+
+
+def audit_size(request: Request) -> int:
+    """The points of the sample in the tails. The other samples take about as many together."""
+    wanted = _USUAL_ROWS // 2 if request.sequential else max(_USUAL_ROWS, request.budget * SLACK / 32)
+    rows = int(min(wanted, request.budget * SLACK / 16, _MOST_ROWS, ROUND_NUMBERS // request.width))
+    return floor_power_of_two(rows) if rows >= _LEAST_ROWS else 0
+
+
+def is_audited(stage: Stage) -> bool:
+    """All are, but for a transform that leaves every region its share of the points, as a rotation does."""
+    return is_invertible(stage) or is_control(stage)
+
+
+class Auditor:
+    """Tests stages for one place in the stack. Each sample is drawn once, when it is first wanted, and serves them all."""
+
+    def __init__(self, pilot: Pilot, survey: Survey) -> None:
+        self.pilot, self.be, self.survey = pilot, pilot.be, survey
+        self.shared: list[WeightedSample] = []
+        """Samples that learners have handed in."""
+        self._own: dict[int, WeightedSample | None] = {}
+        self._rankings: dict[tuple[int, int], tuple[Stage | None, Ranking]] = {}
+
+    def passes(self, stage: Stage | None, trial: Round) -> bool:
+        """Whether its trial showed the error that a run will have. It stops at the first sample that says otherwise."""
+        return not any(self.be.holds(errors.belie_trial(self.be)) for errors in self._each_error(stage, trial))
+
+    def expected_error(self, stage: Stage | None, trial: Round) -> float:
+        """The log to base 2 of the error of a run with independent points; infinite if no sample could be drawn."""
+        found = list(self._each_error(stage, trial))
+        return float(functools.reduce(lambda a, b: a.joined(self.be, b), found).overall(self.be)) if found else math.inf
+
+    def findings(self, stages: Sequence[Stage | None], in_use: Array | None = None) -> Audit | None:
+        """For the run's error bar and its verdict. Several `stages` are alternatives, of which one may be `in_use`."""
+        parts = [
+            (ranking.condensed(self.be), self.be.adopt(True) if in_use is None else in_use[i])
+            for i, stage in enumerate(stages)
+            for ranking in (self._each_ranking(stage) if stage is None or is_audited(stage) else ())
+        ]
+        return _joined(self.be, parts)._replace(is_remainder=any(map(is_control, stages))) if parts else None
+
+    def _each_error(self, stage: Stage | None, trial: Round) -> Iterator[Errors]:
+        for ranking in self._each_ranking(stage if stage is None or is_audited(stage) else None):
+            yield errors_of(self.be, ranking, trial, is_control(stage), self.pilot.run_size)
+
+    def _each_ranking(self, stage: Stage | None) -> Iterator[Ranking]:
+        for sample in filter(None, self._samples(stage)):
+            if (key := (id(stage), id(sample))) not in self._rankings:
+                self._rankings[key] = stage, self._ranking(stage, sample)  # holding the stage keeps its id its own
+            yield self._rankings[key][1]
+
+    def _samples(self, stage: Stage | None) -> Iterator[WeightedSample | None]:
+        """The cheapest come first."""
+        be, survey = self.be, self.survey
+        if is_concentrated(stage) and id(stage) not in self._own:
+            rows = min(max(self.pilot.audit_size // 4, _OWN_ROWS[0]), _OWN_ROWS[1])
+            own = lambda: sample_at(self.pilot, be.compiled(_own_points, be, stage, self.pilot.other_net(0, rows, 5)))
+            self._own[id(stage)] = self.pilot.for_audit(own) if self.pilot.audit_size else None
+        yield self._own.get(id(stage))
+        yield from self.shared
+        starves = is_invertible(stage) and not be.holds(~stage.starves(be))
+        is_peaked = starves or survey.may_be_peaked
+        if starves or is_control(stage) or survey.is_known("tails"):
+            yield survey.tails
+        if is_peaked:
+            yield survey.peaks
+
+    def _ranking(self, stage: Stage | None, sample: WeightedSample) -> Ranking:
+        be = self.be
+        if not is_control(stage):
+            return under_transform(be, stage, sample)
+        mean = None
+        if is_concentrated(stage):
+            mean = stage.mean if sample is self._own[id(stage)] else None
+        elif sample is self.survey.tails:
+            mean = be.asarray(0.0)
+        return under_control(be, stage, sample, usual_term(be, stage, self.survey.plain or sample), mean)
+
+
+def _own_points(be: Backend, stage: Stage, net: Points) -> Points:
+    assert is_concentrated(stage)
+    images, log_weight = stage.toward_mass(be, net.values)
+    return Points(images, log_weight=log_weight)
+
+
+@compiled
+def _joined(be: Backend, parts: list[tuple[Audit, Array]]) -> Audit:
+    terms = [be.xp.where(is_used, audit.terms, -math.inf) for audit, is_used in parts]
+    masses = be.xp.concat([audit.masses for audit, _ in parts], axis=-1)
+    return Audit(terms=be.xp.concat(terms, axis=-1), masses=masses)

@@ -1,0 +1,170 @@
+"""Turn a weighted sample into the terms that a run with some stage would have at its points, largest first."""
+
+import math
+
+from xpmc._backends import Array, Backend, Record, compiled
+from xpmc._statistics.checks.unseen import Audit
+from ..pilot.importance import WeightedSample
+from ..pilot.rounds import Observation, Round
+from ..pilot.stages import Control, Invertible, rescaled
+
+_MEAN_SCORE = 5.0  # standard errors within which a sample must find a control's known mean
+_VAGUE, _LONE = (
+    0.1,
+    0.5,
+)  # it has not found the mean if its error is this share of it, and one point has that of the error
+_MARGIN = 2.0  # a sound trial's error may be so many times too small by chance
+_SLIGHT = 1e-4  # of the mass; no other learner would do better, so a smaller error only widens the error bar
+_LARGEST = 2.0**60  # times the mean; a larger term would be no more likely to be drawn, and squares must not overflow
+
+
+class Ranking(Record):
+    """For each column (P, K), as logs to base 2, in falling order of the terms."""
+
+    terms: Array
+    """(P, K, rows). The size of the term that the point would give if the run drew it."""
+    masses: Array
+    """The part of the mean that the point stands for."""
+    total: Array
+    """(P, K). The mean size of f, by this sample."""
+
+    def condensed(self, be: Backend) -> Audit:
+        return be.compiled(_condensed, be, self)
+
+
+def _condensed(be: Backend, ranking: Ranking) -> Audit:
+    xp, rows = be.xp, ranking.terms.shape[-1]
+    kept = be.integers(sorted({min(round(1.5**k), rows) - 1 for k in range(math.ceil(math.log(rows, 1.5)) + 1)}))
+    unit = be.clip(xp.max(ranking.masses, axis=-1, keepdims=True), -be.huge, be.huge)
+    masses = xp.take(xp.cumulative_sum(2 ** (ranking.masses - unit), axis=-1), kept, axis=-1)
+    return Audit(terms=xp.take(ranking.terms, kept, axis=-1), masses=xp.log2(masses) + unit)
+
+
+def _terms_of(be: Backend, seen: Observation) -> Array:
+    terms = seen.columns * seen.jacobian
+    return be.xp.where(be.xp.isfinite(terms), terms, 0.0)
+
+
+def _shift_of(be: Backend, seen: Observation) -> Array:
+    return be.full(seen.columns.shape[:2], 0.0) + (0.0 if seen.shift is None else seen.shift)
+
+
+def _ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) -> Ranking:
+    """`log_weight` turns the sample's `weighted` terms into those that the run would have."""
+    xp, shift = be.xp, _shift_of(be, seen)
+    sizes = xp.where(xp.isfinite(weighted), xp.log2(xp.abs(weighted)), -math.inf) + shift[..., None]
+    terms = xp.where(sizes > -math.inf, sizes + log_weight / math.log(2), -math.inf)
+    order = be.falling_order(terms)
+    return Ranking(
+        terms=xp.take_along_axis(terms, order, axis=-1),
+        masses=xp.take_along_axis(sizes, order, axis=-1) - math.log2(sizes.shape[-1]),
+        total=xp.log2(xp.mean(xp.abs(_terms_of(be, seen)), axis=-1)) + shift,
+    )
+
+
+@compiled
+def under_transform(be: Backend, stage: Invertible | None, sample: WeightedSample) -> Ranking:
+    """With no `stage`, for plain points."""
+    points = sample.points
+    own = 0.0 if stage is None else stage.log_weight_at(be, points.in_space(be, stage.space).values)
+    return _ranked(be, _terms_of(be, sample.seen), own - points.log_weight, sample.seen)
+
+
+def _control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
+    """(P, K, rows): its centered values, in the sample's units, with zeros for any columns that it does not serve."""
+    xp, seen = be.xp, sample.seen
+    values = stage.centered(be, sample.points.in_space(be, "cube").values)
+    if values.ndim == 3 and values.shape != seen.columns.shape:  # it was learned for other outputs, and is not used
+        return xp.zeros_like(seen.columns)
+    if values.ndim < 3:
+        is_first = be.asarray(be.arange(seen.columns.shape[1]) == 0)[:, None]
+        values = xp.reshape(values, (-1, 1, values.shape[-1])) * is_first + xp.zeros_like(seen.columns)
+    return rescaled(be, values, stage.exponent, seen.shift)
+
+
+@compiled
+def usual_term(be: Backend, stage: Control, plain: WeightedSample) -> tuple[Array, Array]:
+    """The mean of the terms that the control leaves at `plain` points, (P, K, 1), and the power of two of its unit."""
+    xp, weights = be.xp, be.xp.exp(plain.points.log_weight)
+    left = _terms_of(be, plain.seen) - _control_at(be, stage, plain) * weights
+    left = xp.sum(xp.where(xp.isfinite(left), left, 0.0), axis=-1, keepdims=True) / xp.sum(weights)
+    return left, _shift_of(be, plain.seen)
+
+
+@compiled
+def under_control(
+    be: Backend, stage: Control, sample: WeightedSample, usual: tuple[Array, Array], mean: Array | None
+) -> Ranking:
+    """Of the remainders, measured from the `usual` term.
+
+    A sample that is meant to cover the control's mass comes with the `mean` (P, K) that was taken from the control, or
+    0. Any part of that mean which the sample fails to find is untested, and counts as mass that no point will see.
+    """
+    xp, seen, weights = be.xp, sample.seen, be.xp.exp(sample.points.log_weight)
+    control = _control_at(be, stage, sample)
+    left = _terms_of(be, seen) - (control + rescaled(be, *usual, seen.shift)) * weights
+    ranking = _ranked(be, left, -sample.points.log_weight, seen)
+    if mean is None:
+        return ranking
+    fits = mean.shape == control.shape[:2]
+    mean = rescaled(be, mean[..., None], stage.exponent, seen.shift) if fits else 0 * control[..., :1]
+    untested = xp.log2(_unfound(be, (control + mean) * weights, mean))[..., None] + _shift_of(be, seen)[..., None]
+    return ranking._replace(
+        terms=xp.concat([xp.where(untested > -math.inf, math.inf, untested), ranking.terms], axis=-1),
+        masses=xp.concat([untested, ranking.masses], axis=-1),
+    )
+
+
+def _unfound(be: Backend, terms: Array, mean: Array) -> Array:
+    """(P, K): how far the mean of `terms` is from `mean`, beyond chance; or might be, if one point decides it."""
+    xp, rows = be.xp, terms.shape[-1]
+    unit = xp.maximum(xp.max(xp.abs(terms), axis=-1, keepdims=True), xp.abs(mean)) + be.tiny
+    terms, found = terms / unit, xp.mean(terms / unit, axis=-1, keepdims=True)
+    squares, size = (terms - found) ** 2, xp.mean(xp.abs(terms), axis=-1)
+    gap, error = xp.abs(found - mean / unit)[..., 0], xp.sqrt(xp.sum(squares, axis=-1)) / rows
+    is_vague = (error > _VAGUE * size) & (xp.max(squares, axis=-1) > _LONE * xp.sum(squares, axis=-1))
+    beyond = gap > _MEAN_SCORE * error + math.sqrt(be.eps) * size
+    return xp.where(is_vague, gap + error, xp.where(beyond, gap, 0.0)) * unit[..., 0]
+
+
+class Errors(Record):
+    """Of a run, for each column (P, K), as logs to base 2."""
+
+    shown: Array
+    """What the trial predicts, if the points were independent."""
+    hidden: Array
+    """What the samples found at terms far beyond any of the trial's."""
+    total: Array
+    """The mean size of f."""
+
+    def joined(self, be: Backend, other: "Errors") -> "Errors":
+        return self._replace(
+            hidden=be.xp.maximum(self.hidden, other.hidden), total=be.xp.maximum(self.total, other.total)
+        )
+
+    def belie_trial(self, be: Backend) -> Array:
+        least = be.xp.maximum(self.shown + math.log2(_MARGIN), self.total + math.log2(_SLIGHT))
+        return be.xp.any(self.hidden > least)
+
+    def overall(self, be: Backend) -> Array:
+        """One figure, in which all columns count alike, for comparing stages."""
+        logs = be.xp.maximum(self.shown, self.hidden)
+        return be.xp.mean(be.xp.where(be.xp.isfinite(logs), logs, 0.0))
+
+
+@compiled
+def errors_of(be: Backend, ranking: Ranking, trial: Round, is_remainder: bool, rows: int) -> Errors:
+    """For a run of `rows` points. It misses the largest terms and draws the rest, split where that errs least."""
+    xp, unit = be.xp, be.xp.log2(trial.scales) + _shift_of(be, trial.observation)
+    mean = xp.mean(trial.columns, axis=-1, keepdims=True)
+    deviations = trial.columns - mean
+    largest = xp.log2(xp.max(xp.abs(deviations if is_remainder else trial.columns), axis=-1)) + unit
+    total = xp.maximum(ranking.total, xp.log2(xp.abs(mean[..., 0])) + unit)
+    base = be.clip(xp.maximum(total, xp.max(ranking.masses, axis=-1)), -be.huge, be.huge)[..., None]
+    masses = xp.where(ranking.terms > largest[..., None] + 1, 2 ** (ranking.masses - base), 0.0)
+    squares = masses * be.clip(2 ** (ranking.terms - base), 0.0, _LARGEST) / rows
+    drawn = xp.flip(xp.cumulative_sum(xp.flip(squares, axis=-1), axis=-1), axis=-1)
+    missed = xp.cumulative_sum(masses, axis=-1)
+    least = xp.minimum(xp.min((missed - masses) ** 2 + drawn, axis=-1), missed[..., -1] ** 2)
+    shown = xp.log2(xp.mean(deviations * deviations, axis=-1) / rows) / 2 + unit
+    return Errors(shown=shown, hidden=xp.log2(least) / 2 + base[..., 0], total=total)
