@@ -39,7 +39,7 @@ def is_audited(stage: Stage) -> bool:
 
 
 class Auditor:
-    """Tests stages for one place in the stack. Each sample is drawn once, when it is first wanted, and serves them all."""
+    """Tests stages for one place in the stack. Each sample is drawn when it is first wanted, and serves them all."""
 
     def __init__(self, pilot: Pilot, survey: Survey) -> None:
         self.pilot, self.be, self.survey = pilot, pilot.be, survey

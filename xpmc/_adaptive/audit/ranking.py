@@ -5,7 +5,7 @@ import math
 from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._statistics.checks.unseen import Audit
 from ..pilot.importance import WeightedSample
-from ..pilot.rounds import Observation, Round
+from ..pilot.rounds import Observation, Round, normalized
 from ..pilot.stages import Control, Invertible, rescaled
 
 _MEAN_SCORE = 5.0  # standard errors within which a sample must find a control's known mean
@@ -157,8 +157,8 @@ def errors_of(be: Backend, ranking: Ranking, trial: Round, is_remainder: bool, r
     """For a run of `rows` points. It misses the largest terms and draws the rest, split where that errs least."""
     xp, unit = be.xp, be.xp.log2(trial.scales) + _shift_of(be, trial.observation)
     mean = xp.mean(trial.columns, axis=-1, keepdims=True)
-    deviations = trial.columns - mean
-    largest = xp.log2(xp.max(xp.abs(deviations if is_remainder else trial.columns), axis=-1)) + unit
+    deviations, span = normalized(be, trial.columns - mean)
+    largest = xp.log2(span[..., 0] if is_remainder else xp.max(xp.abs(trial.columns), axis=-1)) + unit
     total = xp.maximum(ranking.total, xp.log2(xp.abs(mean[..., 0])) + unit)
     base = be.clip(xp.maximum(total, xp.max(ranking.masses, axis=-1)), -be.huge, be.huge)[..., None]
     masses = xp.where(ranking.terms > largest[..., None] + 1, 2 ** (ranking.masses - base), 0.0)
@@ -166,5 +166,5 @@ def errors_of(be: Backend, ranking: Ranking, trial: Round, is_remainder: bool, r
     drawn = xp.flip(xp.cumulative_sum(xp.flip(squares, axis=-1), axis=-1), axis=-1)
     missed = xp.cumulative_sum(masses, axis=-1)
     least = xp.minimum(xp.min((missed - masses) ** 2 + drawn, axis=-1), missed[..., -1] ** 2)
-    shown = xp.log2(xp.mean(deviations * deviations, axis=-1) / rows) / 2 + unit
+    shown = xp.log2(xp.mean(deviations * deviations, axis=-1) / rows) / 2 + xp.log2(span[..., 0]) + unit
     return Errors(shown=shown, hidden=xp.log2(least) / 2 + base[..., 0], total=total)

@@ -24,6 +24,7 @@ _MOST_RANK, _MOST_ANCHORS = 16, 32  # a higher rank costs more to evaluate than 
 _MOST_TRACED_RANK = 8  # a trace cannot adapt its ranks, so it always pays for this one
 _PROMISING = 0.02  # if the sixth pivot is a larger share of f's spread, no rank within reach will fit
 _HELD_OUT_SHARE = 1 / 16  # of the evaluations that the fit leaves, so that a test never costs it a rank
+_VANISHING = 1e-9  # below this share of its largest value, a fit cannot tell f from 0
 _HELPS = 0.25  # an output of whose variance the fit leaves more is estimated without it
 _AFTER_ROTATION = 2.0  # only long nets show the gain on a rotated axis, so its trial need only do no clear harm
 _MOST_DOUBT = 1e-6  # more mass than that beyond the ends shows a singularity, which a control would only hide
@@ -78,6 +79,11 @@ def _spread(sampler: TermSampler) -> float:
     return float(sampler.baseline.std(axis=1).max())
 
 
+def _vanishes(sampler: TermSampler) -> bool:
+    """Whether f is nearly 0 on part of the cube. Few anchors then lie on its mass, and show only a product's form."""
+    return bool((np.abs(sampler.baseline).max(axis=0) < _VANISHING).mean() > 0.02)
+
+
 def _fails_elsewhere(sampler: TermSampler, skeleton: Skeleton, fit_cost: float) -> bool:
     """Whether the skeleton predicts every output too poorly for a fit to pay. That costs far less to see than a fit."""
     if (errors := held_out_error(sampler, skeleton, _HELD_OUT_SHARE * (sampler.spare - fit_cost))) is None:
@@ -97,6 +103,8 @@ def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
     if count < _FEW_ANCHORS and not pilot.required:
         return _TOO_FEW
     skeleton = skeleton_of(sampler, _anchors(sampler, count), steps := count - count // 4)
+    if not pilot.required and _vanishes(sampler) and skeleton.sizes[:, 1:2].max(initial=0) > sampler.tolerance:
+        return "f is nearly 0 at many points and is not a product, so a fit would seldom pass its audit"
     may_reorder = dimension > 2 and skeleton.sizes[:, -1].max() > sampler.tolerance
     if may_reorder and order_cost(dimension) < sampler.spare / 16:
         order = better_order(sampler, _anchors(sampler, 2 * PAIRS))
