@@ -6,6 +6,7 @@ from xpmc._backends import Array, Backend, map_leaves
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound, check_against_pilot, check_sample, check_weights
 from xpmc._statistics.checks.tails import TailFigures, read_tails
+from xpmc._statistics.checks.unseen import MATERIAL_UNSAMPLED, fits_poorly
 from xpmc._statistics.checks.verdict import Check, Checks
 from xpmc._statistics.intervals import Basis
 from xpmc._statistics.moments import pool_groups
@@ -53,6 +54,10 @@ def conclude(
     if estimand.normalized:
         checks |= check_weights(weight_cv, ess)
         log_normalizer = _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
+    if reading.unsampled is not None:
+        checks["unsampled"] = shaper.check(reading.unsampled > MATERIAL_UNSAMPLED, reading.unsampled)
+    if terms.plain is not None and estimand.replicated and (estimand.ratio or not estimand.probability):
+        checks["poor_fit"] = shaper.check(xp.any(fits_poorly(be, be.stop_gradient(terms), tails.index, rows), axis=-1))
     if bound is not None:
         checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)
     for name, check in (earlier or {}).items():

@@ -74,6 +74,8 @@ class Reading(NamedTuple):
     control_scores: Array | None
     """How many standard errors each control's mean lies from its known value."""
     cov: Array | None
+    unsampled: Array | None = None
+    """The mass that an audit found and the run did not, as a share of all; 0 unless it outweighs the other errors."""
 
 
 def safe_sqrt(be: Backend, variance: Array) -> Array:
@@ -137,9 +139,13 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
     if estimand.even:
         hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
         variance = variance + be.stop_gradient(hidden)
+    unsampled = None
     if estimand.audit is not None:
-        unseen = over_columns(be, unseen_masses(be, estimand.audit, summary, None if noise is None else in_use), loads)
-        variance = variance + be.stop_gradient(unseen) ** 2
+        unseen = unseen_masses(be, estimand.audit, summary, None if noise is None else in_use)
+        unseen = be.stop_gradient(over_columns(be, unseen, loads))
+        share = unseen / (unseen + over_columns(be, sizes if noise is not None else xp.abs(point_mean), loads))
+        unsampled = be.stop_gradient(xp.where(unseen * unseen > variance, share, 0.0))
+        variance = variance + unseen**2
     variance = variance + floor * floor
     plain_spread = point_spread if summary.plain is None else summary.plain.spread[:, 0, ...]
     plain_std = safe_sqrt(be, _quadratic(be, plain_spread, found.plain_contrast))
@@ -156,7 +162,7 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
     if found.beta is not None:
         beta = be.ldexp(xp.mean(found.beta, axis=-2), powers[:, :1] - powers[:, 1 : 1 + found.beta.shape[-1]])
         scores = None if units.count.ndim else _control_scores(be, found.excess, point_spread, sizes, rows)
-    return Reading(value, stderr, floor, dof, variance, scale.error(plain_std), exposure, beta, scores, cov)
+    return Reading(value, stderr, floor, dof, variance, scale.error(plain_std), exposure, beta, scores, cov, unsampled)
 
 
 def _exposure(be: Backend, spread: Array, contrast: Array) -> Array:

@@ -15,6 +15,7 @@ _VAGUE, _LONE = (
 )  # it has not found the mean if its error is this share of it, and one point has that of the error
 _MARGIN = 2.0  # a sound trial's error may be so many times too small by chance
 _SLIGHT = 1e-4  # of the mass; no other learner would do better, so a smaller error only widens the error bar
+_LEVELS, _LEVEL_STEP = 64, 0.4  # in bits; a mass is then kept to within a quarter, down to 10⁻⁷ of the whole
 _LARGEST = 2.0**60  # times the mean; a larger term would be no more likely to be drawn, and squares must not overflow
 
 
@@ -33,11 +34,23 @@ class Ranking(Record):
 
 
 def _condensed(be: Backend, ranking: Ranking) -> Audit:
+    """The points at which the mass so far first reaches each of a few shares of the whole."""
     xp, rows = be.xp, ranking.terms.shape[-1]
-    kept = be.integers(sorted({min(round(1.5**k), rows) - 1 for k in range(math.ceil(math.log(rows, 1.5)) + 1)}))
     unit = be.clip(xp.max(ranking.masses, axis=-1, keepdims=True), -be.huge, be.huge)
-    masses = xp.take(xp.cumulative_sum(2 ** (ranking.masses - unit), axis=-1), kept, axis=-1)
-    return Audit(terms=xp.take(ranking.terms, kept, axis=-1), masses=xp.log2(masses) + unit)
+    masses = xp.cumulative_sum(2 ** (ranking.masses - unit), axis=-1)
+    levels = masses[..., -1:] * 2 ** (-_LEVEL_STEP * be.arange(_LEVELS))
+
+    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, step = bracket
+        is_short = xp.take_along_axis(masses, be.integers(be.clip(below + step, 0.0, rows - 1.0)), axis=-1) < levels
+        return below + step * be.asarray(is_short), step / 2
+
+    steps = rows.bit_length()
+    kept = be.integers(
+        be.clip(be.repeat(bisect, (0 * levels - 1, be.asarray(2.0 ** (steps - 1))), steps)[0] + 1, 0.0, rows - 1.0)
+    )
+    terms, masses = (xp.take_along_axis(part, kept, axis=-1) for part in (ranking.terms, masses))
+    return Audit(terms=terms, masses=xp.log2(masses) + unit)
 
 
 def _terms_of(be: Backend, seen: Observation) -> Array:

@@ -22,6 +22,7 @@ _LONGEST = 3.0  # in normal scores; the curvature at one point says little about
 _FIRST_SPACING, _LARGEST_SPACING = 0.01, 0.2  # of the differences, which later follow the peak's width
 _WALL = 8.0  # a neighbour at which f is 0 counts as lower by this much in the log
 _WIDER = 1.2  # a sample that is somewhat too wide keeps its weights bounded
+_NO_SURPRISE = 0.1  # in the log; if a quadratic predicts every scout so well, they all lie under one normal peak
 _ANCHORS = 16  # the highest scouts stand for the peaks that any learner will find
 _POINTS_PER_TERM = 6  # fewer, and the regression would follow the very points that should stand out from it
 _MOST_TERMS = 160  # the regression's time grows as the square of this
@@ -40,9 +41,11 @@ def sample_peaks(pilot: Pilot, scouts: Sites, budget: int) -> WeightedSample | N
     tested = min(rows, scouts.heights.shape[0])
     if (count := min((budget - rows - tested) // each, _MOST_CLIMBS, rows // 8)) < 1:
         return None
-    count = floor_power_of_two(count)
-    suspects, basins = _suspects(be, scouts, tested, pilot.prefers_normal)
-    start = _starts(be, suspects, basins.are_outside(pilot, suspects), basins.anchors, count)
+    suspects, basins, surprise = _suspects(be, scouts, tested, pilot.prefers_normal)
+    if be.holds(surprise < _NO_SURPRISE):
+        start, rows = _climbers(scouts_among(be, scouts, 1)[0]), floor_power_of_two(rows // 4)
+    else:
+        start = _starts(be, suspects, basins.are_outside(pilot, suspects), basins.anchors, floor_power_of_two(count))
 
     def step(_: Any, climbers: _Climbers) -> _Climbers:
         widths, ladder = _newton(be, climbers, look_at(pilot, _neighbours(be, climbers)).heights)
@@ -53,13 +56,14 @@ def sample_peaks(pilot: Pilot, scouts: Sites, budget: int) -> WeightedSample | N
 
 
 @compiled
-def _suspects(be: Backend, scouts: Sites, count: int, prefers_normal: bool) -> tuple[Sites, Basins]:
-    """The `count` most surprising scouts, in that order, and the basins of the highest."""
+def _suspects(be: Backend, scouts: Sites, count: int, prefers_normal: bool) -> tuple[Sites, Basins, Array]:
+    """The `count` most surprising scouts, in that order; the basins of the highest; and the largest surprise."""
     xp, (anchors, step) = be.xp, scouts_among(be, scouts, _ANCHORS)
     x = scouts.z if prefers_normal else math.sqrt(12) * (be.special("ndtr", scouts.z) - 0.5)
-    order = be.falling_order(_surprises(be, x, scouts.heights + xp.sum(scouts.z**2, axis=0) / 2))[:count]
+    surprises = _surprises(be, x, scouts.heights + xp.sum(scouts.z**2, axis=0) / 2)
+    order, is_tested = be.falling_order(surprises)[:count], scouts.hits(be) > scouts.heights.shape[0] / 2
     suspects = Sites(z=xp.take(scouts.z, order, axis=1), heights=xp.take(scouts.heights, order))
-    return suspects, Basins(anchors=anchors, step=step)
+    return suspects, Basins(anchors=anchors, step=step), xp.where(is_tested, xp.max(surprises), math.inf)
 
 
 def _surprises(be: Backend, x: Array, logs: Array) -> Array:
@@ -87,8 +91,11 @@ def _starts(be: Backend, suspects: Sites, are_strays: Array, anchors: Sites, cou
     turns = xp.minimum(2 * places, xp.where(are_strays, 2 * among_strays + 1, math.inf))
     both = suspects.joined(be, Sites(z=anchors.z[:, :1], heights=anchors.heights[:1]))
     order = be.falling_order(-xp.concat([turns, be.full((1,), 1.5)]))[:count]
-    z = xp.take(both.z, order, axis=1)
-    return _Climbers(sites=Sites(z=z, heights=xp.take(both.heights, order)), widths=0 * z + 2 * _FIRST_SPACING)
+    return _climbers(Sites(z=xp.take(both.z, order, axis=1), heights=xp.take(both.heights, order)))
+
+
+def _climbers(sites: Sites) -> _Climbers:
+    return _Climbers(sites=sites, widths=0 * sites.z + 2 * _FIRST_SPACING)
 
 
 def _spacings(be: Backend, climbers: _Climbers) -> Array:

@@ -163,6 +163,15 @@ MESSAGES: dict[str, Callable[..., str]] = {
         f"gave at least {factor:.4g} times as much, so part of the integral may have been lost. Raise n, or use "
         "method='sobol', which learns nothing."
     ),
+    "poor_fit": lambda: (
+        "The learned weights fit the peak of f poorly, so much of its mass may lie at terms that no point drew. "
+        "Raise n. A funnel or a curved ridge is best straightened by a change of variables."
+    ),
+    "unsampled": lambda share: (
+        f"The audit found mass where the run drew no points, about {share:.0%} of the whole. The error bar allows for "
+        "it, but only roughly. Raise n; if the stages were learned for another f, or under a JAX trace, learn them "
+        "for this f outside it."
+    ),
     "unsearched": lambda: (
         "The search had too few points to rule out further peaks or ways to fail, or saw signs of more than it could "
         "follow, so part of the answer may be missing. Raise n; under a JAX trace, learn outside it and pass "

@@ -83,6 +83,9 @@ def check_weights(cv: Array, ess: Array) -> Checks:
 def check_against_pilot(be: Backend, shaper: Shaper, terms: Summary, bound: PilotBound) -> Check:
     """Fails if the run's mean is below the pilot's lower bound. A pilot that found less may just have missed mass."""
     xp, (mean, spread) = be.xp, pool_groups(be, terms.points or terms.units)
-    most = xp.abs(mean[:, 0]) + BOUND_SCORE * safe_sqrt(be, spread[:, 0, 0] / bound.rows)
+    # Where terms have both signs, it may have missed a part that cancels, and then bounds only their mean size.
+    cancels = (xp.min(terms.lows[:, 0, :], axis=-1) < 0) & (xp.max(terms.highs[:, 0, :], axis=-1) > 0)
+    size = xp.hypot(mean[:, 0], xp.where(cancels, safe_sqrt(be, spread[:, 0, 0]), 0.0))
+    most = size + BOUND_SCORE * safe_sqrt(be, spread[:, 0, 0] / bound.rows)
     excess = bound.least - (xp.log2(most) + exponent_of(be, terms)[:, 0])
     return shaper.check(excess > 0, 2 ** xp.where(excess > 0, excess, 0.0))

@@ -90,7 +90,16 @@ SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "uneve
 """Faults of the sample, which more points may cure. For each output, only the first that fails is reported."""
 _HOPELESS = ("bad_parameter", "coupled", "same_seed", "needs_cov", "starved", "not_finite", "bad_draws", "unbounded")
 """Faults that make the result meaningless. For the outputs that they concern, no later message is given."""
-_CONSEQUENCES = (*SAMPLING, "control_mismatch", "pilot_mismatch", "unsearched", "peaked_fit", "nonlinear")
+_CONSEQUENCES = (
+    *SAMPLING,
+    "control_mismatch",
+    "pilot_mismatch",
+    "poor_fit",
+    "unsampled",
+    "unsearched",
+    "peaked_fit",
+    "nonlinear",
+)
 """Not reported for an output that has an earlier fault from either list above, which may be their cause."""
 
 

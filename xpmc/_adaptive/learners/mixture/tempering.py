@@ -19,6 +19,7 @@ from ...pilot.stages import Points
 from ...pilot.weights import bounded_exp, log_sum_exp
 from ...survey import Survey
 from .clustering import Components, cluster, standard_component
+from .design_points import Margins, design_points
 from .normal_mixture import NormalMixture
 from .tiers import first_mixture, with_tiers
 
@@ -124,6 +125,9 @@ class Searcher:
             return search, no
         if peaks is not None:
             search = self._with_lost_peaks(search, peaks, step)
+        search, has_every_way = self._with_lost_ways(search)
+        if has_every_way and self.is_short:  # following strays by sampling would take all that is left
+            return search, is_blind
         scouts = scouts.joined(be, look_at(pilot, mirrored(be, search.anchors.z)))
         if self._visited:
             scouts = functools.reduce(lambda a, b: a.joined(be, b), [scouts, *self._left_behind(search)])
@@ -132,7 +136,9 @@ class Searcher:
             strays = basins.are_outside(pilot, scouts)
             count = be.xp.sum(be.asarray(strays))
             if not be.holds(count > 0) or self._searches == _MOST_SEARCHES or self.rounds_left() < LEAST_ROUNDS:
-                return search, search.found & (is_blind | (count >= (1 if self.is_short else _TELLING_STRAYS)))
+                return search, search.found & (
+                    is_blind | (count >= (1 if self.is_short and not peaks else _TELLING_STRAYS))
+                )
             fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), self.most)
             other = self._search(self._start(fit, True), basins)
             if not be.holds(_unseen_share(be, search, other, be.asarray(self.largest_term)) > _NEGLIGIBLE):
@@ -152,6 +158,24 @@ class Searcher:
         start = self._start(fit, True)
         start = start._replace(log_mass=log_mass, anchors=sites.resampled(be, weights, start.anchors.heights.shape[0]))
         return _joined(be, search, self._search(start, Basins(anchors=search.anchors, step=step)))
+
+    def _with_lost_ways(self, search: Search) -> tuple[Search, bool]:
+        """With a component at each design point that the search would starve; and whether all of those were found."""
+        be, pilot, (wide, seen), baseline = self.be, self.pilot, self.first_round, self.pilot.baseline
+        is_plain = baseline.observation.other_log_weights is None and not baseline.ratio
+        if pilot.traced or seen.margin is None or seen.margin.shape[0] > 1 or not is_plain:
+            return search, False
+        plain = Margins(baseline.drawn.in_space(be, "normal").values, baseline.observation.margin[0, :])
+        budget = min(self.rounds_left() + 1, 2) * self.rows
+        if (found := design_points(pilot, plain, Margins(wide.z, seen.margin[0, :]), budget)) is None:
+            return search, False
+        matters = False
+        for z, has_arrived in zip(be.xp.unstack(found.z, axis=1), be.xp.unstack(found.have_arrived), strict=True):
+            way, is_material, is_starved = _way_at(be, search, z, be.asarray(self.largest_term))
+            matters |= be.holds(is_material & ~has_arrived)
+            if be.holds(is_material & has_arrived & is_starved):
+                search = _joined(be, search, way)
+        return search, not matters
 
     def _draw(self, index: Any, rows: int, mixture: NormalMixture) -> tuple[Sites, Observation]:
         return self._observed(self.pilot.other_net(self._searches * _MOST_ROUNDS + index, rows), mixture)
@@ -242,6 +266,23 @@ def _is_surprised(be: Backend, search: Search, seen: Observation) -> Array:
 def _is_starved(be: Backend, search: Search, sample: WeightedSample, largest_term: Array) -> Array:
     log_weights = _mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.points.log_weight
     return sample.seen.log_mass() + log_weights > search.log_mass + be.xp.log(largest_term)
+
+
+@compiled
+def _way_at(be: Backend, search: Search, z: Array, largest_term: Array) -> tuple[Search, Array, Array]:
+    """What a search would find beyond the design point `z`; whether that counts; and whether it is starved."""
+    xp, distance = be.xp, be.xp.sqrt(be.dot(z, z))
+    center = z[:, None] * (1 + 1 / (1 + distance * distance))  # about the mean of what lies beyond
+    log_mass, fit = xp.log(be.special("ndtr", -distance)), standard_component(be, z.shape[0])
+    anchors = Sites(z=center, heights=-xp.sum(center * center, axis=0) / 2)
+    way = search._replace(fit=fit._replace(means=center.T), log_mass=log_mass, anchors=anchors)
+    # Terms are least at the middle of a way to fail, so there the limit is stricter.
+    log_weight = _mixture_of(be, search).log_weight_at(be, center)[0]
+    return (
+        way,
+        log_mass > search.log_mass + math.log(_NEGLIGIBLE),
+        log_weight > search.log_mass + xp.log(largest_term) / 2,
+    )
 
 
 @compiled

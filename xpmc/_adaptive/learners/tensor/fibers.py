@@ -19,7 +19,8 @@ _TAIL = 3  # the last coefficients show the error; symmetry can make every other
 _ROUGH, _SLOW_FALL = 1e-5, 1e-3  # a smooth f has a smaller tail at first, and one that shrinks more at each halving
 _SINGULAR = 1e-4  # a smooth fiber has less than this share in the upper half of its series
 _GRID, _MOST_ZOOMS = 24, 16  # each zoom narrows an edge 11-fold, so these reach round-off
-_STANDS_OUT = 3.0  # a kink bends this many times more than the rest of its grid
+_STANDS_OUT, _SHEER = 3.0, 300.0  # a kink, and a jump, bend this many times more than the rest of their grid
+_SLIVER = 1e-8  # a gap at an end that holds less of the mass is left out of the series
 
 
 @dataclass
@@ -112,7 +113,7 @@ class _Edge(NamedTuple):
     low: float
     high: float
     mass: float
-    """What lies between them, against the whole fiber's; infinite if f turned out to be smooth there."""
+    """What lies between them, against the whole fiber's; infinite if f is smooth there, or singular at an end."""
 
 
 def _find_edges(sampler: TermSampler, anchors: Array, suspects: list[_Rough], reserve: int) -> dict[_Rough, _Edge]:
@@ -143,9 +144,12 @@ def _find_edges(sampler: TermSampler, anchors: Array, suspects: list[_Rough], re
             low, high = float(x[place]), float(x[place + 2])
             width = part.piece.in_cube(high) - part.piece.in_cube(low)
             edges[part] = _Edge(low, high, 2 * width * bend / part.norm)
-            is_at_end = low == part.piece.low or high == part.piece.high
+            # A singular end bends its neighbours too. A jump that lies on an end does not, and is closed in on.
+            is_at_end = (low == part.piece.low or high == part.piece.high) and bend < _SHEER * other
             is_tight = width < _GRID * sampler.eps * part.piece.in_cube(high)
-            if not (is_at_end or is_tight or edges[part].mass < sampler.tolerance / 16):
+            if is_at_end:
+                edges[part] = edges[part]._replace(mass=math.inf)
+            elif not (is_tight or edges[part].mass < sampler.tolerance / 16):
                 brackets[part] = low, high
     return edges
 
@@ -156,6 +160,10 @@ def _divided(part: _Rough, edge: _Edge | None) -> tuple[list[Piece], float]:
     if edge is None:
         return list(piece.cut(piece.center, piece.center)), 0.0
     if edge.low == piece.low or edge.high == piece.high:
+        if edge.mass < _SLIVER:
+            return [
+                piece._replace(low=edge.high) if edge.low == piece.low else piece._replace(high=edge.low)
+            ], edge.mass
         inner = piece.center + piece.radius * (-0.75 if edge.low == piece.low else 0.75)
         return list(piece.cut(inner, inner)), 0.0
     if edge.mass == math.inf:

@@ -3,6 +3,7 @@
 The fibers of an axis span a few functions, so f is needed at only as many of its nodes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .pieces import NODES, rule_of
 from .term_sampler import TermSampler
 from .train import TensorTrain
 
-_NEAR_END = 4  # this node is about 0.3 from the last normal score, near enough to show the slope there
+_NEAR_END = 4  # this node is near enough to the last normal score to show the slope there
 _ROUNDINGS = 4  # each number in the train has been rounded a few times
 
 
@@ -38,8 +39,8 @@ def interpolant(
     bases = _bases(sampler, axes, bounds, tolerance)
     cores = _cores(sampler, skeleton, ranks, bases, tolerance)
     mean, size = _mean_and_size(be, cores, bases)
-    doubt = sum(axis.doubt + _beyond_ends(be, axis) for axis in axes)
     pieces, typical = [axis.pieces() for axis in axes], xp.mean(xp.abs(sampler.baseline), axis=1)
+    doubt = sum(_doubt(sampler, axis, typical) for axis in axes)
     train = TensorTrain(
         is_normal=tuple(own[0].is_normal for own in pieces),
         order=be.asarray(sampler.order),
@@ -127,12 +128,33 @@ def _mean_and_size(be: Backend, cores: list[Array], bases: list[_Basis]) -> tupl
     return lefts[-1], size
 
 
+def _doubt(sampler: TermSampler, axis: Axis, typical: Array) -> Array:
+    """The share of the mass that the series of an axis may misplace where no point of a run or an audit will fall.
+
+    Each fiber is judged against its own mean size, or the `typical` one of its output if that is larger.
+    """
+    be, xp = sampler.be, sampler.be.xp
+    rules, values = [rule_of(piece) for piece in axis.values], xp.stack(list(axis.values.values()))
+    sizes = xp.sum(be.asarray(np.array([rule.masses for rule in rules]))[..., None] * xp.abs(values), axis=(0, 1))
+    chances = np.array([rule.means[0] for rule in rules])
+    unsampled = chances / (1 + (chances * sampler.pilot.run_size) ** 3)
+    lasts = be.asarray(np.array([rule.to_series[-2:] for rule in rules]) * unsampled[:, None, None])
+    lost = xp.sum(xp.abs(lasts @ values), axis=(0, 1)) + _beyond_ends(be, axis)
+    lost, sizes = (xp.reshape(part, (-1, typical.shape[0])) for part in (lost, sizes))
+    return axis.doubt + xp.max(lost / (xp.maximum(sizes, typical) + be.tiny))
+
+
 def _beyond_ends(be: Backend, axis: Axis) -> Any:
-    """Past the last normal score the series are constant. This is about the share of the mass that that leaves out."""
-    xp, pieces = be.xp, axis.pieces()
+    """Past the last normal score the series are constant. For each fiber, this is about the mass that that leaves out.
+
+    If f grows at the rate g beyond the score z, it adds its slope over z − g, times the chance of lying there.
+    """
+    xp, pieces, lost = be.xp, axis.pieces(), 0.0
     if not pieces[0].is_normal:
-        return 0.0
-    low, high = axis.values[pieces[0]], axis.values[pieces[-1]]
-    rises = xp.abs(low[0] - low[_NEAR_END]) + xp.abs(high[-1] - high[-1 - _NEAR_END])
-    norms = sum(be.asarray(rule_of(piece).masses) @ xp.abs(values) for piece, values in axis.values.items())
-    return 2 * float(rule_of(pieces[0]).nodes[0]) * xp.max(rises) / (xp.max(norms) + be.tiny)
+        return lost
+    for piece, end, near in ((pieces[0], 0, _NEAR_END), (pieces[-1], -1, -1 - _NEAR_END)):
+        last, before, score = axis.values[piece][end], axis.values[piece][near], -pieces[0].low
+        gap = piece.radius * (1 - math.cos(math.pi * _NEAR_END / (NODES - 1)))
+        rate = be.clip(xp.log((xp.abs(last) + be.tiny) / (xp.abs(before) + be.tiny)) / gap, 0.0, score - 0.5)
+        lost = lost + xp.maximum(xp.abs(last - before) / gap, rate * xp.abs(last)) / (score - rate)
+    return float(rule_of(pieces[0]).nodes[0]) * lost
