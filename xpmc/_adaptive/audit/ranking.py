@@ -47,7 +47,11 @@ def _condensed(be: Backend, ranking: Ranking) -> Audit:
 
     steps = rows.bit_length()
     kept = be.integers(
-        be.clip(be.repeat(bisect, (0 * levels - 1, be.asarray(2.0 ** (steps - 1))), steps)[0] + 1, 0.0, rows - 1.0)
+        be.clip(
+            be.repeat(bisect, (be.full(levels.shape, -1.0), be.asarray(2.0 ** (steps - 1))), steps)[0] + 1,
+            0.0,
+            rows - 1.0,
+        )
     )
     terms, masses = (xp.take_along_axis(part, kept, axis=-1) for part in (ranking.terms, masses))
     return Audit(terms=terms, masses=xp.log2(masses) + unit)
@@ -121,7 +125,8 @@ def under_control(
         return ranking
     fits = mean.shape == control.shape[:2]
     mean = rescaled(be, mean[..., None], stage.exponent, seen.shift) if fits else 0 * control[..., :1]
-    untested = xp.log2(_unfound(be, (control + mean) * weights, mean))[..., None] + _shift_of(be, seen)[..., None]
+    unfound = _unfound(be, (control + mean) * weights, mean)
+    untested = (xp.log2(xp.where(xp.isfinite(unfound), unfound, be.huge)) + _shift_of(be, seen))[..., None]
     return ranking._replace(
         terms=xp.concat([xp.where(untested > -math.inf, math.inf, untested), ranking.terms], axis=-1),
         masses=xp.concat([untested, ranking.masses], axis=-1),
@@ -137,7 +142,7 @@ def _unfound(be: Backend, terms: Array, mean: Array) -> Array:
     gap, error = xp.abs(found - mean / unit)[..., 0], xp.sqrt(xp.sum(squares, axis=-1)) / rows
     is_vague = (error > _VAGUE * size) & (xp.max(squares, axis=-1) > _LONE * xp.sum(squares, axis=-1))
     beyond = gap > _MEAN_SCORE * error + math.sqrt(be.eps) * size
-    return xp.where(is_vague, gap + error, xp.where(beyond, gap, 0.0)) * unit[..., 0]
+    return xp.where(is_vague, gap + error, gap * be.asarray(beyond)) * unit[..., 0]
 
 
 class Errors(Record):
