@@ -1,3 +1,6 @@
+import io
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -68,6 +71,36 @@ def test_pairs_stay_within_the_support():
     grid = xpmc.plot.pairs([xpmc.Exponential(), xpmc.Uniform()], n=2**12, rng=0)
     assert grid[0, 0].patches[0].get_data().edges[0] == 0
     assert grid[1, 1].patches[0].get_data().edges[[0, -1]].tolist() == [0, 1]
+
+
+NAMES = ["a $x^$ b", "_hidden", r"$5 to \$6$"]
+
+
+def picture_of(kind):
+    if kind == "indices":
+        result = xpmc.sensitivity(lambda x: x.sum(axis=1), xpmc.Uniform(np.zeros(3), 1), n=2**14, rng=0)
+        return xpmc.plot.indices(result, names=NAMES).get_xticklabels()
+    if kind == "pairs":
+        grid = xpmc.plot.pairs(xpmc.Uniform([0, 0], 1), names=NAMES[:2], bins=2, n=2**10, rng=0)
+        return [grid[1, 0].xaxis.label, grid[1, 0].yaxis.label]
+    if kind == "convergence":
+        est = xpmc.integrate(np.exp, 0, 1, n=1000, method="plain", trace=True, rng=0)
+        return xpmc.plot.convergence(dict.fromkeys(NAMES, est)).get_legend().get_texts()
+    tuned = xpmc.tune_proposal(
+        lambda name: xpmc.Normal(2 + NAMES.index(name)), NAMES, xpmc.Normal(), lambda z: z > 2, rng=0
+    )
+    return xpmc.plot.tuning(tuned).get_xticklabels()
+
+
+@pytest.mark.usefixtures("ax")
+@pytest.mark.parametrize("kind", ["indices", "pairs", "convergence", "tuning"])
+def test_names_are_drawn_as_typed(kind):
+    texts, drawn = picture_of(kind), io.StringIO()
+    with pyplot.rc_context({"svg.fonttype": "none"}):
+        texts[0].figure.savefig(drawn, format="svg")
+    shown = re.findall(r">([^<>]*)</text>", drawn.getvalue())
+    assert len(texts) == (2 if kind == "pairs" else 3)
+    assert set(NAMES[: len(texts)]) <= set(shown)
 
 
 def test_a_posteriors_pairs():

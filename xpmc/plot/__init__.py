@@ -1,6 +1,6 @@
 """Pictures of estimates. Each function draws on `ax`, or on a new figure, and returns the Axes.
 
-They need Matplotlib, from the ``plot`` extra.
+They need Matplotlib, from the ``plot`` extra. Names are drawn as typed, and never as mathematics.
 """
 
 from ._reports import histogram, indices, levels, pairs

@@ -16,7 +16,7 @@ from xpmc._estimators.assembly import run
 from xpmc._estimators.quantiles import quantile
 from xpmc._estimators.sensitivity import Sensitivity
 from xpmc._results.estimate import Estimate
-from ._axes import axes_for
+from ._axes import as_typed, axes_for
 
 _MOST_PAIRED = 12
 
@@ -39,7 +39,7 @@ def _stacked(name: str, estimates: Sequence[Estimate], axes: int, level: float) 
 def _labels(names: Sequence[Any] | None, count: int) -> list[str]:
     if names is not None and len(names) != count:
         raise ValueError(f"names must have one entry for each of the {count} inputs, not {len(names)}")
-    return [f"x[{i}]" for i in range(count)] if names is None else [str(name) for name in names]
+    return [f"x[{i}]" for i in range(count)] if names is None else [as_typed(name) for name in names]
 
 
 def _mark_warnings(ax: Any, x: Any, y: Any, failing: Any) -> None:

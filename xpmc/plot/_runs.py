@@ -13,7 +13,7 @@ from xpmc._estimators.empirical import ECDF
 from xpmc._estimators.empirical import ecdf as _ecdf
 from xpmc._estimators.tuning import Tuning
 from xpmc._results.estimate import Estimate
-from ._axes import axes_for
+from ._axes import as_typed, axes_for, legend_entry, show_legend
 
 _MOST_STEPS = 2000
 
@@ -86,11 +86,11 @@ def convergence(estimates: Mapping[Any, Estimate], *, exact: Any = None, ax: Any
         raise TypeError("estimates must be a dict of names and estimates, as in {'plain': a, 'sobol': b}")
     traces, ax = {name: _trace_of(estimate) for name, estimate in estimates.items()}, axes_for(ax)
     for name, (n, value, stderr) in traces.items():
-        (line,) = ax.loglog(n, stderr.max(axis=1), label=str(name))
+        (line,) = ax.loglog(n, stderr.max(axis=1), label=legend_entry(name))
         if exact is not None:
             ax.loglog(n, abs(value - np.ravel(exact)).max(axis=1), ".", color=line.get_color(), alpha=0.4)
     ax.set(xlabel="evaluations", ylabel="standard error" if exact is None else "standard error; dots: real error")
-    ax.legend()
+    show_legend(ax)
     return ax
 
 
@@ -208,7 +208,7 @@ def tuning(result: Tuning, *, ax: Any = None) -> Any:
     if not isinstance(result, Tuning):
         raise TypeError(f"result must come from xpmc.tune_proposal, not be a {type(result).__name__}")
     numeric = all(isinstance(candidate, int | float | np.number) for candidate in result.candidates)
-    x, ax = [c if numeric else str(c) for c in result.candidates], axes_for(ax)
+    x, ax = [c if numeric else as_typed(c) for c in result.candidates], axes_for(ax)
     best = int(np.argmin(result.scores))
     ax.plot(x, result.scores, ".-")
     ax.plot([x[best]], [result.scores[best]], "o", label=f"best: {x[best]:{'.4g' if numeric else ''}}")
