@@ -68,6 +68,7 @@ _SLOW = (
     r"test_the_released_examples_run\[jax|test_each_page_prints_what_it_shows\[jax|test_the_suite_passes_on_the_stand_in",
     r"test_(several_devices|a_tolerance_under_jit_and_vmap|jit_of_vmap_of_grad_with_everything)\[(?!sobol)",
     r"test_a_count_past_32_bits|test_the_memory_of_very_many_outputs|test_so_is_each_pair",
+    r"test_(long_paths|counts|checkpoint_integrands)\.py::.*\[jax",
 )
 
 

@@ -47,10 +47,20 @@ class ScipyUnivariate(Distribution):
         return self._call(be, q, "isf", "iccdf")
 
     def _cdf(self, be: Backend, x: Array) -> Array:
-        return be.asarray(self.source.scipy_object.cdf(x))
+        return self._call(be, self._on_steps(x), "cdf", "cdf")
 
     def _sf(self, be: Backend, x: Array) -> Array:
-        return self._call(be, x, "sf", "ccdf")
+        return self._call(be, self._on_steps(x), "sf", "ccdf")
+
+    def _on_steps(self, x: Array) -> Array:
+        """`x`, rounded down if the values are whole numbers. Between those, SciPy may interpolate or give NaN."""
+        dist = self.source.scipy_object
+        family = getattr(dist, "dist", dist)
+        if not self._discrete or hasattr(family, "xk"):  # a table of any values
+            return x
+        shifts = getattr(dist, "args", ())[getattr(family, "numargs", 0) :]
+        loc = shifts[0] if shifts else getattr(dist, "kwds", {}).get("loc", 0)
+        return np.where(np.mod(loc, 1) == 0, np.floor(x), x)
 
     def _log_terms(self, be: Backend, x: Array) -> Array:
         dist = self.source.scipy_object

@@ -1,7 +1,5 @@
 """Brownian paths as sums of independent steps. A rotation decides how each coordinate moves the steps."""
 
-import collections
-import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from xpmc._statistics.readout import safe_sqrt
 from ..base import Distribution, coarsening_at
 from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
 from .continuous import LOG_ROOT_TWO_PI
+from .path_rotations import rotated, rotation_for
 
 
 class BrownianMotion(Distribution):
@@ -25,7 +24,8 @@ class BrownianMotion(Distribution):
     factor : {"pca", "bridge", "steps"}
         How a path is built; its law is the same. "pca" gives the first coordinates the most variance, which suits
         Sobol points and averages along the path. "bridge" draws the end first, and then halves each interval.
-        "steps" goes from left to right, and its cost grows only as the number of times, not as its square.
+        "steps" goes from left to right, and is the quickest. For over 4,096 uneven times, "pca" gives the components
+        of the path at 256 of them, and a bridge fills in the rest.
     start, drift, volatility : float
         The path is ``start + drift * t + volatility * W(t)``, for a standard W that is 0 at time 0.
 
@@ -48,7 +48,10 @@ class BrownianMotion(Distribution):
     drift: Array
     volatility: Array
     _rotation: Array | None
-    """The orthogonal matrix that takes independent normals to the standardised steps."""
+    """The orthogonal matrix that takes independent normals to the standardised steps, or for a long path turns the
+    first few of them."""
+    _splits: Array | None = None
+    """For a long bridge, how each interval is divided."""
 
     def __init__(
         self, times: Any, factor: str = "pca", *, start: Any = 0.0, drift: Any = 0.0, volatility: Any = 1.0
@@ -63,14 +66,10 @@ class BrownianMotion(Distribution):
         times = require(times, lambda t: (t[0] >= 0) & (t[1:] > t[:-1]).all(), "times must rise, from 0 up")
         # Any rotation gives the right law, so traced times get that of equal steps.
         steps = np.ones(shape) if is_traced(times) else np.diff(on_host(times).astype(float), prepend=0.0)
-        rotation = None
-        if factor != "steps" and (moving := steps[steps > 0]).size:
-            rotation = np.roll(np.eye(len(steps)), len(steps) - len(moving), axis=0)
-            rotation[-len(moving) :, : len(moving)] = (_principal if factor == "pca" else _bridge)(moving)
-            rotation = rotation.astype(np.float32 if str(times.dtype).endswith("float32") else float)
-        super().__init__(
-            times=times, factor=factor, shape=shape, _rotation=rotation, _has_density=bool(steps[0] > 0), **numbers
-        )
+        dtype = np.float32 if str(times.dtype).endswith("float32") else float
+        rotation, splits = (None if part is None else part.astype(dtype) for part in rotation_for(steps, factor))
+        tables = {"_rotation": rotation, "_splits": splits}
+        super().__init__(times=times, factor=factor, shape=shape, _has_density=bool(steps[0] > 0), **tables, **numbers)
 
     def _spreads(self, be: Backend) -> Array:
         return self.volatility * safe_sqrt(be, _steps_of(be, self.times))
@@ -87,7 +86,7 @@ class BrownianMotion(Distribution):
         return be.xp.reshape(self._draw_normal(be, be.xp.reshape(be.special("ndtri", u), (-1, *self.shape))), u.shape)
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
-        steps = z.T if self._rotation is None else be.matmul(self._rotation, z.T)
+        steps = z.T if self.factor == "steps" else rotated(be, z.T, self._rotation, self._splits, self._has_density)
         return self._mean() + be.xp.cumulative_sum(steps * self._spreads(be)[:, None], axis=0).T
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
@@ -100,26 +99,3 @@ class BrownianMotion(Distribution):
 
 def _steps_of(be: Backend, path: Array) -> Array:
     return be.xp.concat([path[..., :1], path[..., 1:] - path[..., :-1]], axis=-1)
-
-
-def _principal(steps: Any) -> Any:
-    """The principal components of the path, as directions of the standardised steps, largest variance first."""
-    count, places = len(steps), np.arange(len(steps))
-    if np.ptp(steps) <= 1e-6 * steps[0]:  # equal steps have them in closed form
-        turns = np.outer(2 * places + 1, 2 * places + 1) % (8 * count + 4)
-        return np.cos(turns * (math.pi / (4 * count + 2))) * (2 / math.sqrt(2 * count + 1))
-    vectors = np.linalg.eigh(np.outer(np.sqrt(steps), np.sqrt(steps)) * (count - np.maximum.outer(places, places)))[1]
-    return (vectors * np.where(np.sqrt(places + 2) @ vectors < 0, -1, 1))[:, ::-1]
-
-
-def _bridge(steps: Any) -> Any:
-    """Haar's basis: the first direction moves the end, and each later one the middle of an interval alone."""
-    columns, intervals = [np.sqrt(steps)], collections.deque([(0, len(steps))])
-    while intervals:
-        start, stop = intervals.popleft()
-        if (middle := (start + stop) // 2) > start:
-            columns.append(np.zeros(len(steps)))
-            for part, sign in ((slice(start, middle), 1), (slice(middle, stop), -1)):
-                columns[-1][part] = sign * np.sqrt(steps[part]) / steps[part].sum()
-            intervals += [(start, middle), (middle, stop)]
-    return np.stack([column / np.linalg.norm(column) for column in columns], axis=1)

@@ -2,16 +2,28 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
-from xpmc._backends import Array, Backend
+from xpmc._backends import Array, Backend, Static
+from xpmc._backends.trees import is_traced
 from ..base import Family, on_support
-from ..parameters import checked
+from ..parameters import checked, on_host
+from . import large_counts
 from .discrete import NO_GRADIENT
 
 
 class _Count(Family):
     _discrete = True
+    _is_large: Static[bool] = False
+    """Set by `_bind`: whether the usual formulas, which are quicker, could lose over a third of their digits."""
+
+    def _size(self) -> Array:
+        """The parameter that the round-off in the usual formulas grows with."""
+        raise NotImplementedError
+
+    def _bind(self, be: Backend) -> Self:
+        is_large = is_traced(size := self._size()) or bool(on_host(size).max() > be.eps ** (-1 / 3))
+        return super()._bind(be)._replace(_is_large=is_large)
 
     def _moments(self) -> tuple[Array, Array, Array]:
         """The mean, the variance, and the third central moment over the variance."""
@@ -49,11 +61,22 @@ class _Count(Family):
         count = be.loop(lambda state: xp.any(is_open(*state[:2])), probe, start)[1]
         return xp.where(score == -math.inf, 0.0, count) + be.refuse_gradient(0 * self._moments()[0], NO_GRADIENT)
 
-    def _tail(self, be: Backend, x: Array, upper: bool, within: Callable[[Array], Array]) -> Array:
-        """A `cdf`, or an `sf` if `upper`. `within` is the formula for counts from 0 up to but excluding the largest."""
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        return self._tail(be, x, False)
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return self._tail(be, x, True)
+
+    def _tail_within(self, be: Backend, k: Array, upper: bool) -> Array:
+        """`_tail` for counts from 0 up to but excluding the largest."""
+        raise NotImplementedError
+
+    def _tail(self, be: Backend, x: Array, upper: bool) -> Array:
+        """A `cdf`, or an `sf` if `upper`."""
         xp, k = be.xp, be.xp.floor(x)
         is_outside = (k < 0) | (k >= self._largest())
-        return xp.where(is_outside, be.asarray((k < 0) == upper), within(xp.where(is_outside, 0.0, k)))
+        within = self._tail_within(be, xp.where(is_outside, 0.0, k), upper)
+        return xp.where(is_outside, be.asarray((k < 0) == upper), within)
 
 
 def _times_log(be: Backend, count: Array, value: Array) -> Array:
@@ -85,14 +108,18 @@ class Poisson(_Count):
     def _largest(self) -> Array:
         return math.inf
 
-    def _cdf(self, be: Backend, x: Array) -> Array:
-        return self._tail(be, x, False, lambda k: be.special("gammaincc", k + 1, self.rate))
+    def _size(self) -> Array:
+        return self.rate
 
-    def _sf(self, be: Backend, x: Array) -> Array:
-        return self._tail(be, x, True, lambda k: be.special("gammainc", k + 1, self.rate))
+    def _tail_within(self, be: Backend, k: Array, upper: bool) -> Array:
+        if self._is_large:
+            return large_counts.poisson_tail(be, k, self.rate, upper)
+        return be.special("gammainc" if upper else "gammaincc", k + 1, self.rate)
 
     def _log_terms(self, be: Backend, x: Array) -> Array:
         def formula(k: Array) -> Array:
+            if self._is_large:
+                return large_counts.log_poisson(be, k, self.rate, self.rate - k)
             return _times_log(be, k, self.rate) - self.rate - be.special("gammaln", k + 1)
 
         return on_support(be, (x >= 0) & (x < math.inf) & (x == be.xp.floor(x)), x, 0.0, formula)
@@ -128,18 +155,20 @@ class Binomial(_Count):
     def _largest(self) -> Array:
         return self.trials
 
-    def _failures(self, be: Backend, k: Array) -> Array:
-        return be.clip(self.trials - k, 1.0, math.inf)
+    def _size(self) -> Array:
+        return self.trials
 
-    def _cdf(self, be: Backend, x: Array) -> Array:
-        return self._tail(be, x, False, lambda k: be.special("betainc", self._failures(be, k), k + 1, 1 - self.p))
-
-    def _sf(self, be: Backend, x: Array) -> Array:
-        return self._tail(be, x, True, lambda k: be.special("betainc", k + 1, self._failures(be, k), self.p))
+    def _tail_within(self, be: Backend, k: Array, upper: bool) -> Array:
+        failures = be.clip(self.trials - k, 1.0, math.inf)
+        if self._is_large:
+            return large_counts.binomial_tail(be, k, failures, self.p, upper)
+        return be.special("betainc", *((k + 1, failures, self.p) if upper else (failures, k + 1, 1 - self.p)))
 
     def _log_terms(self, be: Backend, x: Array) -> Array:
         def formula(k: Array) -> Array:
             xp, rest = be.xp, self.trials - k
+            if self._is_large:
+                return large_counts.log_binomial(be, k, rest, self.p)
             whole, *parts = (be.special("gammaln", count + 1) for count in (self.trials, k, rest))
             ways = whole - parts[0] - parts[1]
             return ways + _times_log(be, k, self.p) + rest * xp.log1p(-xp.where(rest == 0, 0.0, self.p))
