@@ -11,6 +11,7 @@ from xpmc._distributions.spaces import Space
 from xpmc._results.estimate import Estimate
 from xpmc._results.indexing import MAX_COV_COLUMNS
 from xpmc._statistics.accumulator import Accumulator
+from xpmc._statistics.moments import with_cov_between_groups
 from xpmc._statistics.summary import Grouping, Summary, safe_range, summarize
 from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values, joined
 from .evaluation.terms import Terms, Values, accumulator_of, arrange, less_correction, with_stage_weights
@@ -126,7 +127,7 @@ class BlockEvaluation:
             binned = problem.report.summarize(be, rows)
         if correction is not None:
             terms = less_correction(be, terms, correction, job.adapted and job.adapted.exponent)
-        if job.cov and binned is None:
+        if cov := job.cov and binned is None:
             check_cov(terms)
         unweighted = None if block.weights is None else (terms.columns, block.weights)
         summary = summarize(
@@ -138,9 +139,11 @@ class BlockEvaluation:
             shift=terms.shift,
             unweighted=unweighted if bare is None else (bare, jacobian),
             counts=None if job.marks is None else self._steps_before(job.marks),
-            cross=job.cov and binned is None,
+            cross=cov and not job.point_set.replicated,
             means_only=job.is_wide and job.point_set.replicated,
         )
+        if cov and job.point_set.replicated:
+            summary = summary._replace(units=with_cov_between_groups(be, summary.units))
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
         place = (self.steps, LAST_BLOCK if self.index is None else self.index)
         accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)._replace(binned=binned)

@@ -21,12 +21,17 @@ class Moments(Record):
     fourth: Array | None
     """(P, L, 1), the mean fourth power of the first column's deviations, for pairs."""
     cross: Array | None
-    """(L, P·K, P·K), the spread between all outputs."""
+    """(L, P·K, P·K), the spread between all outputs; or a scalar, which asks for it from the groups' means alone."""
 
 
 def unpaired(count: Array, center: Array, offset: Array, spread: Array) -> Moments:
     """Moments with no pairs, and no covariance between outputs."""
     return Moments(count=count, center=center, offset=offset, spread=spread, paired=False, fourth=None, cross=None)
+
+
+def with_cov_between_groups(be: Backend, moments: Moments) -> Moments:
+    """For replicates. Their means give the covariance between outputs, so no matrix is kept for each of them."""
+    return moments._replace(cross=be.constant(0.0))
 
 
 def _outer(vector: Array) -> Array:
@@ -155,19 +160,29 @@ def merge_moments(be: Backend, a: Moments, b: Moments) -> Moments:
     center = a.center + offset
     rest = 1 - share
     spread = a.spread * rest[..., None] + b.spread * share[..., None]
-    cross = None if a.cross is None or b.cross is None else a.cross * rest + b.cross * share
     if not a.paired:
         spread = spread + (share * rest)[..., None] * _outer(gap)
-        if cross is not None:
-            cross = cross + share * rest * _outer(_by_group(be, gap))
     return a._replace(
         count=count,
         center=center,
         offset=offset - (center - a.center),
         spread=spread,
         fourth=None if a.fourth is None or b.fourth is None else a.fourth * rest + b.fourth * share,
-        cross=cross,
+        cross=_merged_cross(be, a, b, share, gap),
     )
+
+
+def _merged_cross(be: Backend, a: Moments, b: Moments, share: Array, gap: Array) -> Array | None:
+    if a.cross is None or b.cross is None:
+        return None
+    if not (a.cross.ndim and b.cross.ndim):  # replicates from an older checkpoint hold matrices that nothing reads
+        return b.cross if a.cross.ndim else a.cross
+    # In place, as a new matrix costs more than the arithmetic.
+    cross = a.cross * (1 - share)
+    cross += b.cross * share
+    if not a.paired:
+        cross += share * (1 - share) * _outer(_by_group(be, gap))
+    return cross
 
 
 def rescale_moments(be: Backend, moments: Moments, factor: Array) -> Moments:
@@ -179,7 +194,7 @@ def rescale_moments(be: Backend, moments: Moments, factor: Array) -> Moments:
         offset=moments.offset * per_group,
         spread=moments.spread * _outer(per_group),
         fourth=None if fourth is None else fourth * per_group[..., :1] ** 4,
-        cross=None if cross is None else cross * _outer(be.xp.reshape(factor, (-1,))),
+        cross=cross if cross is None or not cross.ndim else cross * _outer(be.xp.reshape(factor, (-1,))),
     )
 
 
