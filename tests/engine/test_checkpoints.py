@@ -234,6 +234,7 @@ def test_a_short_run_that_was_begun_with_no_pilot_goes_on_without_one(tmp_path, 
     monkeypatch.setattr("xpmc._engine.checkpoints.cache.WORTH_SAVING", 0.0)
     with monkeypatch.context() as released:
         released.setattr("xpmc._adaptive.methods.POLICY", [])
+        released.setattr("xpmc._engine.checkpoints.resuming.Witnesses", lambda: None)
         with pytest.raises(KeyboardInterrupt):
             call(checkpoint=tmp_path / "run")
         whole = call()

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._backends import Array, Backend, Stream, map_leaves
 from xpmc._designs.base import Block
-from xpmc._distributions.spaces import Space
+from xpmc._distributions.spaces import Space, convert
 from xpmc._results.estimate import Estimate
 from xpmc._results.indexing import MAX_COV_COLUMNS
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.moments import with_cov_between_groups
+from xpmc._statistics.outliers import outliers_of
 from xpmc._statistics.summary import Grouping, Summary, safe_range, summarize
 from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values, joined
 from .evaluation.terms import Terms, Values, accumulator_of, arrange, less_correction, with_stage_weights
@@ -121,7 +122,8 @@ class BlockEvaluation:
         terms, bare = arrange(
             be, values, ratio=problem.ratio, known=problem.known, pivot=job.pivot, jacobian=jacobian, log=problem.log
         )
-        binned = None
+        place, binned = (self.steps, LAST_BLOCK if self.index is None else self.index), None
+        outliers = outliers_of(be, terms.columns, terms.shift, values.observed, *place) if job.finds_outliers else None
         if problem.report is not None:
             rows = Rows(values, terms.columns, terms.shift, terms.complex, jacobian, block)
             binned = problem.report.summarize(be, rows)
@@ -145,8 +147,8 @@ class BlockEvaluation:
         if cov and job.point_set.replicated:
             summary = summary._replace(units=with_cov_between_groups(be, summary.units))
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
-        place = (self.steps, LAST_BLOCK if self.index is None else self.index)
-        accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)._replace(binned=binned)
+        accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)
+        accumulator = accumulator._replace(binned=binned, outliers=outliers)
         mix = job.adapted.residual_mix if job.adapted and bare is not None and problem.ratio else None
         # Stages from another run may have been learned for other outputs.
         if mix is None or problem.log or mix.shape[0] != terms.columns.shape[0]:
@@ -215,6 +217,16 @@ def point_at(job: Job, steps: int, index: Any, row: Any) -> Array:
     points, space, _ = _through_stages(job, drawn)
     x = job.problem.locate(points, steps * job.point_set.step_rows, space)[0]
     return be.asarray(be.stop_gradient(be.xp.take(x, be.xp.reshape(be.integers(row), (1,)), axis=0)[0, ...]))
+
+
+def source_at(job: Job, steps: int, index: Any, row: Any) -> Array:
+    """One row of a block as normal scores (1, dimension), after any stages; or with no quantile map, as f got it."""
+    be, row = job.backend, job.backend.xp.reshape(job.backend.integers(row), (1,))
+    drawn = job.point_set.block(be, _stream_of(job, steps, index), steps, index).points
+    if isinstance(drawn, Stream):
+        return be.xp.take(job.problem.locate(drawn, steps * job.point_set.step_rows)[0], row, axis=0)
+    points, space, _ = _through_stages(job, drawn)
+    return convert(be, be.xp.take(points, row, axis=0), space, "normal")
 
 
 def check_cov(terms: Terms) -> None:

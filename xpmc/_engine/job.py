@@ -48,6 +48,8 @@ class Job(Record):
     """The most numbers a point that the blocks have room for; None once the outputs have been seen."""
     is_wide: Static[bool] = False
     """Whether outputs are so many that a summary is as large as a block. Blocks are then merged one by one."""
+    finds_outliers: Static[bool] = False
+    """Whether each block notes where its most unusual terms lie, for a checkpoint."""
     overhead: Static[int]
     """Evaluations spent before the first block."""
 

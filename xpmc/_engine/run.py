@@ -59,6 +59,8 @@ class Run:
         self.progress.total = None if tolerance else self._evaluations(self.job.point_set.total)
         try:
             if has_pilot(self.job):
+                if self.checkpoint:
+                    self.checkpoint.storage.require_writable()
                 map_slices = self.scheduler.map_slices if self.job.backend.blocks_per_call == 1 else in_turn
                 self.job = run_pilot(self.job, self.compiler, map_slices)
                 self.progress.total = self.progress.total and self._evaluations(self.job.point_set.total)
@@ -106,8 +108,11 @@ class Run:
             return self.tree.total(self.merge), self.tree.position
         if self.tree.ending is not None and self.tree.ending[0] == stop:
             return functools.reduce(self.merge, self.tree.ending[1], self.tree.total(self.merge)), stop
+        self._prepare_checkpoint(stop)
         with contextlib.closing(self.scheduler.accumulators(self.job, self.ready, self.tree.position, stop)) as results:
             for block_range, accumulator in results:
+                if self.checkpoint and self.checkpoint.witnesses and accumulator.outliers:
+                    self.checkpoint.witnesses.notice(self.ready, self.compiler, accumulator.outliers)
                 if not is_whole(point_set, block_range):
                     last_blocks.append(accumulator)
                     continue
@@ -124,6 +129,17 @@ class Run:
             if self.checkpoint:
                 self.checkpoint.cache.entries.clear()
         return functools.reduce(self.merge, last_blocks, self.tree.total(self.merge)), stop
+
+    def _prepare_checkpoint(self, stop: int) -> None:
+        """Before the blocks up to step `stop`."""
+        if self.checkpoint is None:
+            return
+        # A finished file of format 1 lacks the short blocks that end its run, so those alone need no saving.
+        first = next(block_ranges(self.job.point_set, self.tree.position, stop), None)
+        if first is not None and is_whole(self.job.point_set, first):
+            self.checkpoint.storage.require_writable()
+        if self.checkpoint.witnesses and self.job.finds_outliers:
+            self.checkpoint.witnesses.draw(self.job)
 
     def _is_hopeless(self) -> bool:
         # Test only after a power of two of blocks. A task always ends there, so the stop does not depend on workers.

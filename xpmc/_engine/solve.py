@@ -10,7 +10,7 @@ from xpmc._backends.base import Compiler
 from xpmc._backends.streams import TRACED_WITHOUT_SEED, is_key, open_stream
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.figures import Trace
-from .checkpoints.resuming import Checkpoint
+from .checkpoints.resuming import Checkpoint, claimed
 from .evaluation.problem import Problem
 from .evaluation.slices import TooWide, call_everything, check_width, first_slice_rows
 from .job import PART, Job
@@ -49,6 +49,11 @@ class _Subject(Record):
 
 
 def solve(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
+    with claimed(execution.checkpoint):
+        return _solve(problem, settings, execution)
+
+
+def _solve(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
     be, started = problem.backend, time.perf_counter()
     stream = open_stream(execution.seed, be)
     for index in execution.part:

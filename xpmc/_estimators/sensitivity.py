@@ -21,7 +21,7 @@ from xpmc._distributions.combinators.compound import Joint
 from xpmc._distributions.families.continuous import Normal
 from xpmc._distributions.families.multivariate import MultivariateNormal
 from xpmc._distributions.parameters import on_host
-from xpmc._engine.checkpoints.resuming import Checkpoint
+from xpmc._engine.checkpoints.resuming import Checkpoint, claimed
 from xpmc._engine.evaluation.integrand import Integrand
 from xpmc._results import formatting
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
@@ -178,7 +178,8 @@ def sensitivity(
     fit = _Fit()
     if name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
-        fit = _resumed(stored, inputs) or _fitted(f, dist, options, share, name == "tensor")
+        with claimed(stored):
+            fit = _resumed(stored, inputs) or _fitted(f, dist, options, share, name == "tensor")
         options["method"] = fit.adapted
     pairs = _PickFreeze(name="f", function=f, takes_args=True, vectorized=vectorized, point_shape=dist.shape)
     result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - fit.evaluations) // each})

@@ -3,6 +3,7 @@
 from typing import Any
 
 from xpmc._backends import Array, Backend, Record, Static, fusable
+from .outliers import Outliers, merge_outliers
 from .summary import Summary, merge_summaries
 from .tally import Tally, merge_tallies
 
@@ -26,6 +27,8 @@ class Accumulator(Record):
     """The first such point. Until it is located, only its place, as `nonfinite_rows` gives it."""
     faults: Array | None
     """From a rejection sampler: the excess over its log bound, and whether it accepted too few draws to go on."""
+    outliers: Outliers | None = None
+    """For a checkpoint, which stores the points and not these places."""
 
 
 @fusable
@@ -53,6 +56,7 @@ def merge_accumulators(be: Backend, a: Accumulator, b: Accumulator) -> Accumulat
         nonfinite=a.nonfinite + b.nonfinite,
         example=xp.where(a.nonfinite > 0, a.example, b.example),
         faults=None if a.faults is None else xp.maximum(a.faults, b.faults),
+        outliers=merge_outliers(be, a.outliers, b.outliers),
     )
 
 

@@ -1,8 +1,11 @@
 """The container of every checkpoint format: a zip of NumPy arrays and one JSON header, with no pickle."""
 
 import contextlib
+import functools
 import json
 import os
+import stat
+import sys
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -21,16 +24,25 @@ def _partial(path: str) -> str:
 
 
 def check_writable(path: str) -> None:
-    try:
-        if os.path.isdir(path):
-            raise IsADirectoryError(0, "it is a directory")
-        with open(_partial(path), "wb"):
-            pass
-        os.remove(_partial(path))
-    except OSError as error:
-        raise type(error)(
-            f"checkpoint {path} cannot be written: {error.strerror}; name a file in a folder that you can write to"
-        ) from None
+    if os.path.isdir(path):
+        raise IsADirectoryError(0, "it is a directory")
+    with open(_partial(path), "wb"):
+        pass
+    os.remove(_partial(path))
+
+
+def _open_like(path: str, partial: str, flags: int) -> int:
+    """Open `partial` with the mode and the owners of `path`. It is never more open to others than that is."""
+    if sys.platform == "win32" or not os.path.exists(path):  # on Windows, access follows the folder
+        return os.open(partial, flags, 0o666)
+    old, descriptor = os.stat(path), os.open(partial, flags, 0o600)
+    # Only root may give a file away, and some file systems have neither owners nor modes.
+    for owners in ((-1, old.st_gid), (old.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, *owners)
+    with contextlib.suppress(OSError):
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+    return descriptor
 
 
 def write(path: str, contents: Contents) -> None:
@@ -38,13 +50,13 @@ def write(path: str, contents: Contents) -> None:
     header = np.frombuffer(json.dumps(contents.header).encode(), np.uint8)
     partial = _partial(path)
     try:
-        with open(partial, "wb") as file:
+        with open(partial, "wb", opener=functools.partial(_open_like, path)) as file:
             np.savez(file, header=header, **contents.arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
     finally:
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):
             os.remove(partial)
 
 

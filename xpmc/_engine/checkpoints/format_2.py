@@ -2,7 +2,8 @@
 
 A new kind of stage needs nothing here, as it stores itself under its tag. For any other change to what is stored,
 or to what a stored block means, add a format, and freeze the reader of this one as an upgrade to it. The header's
-"explanation" is optional: it is only text for `Estimate.explain`, and no result depends on it.
+"explanation" and the state's "witnesses" are optional, as no result depends on them: one is text for
+`Estimate.explain`, and the other only refuses more integrands than the fingerprint does.
 """
 
 import dataclasses
@@ -37,6 +38,7 @@ from ..merge_tree import Look, MergeTree
 from ..planning import Settings
 from .cache import CachedSlice, EvaluationCache
 from .file import FORMAT, VERSION, Contents
+from .witnesses import Witnesses
 
 
 def _fields(names: str, **renamed: str) -> dict[str, str]:
@@ -119,7 +121,13 @@ def _digest(be: Backend, tree: Any) -> str:
 
 
 def describe(
-    header: dict[str, Any], seed: Any, job: Job, tree: MergeTree, slices: dict[str, CachedSlice], fingerprint: Any
+    header: dict[str, Any],
+    seed: Any,
+    job: Job,
+    tree: MergeTree,
+    slices: dict[str, CachedSlice],
+    fingerprint: Any,
+    witnesses: Witnesses | None,
 ) -> Contents:
     arrays = {"fingerprint": fingerprint}
 
@@ -142,6 +150,7 @@ def describe(
     state = read(job, _JOB) | {"entries": tree.entries, "looks": tree.looks, "ending": tree.ending}
     state["adapted"] = job.adapted and job.adapted.store()
     state["bracket"] = job.problem.report and job.problem.report.store()
+    state["witnesses"] = witnesses and witnesses.store()
     state["slices"] = {key: {"seconds": seconds} | read(values, _VALUES) for key, (values, seconds) in slices.items()}
     header = {"format": FORMAT, "version": VERSION, **header, "seed": _seed_data(seed), "state": encode(state)}
     header["explanation"] = dataclasses.astuple(job.explanation)
@@ -184,7 +193,7 @@ def stages_of(contents: Contents) -> AdaptedState | None:
     return _state_of(contents)["adapted"]
 
 
-def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCache]:
+def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCache, Witnesses | None]:
     """`job` with the stored plan and the results of its pilot, and what the run had gathered."""
     state = _state_of(contents)
     slices = {
@@ -197,7 +206,8 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
     summary, decisions, spent = contents.header.get("explanation", (_UNEXPLAINED, (), {}))
     job = job._replace(explanation=Explanation(summary, tuple(map(Decision._make, decisions)), spent))
     job = after_pilot(job._replace(**_named(state, _JOB), adapted=state["adapted"], problem=problem))
-    return job, MergeTree(state["entries"], state["looks"], state["ending"]), EvaluationCache(slices)
+    witnesses = Witnesses(state["witnesses"]) if state.get("witnesses") else None
+    return job, MergeTree(state["entries"], state["looks"], state["ending"]), EvaluationCache(slices), witnesses
 
 
 def _seed_data(seed: Any) -> Any:

@@ -1,8 +1,8 @@
 """Save a run so that the same call resumes it, and refuse a file that belongs to another call."""
 
 import math
-import os
 import time
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from xpmc._adaptive.pilot.state import AdaptedState
@@ -15,31 +15,35 @@ from ..planning import Settings, rows_with_room
 from . import file, format_1, format_2
 from .cache import EvaluationCache
 from .fingerprint import fingerprint_of, fingerprints_agree
+from .storage import Storage
+from .witnesses import Witnesses
 
 SAVE_INTERVAL = 2.0
+_LEAST_POINTWISE = 2048  # an f that takes one point at a time is often slow, and witnesses would add 5% to a short run
+_ANOTHER_INTEGRAND = "was made with another integrand: its values at the stored points differ"
 
 
 class Checkpoint:
-    """One file. It is read and checked on construction, before any work. `begin` and `resume` follow."""
+    """One file. It is read on construction, before any work. `begin` follows, and `resume` once it is claimed."""
 
     settings: Settings
     seed: Any
     identity: dict[str, Any]
     """What a call must share with the one that made the file."""
     fingerprint: Any
+    witnesses: Witnesses | None
+    """None for a run that was begun without any."""
 
     def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a path, not {type(path).__name__}")
-        self.path = os.path.realpath(os.path.expanduser(os.fspath(path)))
-        file.check_writable(self.path)
-        self.contents = file.read(self.path) if os.path.exists(self.path) else None
-        if self.contents is not None and self.contents.header["version"] == 1:
-            self.contents = format_1.upgrade(self.contents)
+        self.storage = Storage(path)
         self.due = time.monotonic() + SAVE_INTERVAL
         self.cache = EvaluationCache()
         self._saved_tree: MergeTree | None = None
         self._saved_slices: set[str] = set()
+
+    @property
+    def contents(self) -> file.Contents | None:
+        return self.storage.contents
 
     def stored_seed(self) -> Any:
         """The seed in the file, for a call that gave none."""
@@ -55,14 +59,16 @@ class Checkpoint:
         self.settings, self.seed = settings, seed
         self.identity = format_2.identity(problem, settings, seed)
         is_old = self.contents is not None and self.contents.header["version"] == 1
-        self._as_stored = format_1.identity(problem, settings, seed) if is_old else self.identity
+        self._in_format_1 = format_1.identity(problem, settings, seed) if is_old else {}
 
     def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"checkpoint {self.path} {reason}. It was left untouched; use another path to start afresh")
+        advice = "It was left untouched; use another path to start afresh"
+        return ValueError(f"checkpoint {self.storage.path} {reason}. {advice}")
 
     def _check(self, contents: file.Contents, problem: Problem) -> None:
         stored = contents.header["identity"]
-        expected = {"bins or p": self.identity["bins or p"]} | self._as_stored
+        as_stored = self._in_format_1 if contents.header["version"] == 1 else None
+        expected = {"bins or p": self.identity["bins or p"]} | (as_stored or self.identity)
         if differing := [name for name, value in expected.items() if stored.get(name) != value]:
             if differing == ["names of the outputs"]:
                 fingerprint_of(problem)  # f has not been called yet, and a dict from it starts the run again
@@ -70,22 +76,30 @@ class Checkpoint:
         if unknown := format_2.unknown_stages(contents):
             raise self._refusal(f"holds a learned stage, {unknown[0]!r}, that needs a newer xpmc")
         if not fingerprints_agree(fingerprint_of(problem), contents.arrays["fingerprint"], problem.backend):
-            raise self._refusal("was made with another integrand: its values at the stored points differ")
+            raise self._refusal(_ANOTHER_INTEGRAND)
 
     def resume(self, job: Job) -> tuple[Job, MergeTree]:
         """The stored job and merge tree, extended to this call's budget; or `job` itself, if it may start afresh."""
+        job, tree = self._resumed(job)
+        can_afford = job.problem.f.vectorized or self.settings.budget >= _LEAST_POINTWISE
+        return job._replace(finds_outliers=can_afford and self.witnesses is not None), tree
+
+    def _resumed(self, job: Job) -> tuple[Job, MergeTree]:
         if self.contents is None:
-            self.fingerprint = fingerprint_of(job.problem)
+            self.fingerprint, self.witnesses = fingerprint_of(job.problem), Witnesses()
             return job, MergeTree()
         self._check(self.contents, job.problem)
         self.fingerprint = self.contents.arrays["fingerprint"]
-        restored, tree, self.cache = format_2.restore(self.contents, job)
+        restored, tree, self.cache, self.witnesses = format_2.restore(self.contents, job)
+        if self.witnesses is not None and not self.witnesses.agree(restored.problem):
+            raise self._refusal(_ANOTHER_INTEGRAND)
         self._saved_tree, self._saved_slices = tree, set(self.cache.entries)
         if not tree.entries:
             # Stored values of f serve only the stages that they were made under.
             is_same_size = self.settings.budget == self.contents.header["budget"]
             if is_same_size and restored.pilot_bound is not None:
                 return restored._replace(max_width=None), tree
+            self.witnesses = self.witnesses and Witnesses()
             if (
                 is_same_size
                 and job.learning is not None
@@ -120,16 +134,22 @@ class Checkpoint:
 
     def save_if_due(self, job: Job, tree: MergeTree) -> None:
         if time.monotonic() >= self.due:
-            self.save(job, tree)
+            # After a failure, waiting in every save would only slow the run.
+            self.save(job, tree, retry=not self.storage.is_failing)
 
-    def save(self, job: Job, tree: MergeTree) -> None:
+    def save(self, job: Job, tree: MergeTree, retry: bool = True) -> None:
         slices = self.cache.worth_saving()
         if not (tree.entries or slices) or (tree is self._saved_tree and slices.keys() <= self._saved_slices):
             return
         started = time.monotonic()
         header = {"identity": self.identity, "budget": self.settings.budget}
-        contents = format_2.describe(header, self.seed, job, tree, slices, self.fingerprint)
-        file.write(self.path, contents)
+        contents = format_2.describe(header, self.seed, job, tree, slices, self.fingerprint, self.witnesses)
+        if self.storage.write(contents, retry):
+            self._saved_tree, self._saved_slices = tree, set(slices)
         # A very wide summary must not spend all its time being saved.
-        self._saved_tree, self._saved_slices = tree, set(slices)
         self.due = time.monotonic() + max(SAVE_INTERVAL, 4 * (time.monotonic() - started))
+
+
+def claimed(checkpoint: Checkpoint | None) -> AbstractContextManager[None]:
+    """The context in which no other run may write to its file."""
+    return nullcontext() if checkpoint is None else checkpoint.storage.claimed()

@@ -1,0 +1,162 @@
+"""Recognise an integrand where its answer comes from, which the fingerprint's fixed points may never reach.
+
+The witnesses are points that the learned stages draw, the run's outliers, and the two sides of any jump that lies
+between an outlier and an ordinary point. A rare event with another threshold differs only near that jump.
+"""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xpmc._adaptive.pilot.stages import Points
+from xpmc._backends import Array
+from xpmc._backends.base import Compiler
+from xpmc._backends.streams import open_stream
+from xpmc._distributions.combinators.posterior import Posterior
+from xpmc._distributions.spaces import kronecker_points
+from xpmc._statistics.outliers import Outliers
+from ..blocks import LAST_BLOCK, source_at
+from ..evaluation.problem import Problem
+from ..evaluation.slices import first_slice_rows
+from ..job import Job
+from ..placement import for_reading
+
+_DRAWN = 15  # enough to land in each of a few modes
+_KEPT_OUTPUTS = 64
+_JUMP_ROUNDS = {32: 4, 64: 6}  # each narrows a jump fivefold; any nearer, and round-off could move a point across it
+
+
+class Seen(NamedTuple):
+    """Host arrays, with a row for each point."""
+
+    points: Any
+    """Normal scores; or for a distribution with no quantile map, its draws."""
+    values: Any
+
+    def rows(self, chosen: Any) -> "Seen":
+        return Seen(self.points[chosen], self.values[chosen])
+
+
+def _joined(*parts: Seen) -> Seen:
+    return Seen._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Witnesses:
+    """They are gathered as the run goes, since f must not be called again after an error or an interrupt."""
+
+    def __init__(self, stored: dict[str, Any] | None = None) -> None:
+        self.groups = {name: Seen(*group) for name, group in (stored["groups"] if stored else {}).items()}
+        """Those that are "drawn", and those of each output's outlier."""
+        self.log_sizes: dict[str, float] = stored["log_sizes"] if stored else {}
+
+    def store(self) -> dict[str, Any]:
+        return {"groups": self.groups, "log_sizes": self.log_sizes}
+
+    def agree(self, problem: Problem) -> bool:
+        """Whether `problem`, with the stored maps of any infinite axes, has the same values."""
+        # A narrow peak magnifies the round-off by which machines differ.
+        slack = math.sqrt(problem.backend.eps)
+        for points, old in {group.points.tobytes(): group for group in self.groups.values()}.values():
+            new = _evaluated(problem, points).values
+            size = np.max(np.where(np.isfinite(old), abs(old), 0), axis=0)
+            if new.shape != old.shape or not np.all(_same(new, old) | (abs(new - old) <= slack * size)):
+                return False
+        return True
+
+    def draw(self, job: Job) -> None:
+        """Call this after the pilot."""
+        if "drawn" in self.groups:
+            return
+        problem, reader = job.problem, for_reading(job)
+        if (dimension := problem.source._dimension) is None:
+            drawn = job.backend.to_host(problem.locate(open_stream(1, job.backend), _DRAWN)[0])
+        else:
+            be = reader.backend
+            points = Points(be.asarray(np.clip(kronecker_points(_DRAWN, dimension), 1e-6, 1 - 1e-6).T))
+            points = points if reader.adapted is None else reader.adapted.transform(be, points, True)
+            drawn = be.to_host(points.in_space(be, "normal").values).T
+        self.groups["drawn"] = _evaluated(problem, drawn)
+
+    def notice(self, ready: Job, compiler: Compiler, outliers: Outliers) -> None:
+        """Take on each outlier that is over twice as large as its output's last, which happens only a few times."""
+        be, found = ready.backend, {}
+        for output, size in enumerate(outliers.log_sizes.tolist()):
+            if not self.log_sizes.get(name := str(output), -math.inf) + 1 < size < math.inf:
+                continue
+            steps, index, row = place = tuple(outliers.places[:, output].tolist())
+            if place not in found:
+                index = None if index == LAST_BLOCK else be.counter(index)
+                point = be.to_host(compiler(source_at, ready, steps, index, be.counter(row)))
+                outlier = _evaluated(ready.problem, point)
+                found[place] = _with_jump(ready.problem, outlier, self.groups["drawn"])
+            self.groups[name], self.log_sizes[name] = found[place], size
+
+
+def _with_jump(problem: Problem, outlier: Seen, others: Seen) -> Seen:
+    """`outlier`, and the sides of the steepest change on the line from it to the most different of the `others`."""
+    if problem.source._dimension is None and (problem.source._discrete or outlier.points.dtype.kind != "f"):
+        return outlier
+    both = _joined(outlier, others)
+    sizes = np.where(np.isfinite(both.values), both.values, both.values[:1])
+    span = np.max(np.nan_to_num(abs(sizes - sizes[:1])), axis=0)
+
+    def changes(left: Any, right: Any) -> Any:
+        """The largest in any column, as a share of its span."""
+        shares = np.nan_to_num(abs(left - right) / span, nan=1.0, posinf=1.0)
+        return np.max(np.where(_same(left, right), 0.0, shares), axis=1)
+
+    farthest = int(np.argmax(gaps := changes(both.values, outlier.values)))
+    sides, gap = both.rows([0, farthest]), gaps[farthest]
+    shares = np.linspace(0, 1, 6, dtype=both.points.dtype)[1:-1].reshape(-1, *[1] * (both.points.ndim - 1))
+    # The run itself never needed these points, so an f that fails at one must not end it.
+    with contextlib.suppress(Exception):
+        for _ in range(_JUMP_ROUNDS[problem.backend.bits]):
+            between = _evaluated(problem, sides.points[0] + shares * (sides.points[1] - sides.points[0]))
+            line = _joined(sides.rows([0]), between, sides.rows([1]))
+            steepest = int(np.argmax(gaps := changes(line.values[:-1], line.values[1:])))
+            if gaps[steepest] <= gap / 2:  # f is smooth here, so any change in it shows at any point
+                break
+            sides, gap = line.rows([steepest, steepest + 1]), gaps[steepest]
+    return _joined(outlier, sides)
+
+
+def _same(left: Any, right: Any) -> Any:
+    return (left == right) | (np.isnan(left) & np.isnan(right))
+
+
+def _evaluated(problem: Problem, points: Any) -> Seen:
+    """In calls of one size, which a compiler has met and which differs from every axis of a point."""
+    rows = first_slice_rows(problem)
+    padded = points[np.minimum(np.arange(-(-len(points) // rows) * rows), len(points) - 1)]
+    values = [_values(problem._replace(report=None), part) for part in np.split(padded, len(padded) // rows)]
+    return Seen(points, np.concatenate(values)[: len(points)])
+
+
+def _values(problem: Problem, points: Any) -> Any:
+    be, rows = problem.backend, len(points)
+    if problem.source._dimension is None:
+        x = be.adopt(points)
+        values = problem.evaluate(x, _log_density(problem, x))
+    else:
+        values = problem.evaluate(*problem.locate(be.asarray(points), rows, "normal"))
+    extras = (values.given, values.log_weights, values.margin, values.observed, values.denominator)
+    parts = (be.to_host(part).reshape(rows, -1) for part in (values.f, *values.controls, *extras) if part is not None)
+    return np.concatenate([_folded(part.astype(complex)) for part in parts], axis=1)
+
+
+def _log_density(problem: Problem, x: Array) -> Array | None:
+    """The part of the weight of a sampler's draws that the user's code decides."""
+    be, target = problem.backend, problem.target
+    if isinstance(target, Posterior):
+        return target._log_likelihood(be, x)
+    return None if problem.proposal is None else target._logpdf(be, x)
+
+
+def _folded(outputs: Any) -> Any:
+    """Many outputs as a few weighted sums, so that a change in any of them shows."""
+    if (count := outputs.shape[1]) <= _KEPT_OUTPUTS:
+        return outputs
+    weighted = np.where(np.isfinite(outputs), outputs, 0) * (1 + kronecker_points(count, 1).T)
+    return np.add.reduceat(weighted, np.arange(0, count, -(-count // _KEPT_OUTPUTS)), axis=1)
