@@ -12,6 +12,7 @@ from xpmc._designs.base import Method, PointSet, Request, floor_power_of_two
 from xpmc._distributions.custom import point_size
 from xpmc._distributions.families.discrete import Counting
 from xpmc._results.explanation import Explanation
+from xpmc._results.indexing import MAX_COV_COLUMNS
 from .block_plan import MAX_BLOCKS, largest_block, trace_marks
 from .evaluation.problem import Problem
 from .job import Job, Probes
@@ -50,6 +51,9 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     size = max(point_size(problem.source), math.prod(problem.target.shape), width)
     is_wide = width > _WIDE
     rows = max(numbers // max(size, 2), min(_LEAST_ROWS, (_WIDE_ROOM if is_wide else _ROOM) * numbers // size), 1)
+    if settings.cov and width <= MAX_COV_COLUMNS:
+        # Each block may make and merge a matrix, which takes most of the time unless the block is nearly as large.
+        rows = max(rows, width * width // (2 * size))
     rows = settings.block_size or (rows if problem.f.vectorized else min(rows, _POINTWISE_ROWS))
     draw_rows = 0
     if be.draw_numbers and problem.f.vectorized and not (settings.portable or settings.block_size):

@@ -29,9 +29,11 @@ def outliers_of(
     if observed is not None:
         others = _few(xp.reshape(be.asarray(observed), (rows, -1)).T)
         terms, powers = xp.concat([terms, others]), xp.concat([powers, be.full(others.shape[:1], 0.0)])
-    distances = xp.abs(terms - xp.sum(terms / rows, axis=-1, keepdims=True))
-    sizes = xp.max(distances, axis=-1)
-    row = xp.min(xp.where(distances < sizes[:, None], rows - 1, be.arange(rows, xp.int32)), axis=-1)
+    # A few rows give a mean that is good enough, without a full pass.
+    some, high, low = be.every(terms, max(rows // 64, 1)), xp.max(terms, axis=-1), xp.min(terms, axis=-1)
+    mean = xp.sum(some / some.shape[-1], axis=-1)
+    sizes, farthest = xp.maximum(high - mean, mean - low), xp.where(high - mean >= mean - low, high, low)
+    row = xp.min(xp.where(terms == farthest[:, None], be.arange(rows, xp.int32), rows - 1), axis=-1)
     places = xp.stack([be.integers(steps) + 0 * row, be.integers(index) + 0 * row, row])
     return Outliers(log_sizes=xp.log2(sizes) + powers, places=places)
 
