@@ -35,6 +35,6 @@ def test_blocks_grow_with_the_matrix_that_each_must_merge(monkeypatch):
         moments, "_merged_cross", lambda be, a, *rest: merges.append(a.cross is not None) or merge(be, a, *rest)
     )
     slopes = np.linspace(1, 2, 1100)
-    est = xpmc.integrate(lambda x: x[:, None] * slopes, 0, 1, n=4096, method="plain", cov=True, rng=0)
-    assert 0 < sum(merges) < 10
+    est = xpmc.integrate(lambda x: x[:, None] * slopes, 0, 1, n=8192, method="plain", cov=True, rng=0)
+    assert 0 < sum(merges) < 20
     assert est.cov[0, -1] * est.n == pytest.approx(2 / 12, rel=0.1)

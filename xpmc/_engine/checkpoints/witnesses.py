@@ -23,9 +23,10 @@ from ..evaluation.slices import first_slice_rows
 from ..job import Job
 from ..placement import for_reading
 
-_DRAWN = 15  # enough to land in each of a few modes
+_DRAWN = 8  # enough to land in each of two or three modes
 _KEPT_OUTPUTS = 64
 _JUMP_ROUNDS = {32: 4, 64: 6}  # each narrows a jump fivefold; any nearer, and round-off could move a point across it
+_STEEP_ROUNDS = 3  # a change that spreads out sooner is smooth, and its movement shows at any point
 
 
 class Seen(NamedTuple):
@@ -47,27 +48,26 @@ class Witnesses:
     """They are gathered as the run goes, since f must not be called again after an error or an interrupt."""
 
     def __init__(self, stored: dict[str, Any] | None = None) -> None:
-        self.groups = {name: Seen(*group) for name, group in (stored["groups"] if stored else {}).items()}
-        """Those that are "drawn", and those of each output's outlier."""
-        self.log_sizes: dict[str, float] = stored["log_sizes"] if stored else {}
+        self.seen = Seen(*stored["seen"]) if stored and stored["seen"] else None
+        """The points that were drawn, and then those of the `outliers`, each once."""
+        self.outliers: dict[str, tuple[float, Any]] = stored["outliers"] if stored else {}
+        """For each output, the log size of its outlier; and that point, with the sides of any jump."""
 
     def store(self) -> dict[str, Any]:
-        return {"groups": self.groups, "log_sizes": self.log_sizes}
+        return {"seen": self.seen, "outliers": self.outliers}
 
     def agree(self, problem: Problem) -> bool:
         """Whether `problem`, with the stored maps of any infinite axes, has the same values."""
+        if self.seen is None:
+            return True
+        new, old = _evaluated(problem, self.seen.points).values, self.seen.values
         # A narrow peak magnifies the round-off by which machines differ.
-        slack = math.sqrt(problem.backend.eps)
-        for points, old in {group.points.tobytes(): group for group in self.groups.values()}.values():
-            new = _evaluated(problem, points).values
-            size = np.max(np.where(np.isfinite(old), abs(old), 0), axis=0)
-            if new.shape != old.shape or not np.all(_same(new, old) | (abs(new - old) <= slack * size)):
-                return False
-        return True
+        slack = math.sqrt(problem.backend.eps) * np.max(np.where(np.isfinite(old), abs(old), 0), axis=0)
+        return new.shape == old.shape and bool(np.all(_same(new, old) | (abs(new - old) <= slack)))
 
     def draw(self, job: Job) -> None:
         """Call this after the pilot."""
-        if "drawn" in self.groups:
+        if self.seen is not None:
             return
         problem, reader = job.problem, for_reading(job)
         if (dimension := problem.source._dimension) is None:
@@ -76,26 +76,32 @@ class Witnesses:
             be = reader.backend
             points = Points(be.asarray(np.clip(kronecker_points(_DRAWN, dimension), 1e-6, 1 - 1e-6).T))
             points = points if reader.adapted is None else reader.adapted.transform(be, points, True)
-            drawn = be.to_host(points.in_space(be, "normal").values).T
-        self.groups["drawn"] = _evaluated(problem, drawn)
+            drawn = be.to_host(points.in_space(be, "normal").values).T.copy()
+            drawn[0] = 0  # the median, which lies outside a rare event wherever the stages aim
+        self.seen = _evaluated(problem, drawn)
 
     def notice(self, ready: Job, compiler: Compiler, outliers: Outliers) -> None:
         """Take on each outlier that is over twice as large as its output's last, which happens only a few times."""
-        be, found = ready.backend, {}
+        assert self.seen is not None
+        be, problem, drawn = ready.backend, ready.problem, self.seen.rows(slice(_DRAWN))
+        kept, found = dict(self.outliers), {}
         for output, size in enumerate(outliers.log_sizes.tolist()):
-            if not self.log_sizes.get(name := str(output), -math.inf) + 1 < size < math.inf:
+            if not kept.get(str(output), (-math.inf,))[0] + 1 < size < math.inf:
                 continue
             steps, index, row = place = tuple(outliers.places[:, output].tolist())
             if place not in found:
                 index = None if index == LAST_BLOCK else be.counter(index)
                 point = be.to_host(compiler(source_at, ready, steps, index, be.counter(row)))
-                outlier = _evaluated(ready.problem, point)
-                found[place] = _with_jump(ready.problem, outlier, self.groups["drawn"])
-            self.groups[name], self.log_sizes[name] = found[place], size
+                found[place] = _with_jump(problem, _evaluated(problem, point), drawn).points
+            kept[str(output)] = size, found[place]
+        if found:
+            # They are evaluated together, as they will be compared, since f may depend on the other points of a call.
+            distinct = {points.tobytes(): points for _, points in kept.values()}
+            self.seen, self.outliers = _evaluated(problem, np.concatenate([drawn.points, *distinct.values()])), kept
 
 
 def _with_jump(problem: Problem, outlier: Seen, others: Seen) -> Seen:
-    """`outlier`, and the sides of the steepest change on the line from it to the most different of the `others`."""
+    """`outlier`, and the sides of any jump on the line from it to the most different of the `others`."""
     if problem.source._dimension is None and (problem.source._discrete or outlier.points.dtype.kind != "f"):
         return outlier
     both = _joined(outlier, others)
@@ -108,18 +114,18 @@ def _with_jump(problem: Problem, outlier: Seen, others: Seen) -> Seen:
         return np.max(np.where(_same(left, right), 0.0, shares), axis=1)
 
     farthest = int(np.argmax(gaps := changes(both.values, outlier.values)))
-    sides, gap = both.rows([0, farthest]), gaps[farthest]
+    sides, gap, rounds = both.rows([0, farthest]), gaps[farthest], 0
     shares = np.linspace(0, 1, 6, dtype=both.points.dtype)[1:-1].reshape(-1, *[1] * (both.points.ndim - 1))
     # The run itself never needed these points, so an f that fails at one must not end it.
     with contextlib.suppress(Exception):
-        for _ in range(_JUMP_ROUNDS[problem.backend.bits]):
+        while rounds < _JUMP_ROUNDS[problem.backend.bits]:
             between = _evaluated(problem, sides.points[0] + shares * (sides.points[1] - sides.points[0]))
             line = _joined(sides.rows([0]), between, sides.rows([1]))
             steepest = int(np.argmax(gaps := changes(line.values[:-1], line.values[1:])))
-            if gaps[steepest] <= gap / 2:  # f is smooth here, so any change in it shows at any point
+            if gaps[steepest] <= gap / 2:
                 break
-            sides, gap = line.rows([steepest, steepest + 1]), gaps[steepest]
-    return _joined(outlier, sides)
+            sides, gap, rounds = line.rows([steepest, steepest + 1]), gaps[steepest], rounds + 1
+    return _joined(outlier, sides) if rounds >= _STEEP_ROUNDS else outlier
 
 
 def _same(left: Any, right: Any) -> Any:
