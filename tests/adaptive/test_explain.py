@@ -132,7 +132,8 @@ def test_what_an_earlier_release_stored_says_that_it_has_no_reasons(tmp_path):
 def test_the_indices_count_their_audit_and_say_when_their_fit_was_stored(tmp_path):
     run = lambda: xpmc.sensitivity(PEAK.f, PEAK.dist, checkpoint=tmp_path / "run", rng=0).explain()
     first, resumed = run(), run()
-    assert first.spent["audit"] == resumed.spent["audit"] > 0
+    assert first.spent["audit"] > resumed.spent["audit"] > 0  # the stored fit's own audit counts as part of it
+    assert sum(first.spent.values()) == sum(resumed.spent.values())
     assert [row.outcome for row in first.decisions] == ["kept"]
     assert "checkpoint" in resumed.summary
 

@@ -35,7 +35,9 @@ def learned(name, **options):
 def test_stages_serve_again_on_any_backend_with_no_pilot(on, name):
     problem, stages = PROBLEMS[name], pickle.loads(pickle.dumps(learned(name)))
     est, without = problem(method=stages, rng=11, **on), problem(method="sobol", rng=11, backend="numpy")
-    assert ("+".join(est.stages), est.n) == (name, 2**16)
+    assert "+".join(est.stages) == name
+    assert set(est.explain().spent) <= {"audit", "estimate"}
+    assert est.explain().spent["estimate"] >= 7 / 8 * 2**16
     assert_covers(est, problem.exact)
     assert float(est.stderr) < without.stderr
 

@@ -25,6 +25,9 @@ class Shift(Stage):
     def apply(self, be, points):
         return points + self.by[:, None], -(self.by @ points) - be.xp.sum(self.by**2) / 2
 
+    def log_weight_at(self, be, images):
+        return be.xp.sum(self.by**2) / 2 - self.by @ images
+
     def coarsening(self, be):
         return 1.0
 

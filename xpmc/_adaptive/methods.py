@@ -195,8 +195,11 @@ class Interpolation(AdaptiveMethod):
             reason = "the budget is too small for it, or the inputs are too many"
             return Plan(point_set, explanation=without_pilot({TensorLearner.tag: reason}))
         rows = tuple(row for row in POLICY if row.learner.tag == TensorLearner.tag)
-        learning = _adaptation(request, rows, 2, size, required=self.required, audit_size=0, keeps_replicates=True)
-        return Plan(point_set, learning._replace(pilot_budget=request.budget - _LEAST_ROUND))
+        learning = _adaptation(request, rows, 2, size, required=self.required, keeps_replicates=True)
+        return Plan(
+            point_set,
+            learning._replace(pilot_budget=request.budget - _LEAST_ROUND - AUDIT_SAMPLES * learning.audit_size),
+        )
 
 
 @dataclass(frozen=True)

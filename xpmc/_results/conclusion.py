@@ -54,7 +54,7 @@ def conclude(
     if estimand.normalized:
         checks |= check_weights(weight_cv, ess)
         log_normalizer = _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
-    if reading.unsampled is not None:
+    if bound is not None or terms.plain is not None:
         checks["unsampled"] = shaper.check(reading.unsampled > MATERIAL_UNSAMPLED, reading.unsampled)
     if terms.plain is not None and estimand.replicated and (estimand.ratio or not estimand.probability):
         checks["poor_fit"] = shaper.check(xp.any(fits_poorly(be, be.stop_gradient(terms), tails.index, rows), axis=-1))

@@ -74,7 +74,7 @@ class Reading(NamedTuple):
     control_scores: Array | None
     """How many standard errors each control's mean lies from its known value."""
     cov: Array | None
-    unsampled: Array | None = None
+    unsampled: Array
     """The mass that an audit found and the run did not, as a share of all; 0 unless it outweighs the other errors."""
 
 
@@ -127,25 +127,25 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
     if estimand.grain is not None:
         span = over_columns(be, xp.max(summary.highs, axis=-1) - xp.min(summary.lows, axis=-1), loads)
         floor = xp.maximum(floor, be.stop_gradient(estimand.grain * span))
+    has_control = None
     if (noise := estimand.round_off) is not None:
-        in_use = noise > 0
+        has_control = noise > 0
         if estimand.grain is not None and summary.plain is not None:  # the control hides the steps of f from the span
             plain_stds = safe_sqrt(be, xp.linalg.diagonal(summary.plain.spread[:, 0, ...]))
             noise = noise + 2 * (estimand.grain * plain_stds.T).T
+            sizes = sizes + xp.where(has_control, plain_stds, 0.0)
         floor = floor + be.stop_gradient(over_columns(be, noise, loads))
-        if estimand.audit is not None and estimand.audit.is_remainder:
-            beyond = over_columns(be, xp.where(in_use, steep_remainder(be, summary, stds), 0.0), loads)
-            variance = variance + be.stop_gradient(beyond / rows) ** 2
     if estimand.even:
         hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
         variance = variance + be.stop_gradient(hidden)
-    unsampled = None
-    if estimand.audit is not None:
-        unseen = unseen_masses(be, estimand.audit, summary, None if noise is None else in_use)
-        unseen = be.stop_gradient(over_columns(be, unseen, loads))
-        share = unseen / (unseen + over_columns(be, sizes if noise is not None else xp.abs(point_mean), loads))
-        unsampled = be.stop_gradient(xp.where(unseen * unseen > variance, share, 0.0))
-        variance = variance + unseen**2
+    unsampled = be.stop_gradient(xp.zeros_like(variance))
+    if (audit := estimand.audit) is not None:
+        mass = unseen = over_columns(be, unseen_masses(be, audit, summary, has_control), loads)
+        if audit.is_remainder and has_control is not None:  # two estimates of one mass
+            steep = over_columns(be, xp.where(has_control, steep_remainder(be, summary, stds), 0.0), loads)
+            unseen = xp.maximum(unseen, steep / rows)
+        unsampled = be.stop_gradient(xp.where(mass**2 > variance, mass / (mass + over_columns(be, sizes, loads)), 0.0))
+        variance = variance + be.stop_gradient(unseen) ** 2
     variance = variance + floor * floor
     plain_spread = point_spread if summary.plain is None else summary.plain.spread[:, 0, ...]
     plain_std = safe_sqrt(be, _quadratic(be, plain_spread, found.plain_contrast))

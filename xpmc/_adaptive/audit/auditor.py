@@ -17,7 +17,7 @@ from ..pilot.importance import WeightedSample, sample_at
 from ..pilot.observer import Pilot
 from ..pilot.rounds import Round
 from ..pilot.sizes import ROUND_NUMBERS, SLACK
-from ..pilot.stages import Points, Stage, is_concentrated, is_control, is_invertible
+from ..pilot.stages import Concentrated, Points, Stage, is_concentrated, is_control, is_weighted
 from ..survey import Survey
 from .ranking import Errors, Ranking, errors_of, under_control, under_transform, usual_term
 
@@ -35,7 +35,7 @@ def audit_size(request: Request) -> int:
 
 def is_audited(stage: Stage) -> bool:
     """All are, but for a transform that leaves every region its share of the points, as a rotation does."""
-    return is_invertible(stage) or is_control(stage)
+    return is_weighted(stage) or is_control(stage)
 
 
 class Auditor:
@@ -80,17 +80,21 @@ class Auditor:
         """The cheapest come first."""
         be, survey = self.be, self.survey
         if is_concentrated(stage) and id(stage) not in self._own:
-            rows = min(max(self.pilot.audit_size // 4, _OWN_ROWS[0]), _OWN_ROWS[1])
-            own = lambda: sample_at(self.pilot, be.compiled(_own_points, be, stage, self.pilot.other_net(0, rows, 5)))
-            self._own[id(stage)] = self.pilot.for_audit(own) if self.pilot.audit_size else None
+            self._own[id(stage)] = self.pilot.for_audit(functools.partial(self._at_own_mass, stage))
         yield self._own.get(id(stage))
         yield from self.shared
-        starves = is_invertible(stage) and not be.holds(~stage.starves(be))
+        starves = is_weighted(stage) and not be.holds(~stage.starves(be))
         is_peaked = starves or survey.may_be_peaked
         if starves or is_control(stage) or survey.is_known("tails"):
             yield survey.tails
         if is_peaked:
             yield survey.peaks
+
+    def _at_own_mass(self, stage: Concentrated) -> WeightedSample | None:
+        pilot = self.pilot
+        rows = min(max(pilot.audit_size // 4, _OWN_ROWS[0]), _OWN_ROWS[1])
+        points = _own_points(self.be, stage, pilot.other_net(0, rows, purpose=5))
+        return points and sample_at(pilot, points)
 
     def _ranking(self, stage: Stage | None, sample: WeightedSample) -> Ranking:
         be = self.be
@@ -104,10 +108,9 @@ class Auditor:
         return under_control(be, stage, sample, usual_term(be, stage, self.survey.plain or sample), mean)
 
 
-def _own_points(be: Backend, stage: Stage, net: Points) -> Points:
-    assert is_concentrated(stage)
-    images, log_weight = stage.toward_mass(be, net.values)
-    return Points(images, log_weight=log_weight)
+@compiled
+def _own_points(be: Backend, stage: Concentrated, net: Points) -> Points | None:
+    return (found := stage.toward_mass(be, net.values)) and Points(found[0], log_weight=found[1])
 
 
 @compiled

@@ -6,7 +6,7 @@ from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._statistics.checks.unseen import Audit
 from ..pilot.importance import WeightedSample
 from ..pilot.rounds import Observation, Round, normalized
-from ..pilot.stages import Control, Invertible, rescaled
+from ..pilot.stages import Control, Weighted, rescaled
 
 _MEAN_SCORE = 5.0  # standard errors within which a sample must find a control's known mean
 _VAGUE, _LONE = (
@@ -80,7 +80,7 @@ def _ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) 
 
 
 @compiled
-def under_transform(be: Backend, stage: Invertible | None, sample: WeightedSample) -> Ranking:
+def under_transform(be: Backend, stage: Weighted | None, sample: WeightedSample) -> Ranking:
     """With no `stage`, for plain points."""
     points = sample.points
     own = 0.0 if stage is None else stage.log_weight_at(be, points.in_space(be, stage.space).values)

@@ -37,6 +37,10 @@ class Stage(Record):
         """The stage for another run, whose float type may differ; None if it could not be exact there."""
         return map_leaves(be.asarray, self)
 
+    def starves(self, be: Backend) -> Array:
+        """For a transform with weights, whether it may leave the tails so few points that an audit must look there."""
+        return be.adopt(True)
+
     def prepared(self, be: Backend) -> Self:
         """The stage with any tables that speed up many blocks. They are never stored."""
         return self
@@ -57,11 +61,10 @@ class Transform(Protocol):
         """The most by which it magnifies the rounding of its images, against that of floats near 1."""
 
 
-class Invertible(Transform, Protocol):
-    """A transform that may *starve* a region, or send it far fewer points. A run that uses one is audited."""
+class Weighted(Transform, Protocol):
+    """A transform with weights. It may *starve* a region, or send it far fewer points, so it is audited."""
 
-    def starves(self, be: Backend) -> Array:
-        """Whether it leaves some region, worth speaking of, several times fewer points, and has none to explore it."""
+    def starves(self, be: Backend) -> Array: ...
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:
         """The log weights (rows,) of the points that it takes to `images` (dimension, rows)."""
@@ -88,8 +91,11 @@ class Concentrated(Control, Protocol):
     mean: Array
     """(P, K). What `centered` has had taken from it."""
 
-    def toward_mass(self, be: Backend, u: Array) -> tuple[Array, Array]:
-        """Images of the uniform `u` (dimension, rows) that follow the control's size, and their log weights."""
+    def toward_mass(self, be: Backend, u: Array) -> tuple[Array, Array] | None:
+        """Images of the uniform `u` (dimension, rows) that follow the control's size, and their log weights.
+
+        None if it is an exact function of another control, which the same call has audited.
+        """
 
 
 def rescaled(be: Backend, terms: Array, exponent: Array | None, wanted: Array | None) -> Array:
@@ -104,10 +110,6 @@ def is_transform(stage: object) -> TypeGuard[Transform]:
     return hasattr(stage, "apply")
 
 
-def is_invertible(stage: object) -> TypeGuard[Invertible]:
-    return hasattr(stage, "log_weight_at")
-
-
 def is_control(stage: object) -> TypeGuard[Control]:
     return hasattr(stage, "centered")
 
@@ -116,7 +118,7 @@ def is_concentrated(stage: object) -> TypeGuard[Concentrated]:
     return hasattr(stage, "toward_mass")
 
 
-def is_weighted(stage: object) -> bool:
+def is_weighted(stage: object) -> TypeGuard[Weighted]:
     return is_transform(stage) and stage.weight is not None
 
 

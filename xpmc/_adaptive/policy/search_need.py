@@ -26,17 +26,19 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
         return NO_ROOM
     if c.survey.is_singular:
         return Offer(learner, needed_because="f is singular, which a map would only hide")
-    if c.survey.is_blind or share < VERY_SPARSE:
-        return needed("so few points carry the sum that only a search can find its mass")
+    if c.survey.is_blind:
+        return needed("only a search can find the mass")
     if not c.passes(c.leader()):
         return needed("the audit found mass that a run without it would miss") if searcher.has_room() else NO_ROOM
-    if share >= SPARSE or searcher.is_thin:
+    if share >= (VERY_SPARSE if searcher.is_thin else SPARSE):
         return "f is not peaked enough to be worth a search"
     trials = (candidate.trial for candidate in c.candidates if is_transform(candidate.stage))
     evenest = max(float(seen.share()) for seen in (c.pilot.baseline, *trials))
     if evenest >= _EVEN or (share >= _UNEVEN and c.pilot.be.holds(c.best_score() < 1)):
         return "a trial already evened out the terms, and passed the audit"
-    return Offer(learner) if searcher.has_room() else NO_ROOM
+    if not searcher.has_room():
+        return NO_ROOM
+    return needed("no other stage covers the mass") if share < VERY_SPARSE else Offer(learner)
 
 
 def _objection(c: Contest, found: Candidate) -> str | None:

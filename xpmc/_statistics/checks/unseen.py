@@ -23,7 +23,7 @@ class Audit(Record):
     """The part of the mean at such points, and at all with larger terms."""
 
 
-def unseen_masses(be: Backend, audit: Audit, summary: Summary, has_control: Array | None) -> Array:
+def unseen_masses(be: Backend, audit: Audit, summary: Summary, has_control: Array | None = None) -> Array:
     """For each column, in the summary's units: the audit's mass at terms over twice the largest that the run saw."""
     xp, powers = be.xp, exponent_of(be, summary)[..., None]
     largest = xp.max(xp.maximum(summary.highs, -summary.lows), axis=-1, keepdims=True)

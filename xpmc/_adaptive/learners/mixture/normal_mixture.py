@@ -73,7 +73,7 @@ class NormalMixture(Stage):
         return (images[0], weights[0]) if len(images) == 1 else (be.xp.concat(images, axis=1), be.xp.concat(weights))
 
     def starves(self, be: Backend) -> Array:
-        return be.adopt(False)
+        return be.adopt(False)  # its widest tiers go further out than an audit does
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:
         return -self.log_density(be, images)

@@ -51,7 +51,7 @@ class TensorTrain(Stage):
             product = through_core(be, product, x, self.pieces[axis], self.series[axis], core)
         return product
 
-    def toward_mass(self, be: Backend, u: Array) -> tuple[Array, Array]:
+    def toward_mass(self, be: Backend, u: Array) -> tuple[Array, Array] | None:
         xp, parts = be.xp, zip(self.pieces, self.series, self.cores, self.is_normal, strict=True)
         axes = [cells_of(be, pieces, pieces[0, :] < UNUSED, *others) for pieces, *others in parts]
         # The noise follows each output's size, where its mean may be 0.

@@ -30,6 +30,9 @@ class VarianceParts(TensorTrain):
 
         return cls._from_fields(vars(train) | {"mean": by_column(parts, variance), "noise": by_column(noise, noise)})
 
+    def toward_mass(self, be: Backend, u: Array) -> None:
+        """Its train has been tested there."""
+
     def centered(self, be: Backend, u: Array) -> Array:
         count = u.shape[0] // 2
         terms = pick_freeze(be, lambda points: self.values(be, points.T).T, u[:count, :].T, u[count:, :].T)
