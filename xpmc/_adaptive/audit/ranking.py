@@ -25,7 +25,8 @@ class Ranking(Record):
     terms: Array
     """(P, K, rows). The size of the term that the point would give if the run drew it."""
     masses: Array
-    """The part of the mean that the point stands for."""
+    """The size of the part of the mean that the point stands for."""
+    signs: Array
     total: Array
     """(P, K). The mean size of f, by this sample."""
 
@@ -34,10 +35,11 @@ class Ranking(Record):
 
 
 def _condensed(be: Backend, ranking: Ranking) -> Audit:
-    """The points at which the mass so far first reaches each of a few shares of the whole."""
+    """At the points where the masses so far first reach each of a few shares of the whole: their sum, and its error."""
     xp, rows = be.xp, ranking.terms.shape[-1]
     unit = be.clip(xp.max(ranking.masses, axis=-1, keepdims=True), -be.huge, be.huge)
-    masses = xp.cumulative_sum(2 ** (ranking.masses - unit), axis=-1)
+    each = 2 ** (ranking.masses - unit)
+    masses, signed, squares = (xp.cumulative_sum(part, axis=-1) for part in (each, each * ranking.signs, each * each))
     levels = masses[..., -1:] * 2 ** (-_LEVEL_STEP * be.arange(_LEVELS))
 
     def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -53,8 +55,9 @@ def _condensed(be: Backend, ranking: Ranking) -> Audit:
             rows - 1.0,
         )
     )
-    terms, masses = (xp.take_along_axis(part, kept, axis=-1) for part in (ranking.terms, masses))
-    return Audit(terms=terms, masses=xp.log2(masses) + unit)
+    sums = xp.minimum(xp.sqrt(signed * signed + squares), masses)
+    terms, sums = (xp.take_along_axis(part, kept, axis=-1) for part in (ranking.terms, sums))
+    return Audit(terms=terms, masses=xp.log2(sums) + unit)
 
 
 def _terms_of(be: Backend, seen: Observation) -> Array:
@@ -75,6 +78,7 @@ def _ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) 
     return Ranking(
         terms=xp.take_along_axis(terms, order, axis=-1),
         masses=xp.take_along_axis(sizes, order, axis=-1) - math.log2(sizes.shape[-1]),
+        signs=xp.take_along_axis(be.asarray(weighted > 0) * 2 - 1, order, axis=-1),
         total=xp.log2(xp.mean(xp.abs(_terms_of(be, seen)), axis=-1)) + shift,
     )
 
@@ -130,6 +134,7 @@ def under_control(
     return ranking._replace(
         terms=xp.concat([xp.where(untested > -math.inf, math.inf, untested), ranking.terms], axis=-1),
         masses=xp.concat([untested, ranking.masses], axis=-1),
+        signs=xp.concat([xp.ones_like(untested), ranking.signs], axis=-1),
     )
 
 
