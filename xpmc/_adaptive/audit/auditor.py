@@ -19,7 +19,7 @@ from ..pilot.rounds import Round
 from ..pilot.sizes import ROUND_NUMBERS, SLACK
 from ..pilot.stages import Concentrated, Points, Stage, is_concentrated, is_control, is_weighted
 from ..survey import Survey
-from .ranking import Errors, Ranking, errors_of, under_control, under_transform, usual_term
+from .ranking import Errors, Ranking, condensed, errors_of, under_control, under_transform, usual_term
 
 _LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
 _MOST_ROWS = 2**16  # they are sorted in memory
@@ -60,7 +60,7 @@ class Auditor:
     def findings(self, stages: Sequence[Stage | None], in_use: Array | None = None) -> Audit | None:
         """For the run's error bar and its verdict. Several `stages` are alternatives, of which one may be `in_use`."""
         parts = [
-            (ranking.condensed(self.be), self.be.adopt(True) if in_use is None else in_use[i])
+            (condensed(self.be, ranking, self.pilot.run_size), self.be.adopt(True) if in_use is None else in_use[i])
             for i, stage in enumerate(stages)
             for ranking in (self._each_ranking(stage) if stage is None or is_audited(stage) else ())
         ]

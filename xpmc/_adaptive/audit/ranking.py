@@ -30,15 +30,18 @@ class Ranking(Record):
     total: Array
     """(P, K). The mean size of f, by this sample."""
 
-    def condensed(self, be: Backend) -> Audit:
-        return be.compiled(_condensed, be, self)
 
+@compiled
+def condensed(be: Backend, ranking: Ranking, run_size: int) -> Audit:
+    """The sums of the masses so far, with their error, where they first reach each of a few shares of the whole.
 
-def _condensed(be: Backend, ranking: Ranking) -> Audit:
-    """At the points where the masses so far first reach each of a few shares of the whole: their sum, and its error."""
+    They are read only for terms that the run did not draw. Its own points are evidence too, so a mass counts for less
+    if they had a fair chance of falling there, as in the balance heuristic of Veach and Guibas (1995).
+    """
     xp, rows = be.xp, ranking.terms.shape[-1]
     unit = be.clip(xp.max(ranking.masses, axis=-1, keepdims=True), -be.huge, be.huge)
-    each = 2 ** (ranking.masses - unit)
+    hits = xp.where(ranking.masses > -math.inf, run_size * 2 ** (ranking.masses - ranking.terms), 0.0)
+    each = 2 ** (ranking.masses - unit) / (1 + hits)
     masses, signed, squares = (xp.cumulative_sum(part, axis=-1) for part in (each, each * ranking.signs, each * each))
     levels = masses[..., -1:] * 2 ** (-_LEVEL_STEP * be.arange(_LEVELS))
 
