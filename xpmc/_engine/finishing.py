@@ -58,6 +58,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
         binomial=problem.probability and is_plain,
         normalized=problem.normalized,
         log=problem.log,
+        is_region=not problem.normalized and bool(problem.probability or problem.given or problem.report),
         is_share=problem.f.has_denominator,
         is_open=not isinstance(box, Measure) or box.kind in ("infinite", "traced"),
         unbounded_because=next((reason for reason, holds in obstacles.items() if holds), None),

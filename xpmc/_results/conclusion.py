@@ -56,7 +56,7 @@ def conclude(
         log_normalizer = _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
     if bound is not None or terms.plain is not None:
         checks["unsampled"] = shaper.check(reading.unsampled > MATERIAL_UNSAMPLED, reading.unsampled)
-    if terms.plain is not None and estimand.replicated and (estimand.ratio or not estimand.probability):
+    if terms.plain is not None and estimand.replicated and not estimand.is_region:
         checks["poor_fit"] = shaper.check(xp.any(fits_poorly(be, be.stop_gradient(terms), tails.index, rows), axis=-1))
     if bound is not None:
         checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)
