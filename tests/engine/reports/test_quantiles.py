@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -129,6 +130,37 @@ def test_a_shortfall_splits_an_atom():
     est = xpmc.shortfall(same, xpmc.Discrete([0, 1, 10], [0.9, 0.08, 0.02]), [0.5, 0.95, 0.99], rng=0)
     assert_covers(est, [0.56, 4.6, 10])
     assert est.stderr.max() < 0.01
+
+
+@pytest.mark.parametrize("method", ["auto", "sobol", "stratified", "latin"])
+@pytest.mark.parametrize(
+    ("f", "dist", "exact"),
+    [
+        (same, xpmc.Discrete([0, 1, 2, 3, 4]), 3.8),
+        (lambda u: np.where(u < 0.12502, 6 - u, 0), xpmc.Uniform(), 4 * 0.12502 * (6 - 0.12502 / 2)),
+    ],
+    ids=["atoms", "an atom and a gap"],
+)
+def test_a_shortfall_allows_for_a_step_on_which_all_groups_agree(f, dist, exact, method):
+    for seed in range(6):
+        est = xpmc.shortfall(f, dist, 0.75, method=method, n=2**15, rng=seed)
+        assert_covers(est, exact)
+        assert est.stderr < 1e-3 * exact
+
+
+@pytest.mark.parametrize("call", [xpmc.quantile, xpmc.shortfall])
+def test_many_levels_share_their_bins(call):
+    p = np.linspace(0.05, 0.95, 1024)
+    tracemalloc.start()
+    try:
+        est = call(total, FOUR, p, method="sobol", n=2**13, rng=0)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 1024 * 2**15  # one float for each level and bin
+    exact = LAW.ppf(p) if call is xpmc.quantile else 4 * LAW.pdf(LAW.ppf(p)) / (1 - p)
+    assert np.mean(np.abs(est.value - exact) < 3 * est.stderr) > 0.85
+    assert est.stderr.max() < 0.1
 
 
 def test_outputs_with_shapes_and_names():
