@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import xpmc
-from tests.support import assert_covers, assert_matches, exp
+from tests.support import assert_covers, assert_matches, exp, unreliable, xp
 
 
 def test_edges_and_given_counts(on):
@@ -22,6 +22,19 @@ def test_counts_for_each_axis():
 def test_the_finest_grid_has_two_points_a_cell():
     est = xpmc.integrate(lambda x: x[:, 0], [0, 0], [1, 1], method="stratified", n=2 * 128**2, rng=0)
     assert_matches(est, 0.5, 1 / 128 / math.sqrt(12))
+
+
+@pytest.mark.parametrize(("dimension", "n"), [(2, 2048), (3, 1024), (4, 8192)])
+def test_the_lines_of_the_grid_are_not_taken_for_a_heavy_tail(on, dimension, n):
+    f = lambda x: xp(x).prod(x, axis=1)
+    for seed in range(3):
+        est = xpmc.integrate(f, np.zeros(dimension), 1, method="stratified", n=n, rng=seed, **on)
+        assert est.reliable
+        assert_covers(est, 0.5**dimension)
+
+
+def test_a_pole_is_still_a_heavy_tail():
+    unreliable("heavy tail", xpmc.integrate, lambda x: 1 / x.prod(axis=1), np.zeros(3), 1, method="stratified", rng=0)
 
 
 def test_the_last_of_many_strata_stays_inside():

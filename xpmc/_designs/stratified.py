@@ -19,6 +19,7 @@ MAX_PERIOD = 2**30
 MAX_LISTED_CELLS = 2**20
 _PILOT_PAIRS = 4  # in each cell, at least
 _TRACED_SWEEPS = 16
+_GOLDEN = 0.618
 
 
 @dataclass(frozen=True)
@@ -247,6 +248,15 @@ class _CellPairs(Grouping):
         if self.weights is None:
             return means, contrasts
         return means * self.weights + center[..., None] * (self.weights - 1), contrasts * self.weights
+
+    def mixed_rows(self, rows: int, buckets: int) -> Array:
+        """Every so many cells of a grid lie in one line, whose terms are alike. So each deal starts at a new bucket."""
+        places = self.be.arange(rows, self.be.xp.int32)
+        deal = places // buckets % (2 * buckets)
+        # Triangular numbers times an odd stride reach every bucket, in no order that a grid shares.
+        start = deal * (deal + 1) // 2 % buckets * (int(_GOLDEN * buckets) | 1)
+        mixed = places - places % buckets + (places % buckets + start) % buckets
+        return self.be.xp.where(places < rows - rows % buckets, mixed, places)
 
     def jump(self, deviations: Array) -> Array | None:
         if self.places is None:

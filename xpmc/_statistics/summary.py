@@ -58,6 +58,10 @@ class Grouping:
         """The largest jump (P, K) between the terms at neighbouring points, if the points have an order."""
         return None
 
+    def mixed_rows(self, rows: int, buckets: int) -> Array | None:
+        """An order in which to deal the rows into buckets, if their own would put like points together."""
+        return None
+
 
 def summarize(
     be: Backend,
@@ -83,6 +87,8 @@ def summarize(
     # Evenly spread blocks all have their extremes in the same rows, so each block shifts its buckets cyclically.
     turn = None if isinstance(index, int) and index == 0 else (index % buckets) * (rows % buckets | 1)
     deviations, center, highs, lows, exponent, factor = centered_columns(be, columns, buckets, turn)
+    if (order := grouping.mixed_rows(rows, buckets)) is not None:
+        highs, lows = centered_columns(be, xp.take(be.stop_gradient(columns), order, axis=2), buckets, turn)[2:4]
     if shift is not None:
         exponent = xp.broadcast_to(shift, highs.shape[:-1]) if exponent is None else exponent + shift
     units, contrasts = grouping.units(center, deviations)
