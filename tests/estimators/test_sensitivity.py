@@ -125,8 +125,60 @@ def test_a_resumed_run_still_warns_of_a_sum_over_the_block(tmp_path):
 
 
 def test_faults_are_reported():
-    unreliable("Nothing was hit", xpmc.sensitivity, lambda x: 1.0, CUBE, rng=0)
+    unreliable("is constant", xpmc.sensitivity, lambda x: 1.0, CUBE, rng=0)
     unreliable("heavy tail", xpmc.sensitivity, lambda x: x.sum(axis=1), xpmc.Cauchy([0, 0]), rng=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "tensor"}, {"method": "plain"}, {"dtype": "float32"}], ids=str)
+def test_an_output_that_varies_only_by_round_off_is_called_constant(on, options):
+    f = lambda x: {"flat": (192.53 + x[:, 0]) - x[:, 0], "slight": 1000 + x[:, 0] + 2 * x[:, 1]}
+    inputs = xpmc.Uniform([0, 0], 300)
+    result = unreliable("is constant.*flat", xpmc.sensitivity, f, inputs, n=2**12, rng=0, **options, **on)
+    assert result["slight"].reliable
+    assert_indices(result["slight"], [0.2, 0.8], [0.2, 0.8], 0.03)
+
+
+def test_round_off_is_judged_by_the_type_that_f_returns():
+    inputs = xpmc.Uniform([0, 0], 300)
+    f = lambda x: (np.float32(192.53) + (own := x[:, 0].astype(np.float32))) - own
+    unreliable("is constant", xpmc.sensitivity, f, inputs, n=2**12, rng=0)
+    result = xpmc.sensitivity(lambda x: 1e14 + x[:, 0] + 2 * x[:, 1], inputs, n=2**12, rng=0)
+    assert_indices(result, [0.2, 0.8], [0.2, 0.8], 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
+@pytest.mark.parametrize(("inputs", "method"), [(3, "auto"), (3, "stratified"), (8, "auto")])
+def test_a_short_run_on_a_linear_model_holds_with_no_warning(inputs, method):
+    slopes = np.arange(1.0, inputs + 1)
+    call = lambda seed: xpmc.sensitivity(lambda z: z @ slopes, xpmc.Normal(0 * slopes), method=method, n=1024, rng=seed)
+    runs, shares = [call(seed) for seed in range(30)], slopes**2 / (slopes @ slopes)
+    assert sum(not run.reliable for run in runs) <= 2
+    errors, halves = np.array([(r.total.value - shares, r.total.interval()[1] - r.total.value) for r in runs]).swapaxes(
+        0, 1
+    )
+    assert np.mean(np.abs(errors) <= halves) > 0.88
+    assert np.median(halves / errors.std(axis=0)) < 4.5
+
+
+def test_an_input_that_matters_at_few_pairs_is_still_reported():
+    f = lambda u: u[:, 0] + 0.1 * (u[:, 1] < 0.003)
+    unreliable("A few points", xpmc.sensitivity, f, xpmc.Uniform([0, 0], 1), method="sobol", n=2**12, rng=0)
+
+
+@pytest.mark.parametrize("power", [-0.1, -0.2, -0.35])
+@pytest.mark.parametrize("interacts", [False, True])
+def test_the_variance_past_an_interpolants_ends_is_in_the_error_bar(power, interacts):
+    mean, square = 1 / (1 + power), 1 / (1 + 2 * power)
+    spread = square - mean**2
+    if interacts:
+        f, first = lambda u: u[:, 0] * (1 - u[:, 1]) ** power, np.array([mean**2 / 12, spread / 4])
+    else:
+        f, first = lambda u: u[:, 0] + u[:, 1] ** power, np.array([1 / 12, spread])
+    both = interacts * spread / 12
+    first, total = np.array([first, first + both]) / (first.sum() + both)
+    result = xpmc.sensitivity(f, xpmc.Uniform([0, 0], 1), n=2**14, rng=0)
+    assert result.first.stages == ("tensor",)
+    assert_indices(result, first, total, 10 * 1.5e-14 ** (1 + 2 * power) / spread)
 
 
 @pytest.mark.parametrize("method", ["auto", "tensor"])

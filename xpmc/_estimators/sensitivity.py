@@ -102,9 +102,10 @@ class _PickFreeze(Integrand):
             values = Integrand.__call__(self, be, be.xp.reshape(points, (x.shape[0], *self.point_shape)), args)
             if is_complex(be, values):
                 raise TypeError("f must return real numbers for sensitivity; give the two parts as two outputs")
-            return be.copy(be.asarray(values))  # f may hand back the same buffer each time
+            values = values if values.dtype == be.xp.float32 else be.asarray(values)  # the type shows its round-off
+            return be.copy(values)  # f may hand back the same buffer each time
 
-        return pick_freeze(be, f, x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :])
+        return pick_freeze(be, f, x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :], may_be_flat=True)
 
 
 @with_hints

@@ -33,7 +33,8 @@ def conclude(
     """
     xp, terms, shaper = be.xp, accumulator.terms, Shaper(be, accumulator)
     reading = read(be, terms, estimand, rows)
-    tails = read_tails(be, terms, rows, None if estimand.round_off is None else estimand.round_off > 0)
+    corrected = None if estimand.round_off is None else estimand.round_off > 0
+    tails = read_tails(be, terms, rows, corrected, are_squares=estimand.is_share)
     residuals = None if accumulator.residuals is None else read_tails(be, accumulator.residuals, rows)
     if residuals is not None:
         tails = tails._replace(index=xp.maximum(tails.index, residuals.index), heavy=tails.heavy | residuals.heavy)

@@ -111,7 +111,7 @@ def test_a_rare_loss_beyond_a_plateau_is_found_or_reported():
         assert_covers(est := call(excess, FOUR, p, rng=0), exact)
         assert est.stderr < 0.02 * exact
     unreliable("beyond this quantile", xpmc.quantile, excess, FOUR, 1 - 1e-7, method="sobol", n=2**12, rng=0)
-    unreliable("Nothing was hit", xpmc.shortfall, excess, FOUR, 0.9, method="sobol", n=2**12, rng=0)
+    unreliable("is constant", xpmc.shortfall, excess, FOUR, 0.9, method="sobol", n=2**12, rng=0)
 
 
 @pytest.mark.parametrize("call", [xpmc.quantile, xpmc.shortfall])

@@ -12,7 +12,7 @@ from xpmc._backends.base import is_complex
 from xpmc._distributions.base import Distribution
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator
-from xpmc._statistics.checks.messages import LEAST_BEYOND
+from xpmc._statistics.checks.messages import LEAST_BEYOND, OF_SPREAD
 from xpmc._statistics.checks.unseen import unseen_masses
 from xpmc._statistics.checks.verdict import Check
 from xpmc._statistics.inversion import Inverted, TailFunction, quantiles_of, shortfalls_of
@@ -127,7 +127,9 @@ class Quantiles(Record):
                 failed, figures = shaped(check.failed, xp.any), tuple(map(shaped, check.own_figures))
                 checks[name] = check._replace(failed=failed, own_figures=figures, axes=len(shape))
         checks["not_finite"] = Check.of_outputs(is_spoiled, shared=checks["not_finite"].figures)
-        checks["no_hits"] = Check.of_outputs(is_empty | is_flat, shared=checks["no_hits"].figures)
+        count, returned = checks["no_hits"].figures
+        returned = xp.where(xp.any(is_empty), returned, float(OF_SPREAD))
+        checks["no_hits"] = Check.of_outputs(is_empty | is_flat, shared=(count, returned))
         checks["far_quantile"] = Check.of_outputs(~(points_beyond >= LEAST_BEYOND) & ~is_spoiled, points_beyond)
         if self.name == "quantile":
             del checks["few_points"]  # at an atom, the guide's event may be far rarer than the tail

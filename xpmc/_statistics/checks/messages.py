@@ -10,8 +10,8 @@ LEAST_BEYOND = 10
 WEIGHT_CV_LIMIT = 5.0
 LEAST_CHAIN_ESS = 100
 _FAR = 20.0  # exp(x²) overflows at about this size of x
-OF_VALUES, OF_EVENT, OF_LOGS = range(3)
-"""What f returns, which decides the advice when nothing was hit."""
+OF_VALUES, OF_EVENT, OF_LOGS, OF_SPREAD = range(4)
+"""What f returns, which decides the advice when nothing was hit. The last is for a result that needs f to vary."""
 
 
 def _not_finite(count: Any, point: Any, is_unbounded: Any = False) -> str:
@@ -58,6 +58,11 @@ def _tolerance(reached: Any, wanted: Any, round_off: Any) -> str:
 
 
 def _no_hits(count: Any, returned: Any = OF_VALUES) -> str:
+    if returned == OF_SPREAD:
+        return (
+            "An output of f is constant: it had one value, up to round-off, at every point. If it varies only in a "
+            "small region, raise n. If a large constant hides its changes, leave that out, or use float64."
+        )
     advice = {
         OF_VALUES: " If f underflows, as a likelihood does, return its logarithm and pass log=True.",
         OF_EVENT: " If the event compares a number with a threshold, return the number and pass below= or above=.",

@@ -8,7 +8,7 @@ from ..moments import pool_groups
 from ..readout import Estimand, Reading, safe_sqrt
 from ..shaper import Shaper
 from ..summary import Summary, exponent_of
-from .messages import LEAST_POINTS, OF_EVENT, OF_LOGS, OF_VALUES, WEIGHT_CV_LIMIT
+from .messages import LEAST_POINTS, OF_EVENT, OF_LOGS, OF_SPREAD, OF_VALUES, WEIGHT_CV_LIMIT
 from .tails import FEW_POINTS, TailFigures
 from .verdict import AMPLE_ESS, LEAST_ESS, Check, Checks, sampler_checks
 
@@ -34,17 +34,21 @@ def check_sample(
     empty: Array | None,
 ) -> Checks:
     xp, check = be.xp, Shaper(be, accumulator).check
-    heavy, effective_terms, unseen = tails.heavy, tails.effective_terms, tails.all_zero[:, 0]
+    heavy, effective_terms = tails.heavy, tails.effective_terms
+    # The numerator of a share may well be 0, so there the denominator is looked at.
+    needed = -1 if estimand.is_share else 0
+    unseen = tails.all_zero[:, needed]
     if estimand.round_off is not None and (plain := accumulator.terms.plain) is not None:
         # A control learned in another run makes the terms nonzero even if f is 0, so look at f without it.
-        unseen = unseen | ((plain.center[:, 0, 0] + plain.offset[:, 0, 0] == 0) & (plain.spread[:, 0, 0, 0] == 0))
+        mean, variance = (plain.center + plain.offset)[:, 0, needed], plain.spread[:, 0, needed, needed]
+        unseen = unseen | ((mean == 0) & (variance == 0))
     if accumulator.complex:
         half = unseen.shape[0] // 2
         unseen = xp.concat([unseen[:half] & unseen[half:]] * 2)
     if estimand.pivot is not None:
         unseen = unseen & (estimand.pivot == 0)
     if estimand.is_share:
-        unseen, heavy = xp.zeros_like(unseen), xp.broadcast_to(heavy[:, -1:], heavy.shape)
+        heavy = xp.broadcast_to(heavy[:, -1:], heavy.shape)
         if estimand.round_off is not None:  # if a numerator is 0, its terms are only the control's round-off
             effective_terms = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, effective_terms)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
@@ -56,6 +60,7 @@ def check_sample(
         effective_terms, vanished = xp.where(empty[:, None], math.inf, effective_terms), vanished & ~empty
     fewest = xp.min(effective_terms, axis=-1)
     returned = OF_EVENT if estimand.probability else OF_LOGS if estimand.log else OF_VALUES
+    returned = OF_SPREAD if estimand.is_share else returned
     checks = {
         "not_finite": check(spoiled, shared=(accumulator.nonfinite, accumulator.example, be.adopt(estimand.is_open))),
         "underflow": check(vanished),

@@ -17,6 +17,7 @@ from ..summary import Summary
 
 LEAST_BUCKETS = 64
 """With fewer extremes than this, no tail index is fitted."""
+_LEAST_FOR_SQUARES = 16  # squares are known to be skewed, so their deficit is worth predicting from fewer extremes
 FEW_POINTS = 12.0
 """Fewer equal terms give a sum a skewness above 0.29. By Edgeworth's series, one side of a 95% interval then misses
 twice as often as it should."""
@@ -32,6 +33,7 @@ _FIRST_GAP, _GAP_RANKS = 1, 4  # each gap spans a few ranks, as the log of a sin
 _PREDICTED = 14  # `_deficit` predicts the squares of this many of the largest terms from the terms below them
 
 # Set by simulation.
+_USUAL_SHARE = 1 / 8  # a third of a normal variable's squares carry their sum, and rarely less than this in a sample
 _LEAST_TIP = 0.35  # an index of ½, less two standard errors of the tip's estimate
 _LEAST_DROP = 0.15  # in the log, from the largest term to the eighth; an index of ½ gives about 1.3
 _AGREEMENT, _AGREEMENT_NOISE = 1.05, 1.2  # two fits must sum to over twice ½, plus this over √count
@@ -58,8 +60,14 @@ class TailFigures(NamedTuple):
     highest: Array
 
 
-def read_tails(be: Backend, summary: Summary, rows: Array, corrected: Array | None = None) -> TailFigures:
-    """`corrected` says whether a learned control variate was subtracted from the terms."""
+def read_tails(
+    be: Backend, summary: Summary, rows: Array, corrected: Array | None = None, are_squares: bool = False
+) -> TailFigures:
+    """`corrected` says whether a learned control variate was subtracted from the terms.
+
+    Terms that `are_squares`, as those of a variance are, are skewed even for the mildest f. So their tail is measured
+    from 0 and not from their mean, and they count as few only if few of them carry their sum.
+    """
     xp = be.xp
     summary = be.stop_gradient(summary)
     mean, spread = pool_groups(be, summary.points or summary.units)
@@ -83,25 +91,36 @@ def read_tails(be: Backend, summary: Summary, rows: Array, corrected: Array | No
     cubes = be.dot(scores * scores, scores)
     skew = xp.where(varies, cubes[0, ...] - cubes[1, ...], 0.0)
     effective_terms = 1 / (skew * skew + be.eps)
+    origin = None
+    if are_squares:
+        origin = xp.abs(mean) if corrected is None else xp.where(corrected, 0.0, xp.abs(mean))
+        share = origin**2 / (origin**2 + variance + be.tiny)  # of the terms, that carry the sum
+        effective_terms = xp.maximum(effective_terms, xp.where(share > _USUAL_SHARE, rows, rows * share))
     lowest, highest = xp.min(summary.lows, axis=-1), xp.max(summary.highs, axis=-1)
     if buckets < LEAST_BUCKETS:
         index, heavy, deficit = be.full(mean.shape, math.nan), xp.zeros_like(varies), None
+        if origin is not None and buckets >= _LEAST_FOR_SQUARES:
+            deficit = _deficit(be, top, _log_heights(be, top, origin), origin)
     else:
-        index, heavy, deficit = _fit(be, top, rows, buckets, least_base)
+        index, heavy, deficit = _fit(be, top, rows, buckets, least_base, origin)
         index, heavy = xp.where(varies, index, 0.0), heavy & varies
     return TailFigures(index, heavy, effective_terms, deficit, (lowest == 0) & (highest == 0), lowest, highest)
 
 
-def _fit(be: Backend, top: Array, rows: Array, buckets: int, least_base: Array | None) -> tuple[Array, Array, Array]:
+def _fit(
+    be: Backend, top: Array, rows: Array, buckets: int, least_base: Array | None, origin: Array | None
+) -> tuple[Array, Array, Array]:
     """The index of the heavier side, whether either side is heavy, and the deficit.
 
-    Hill's estimate depends on the origin. Under a map, that is put at least `least_base` short of the mean.
+    Hill's estimate depends on the origin, which is put at least any given `origin` short of the mean. Under a map,
+    the index is read from at least `least_base` short of it.
     """
     xp, excess = be.xp, be.xp.sum(top[..., :-1] - top[..., -1:], axis=-1)
     # The extremes shift the mean toward themselves, so measure from where it would be without their excess.
     mean_shift = (excess - xp.flip(excess, axis=0)) / rows
+    mean_shift = mean_shift if origin is None else xp.maximum(mean_shift, origin)
     logs = _log_heights(be, top, mean_shift)
-    deficit = _deficit(be, top, logs)
+    deficit = _deficit(be, top, logs, origin)
     logs = logs if least_base is None else _log_heights(be, top, xp.maximum(mean_shift, least_base))
     index = _hill(be, logs, top.shape[-1] - 1, buckets)
     if least_base is None and be.surely(index <= _NO_KURTOSIS):
@@ -170,7 +189,7 @@ def _judge(
     return xp.where(hidden, xp.maximum(index, near), index), heavy | hidden
 
 
-def _deficit(be: Backend, top: Array, logs: Array) -> Array:
+def _deficit(be: Backend, top: Array, logs: Array, origin: Array | None) -> Array:
     """The expected sum of the squared excesses of the largest terms, less the observed sum, where that is positive.
 
     A skewed sample with too few large terms understates both its mean and its variance. The expectation comes from a
@@ -184,6 +203,9 @@ def _deficit(be: Backend, top: Array, logs: Array) -> Array:
         upper, lower = top[..., near] - top[..., 3 * near], top[..., 3 * near] - top[..., 9 * near]
         k = be.xp.minimum(k, be.xp.log((upper + be.tiny) / (lower + be.tiny)) / math.log(3) + _PICKANDS_NOISE)
     k = be.clip(k, -1.0, _PREDICTED_INDEX[1])
+    if origin is not None:  # from 0, the squares of a normal variable read as an index near ½ at these ranks
+        is_mild = (origin > 0) & ~(_pareto_shape(be, top) > _NO_KURTOSIS)
+        k = be.xp.where(is_mild, be.clip(k, -1.0, _NO_KURTOSIS), k)
     scale = (top[..., near] - top[..., far]) * 2**k / math.log(4)  # nearly k/(1 − 4^−k), with no pole at 0
     excess = top[..., :near] - top[..., near : near + 1]
     lacking = 2 * near * scale * scale / ((1 - k) * (1 - 2 * k)) - be.dot(excess, excess)
