@@ -47,6 +47,59 @@ def test_a_digital_whose_levels_differ_at_few_points():
     assert_covers(xpmc.multilevel(difference, steps, atol=0.005, rng=0), stats.norm.cdf(0.15))
 
 
+def knock_out(z, level):
+    """A down-and-out call, on exact steps. Two levels differ only if the barrier is crossed between coarse times."""
+    prices = 100 * np.exp(np.cumsum(0.03 / z.shape[1] + 0.2 * z / z.shape[1] ** 0.5, axis=1))
+    fine, coarse = (
+        math.exp(-0.05) * np.maximum(path[:, -1] - 100, 0) * (path.min(axis=1) > 80)
+        for path in (prices, prices[:, 1::2] if level else 0 * prices)
+    )
+    return fine - coarse
+
+
+@pytest.mark.parametrize("atol", [0.2, pytest.param(0.05, marks=pytest.mark.slow)])
+def test_a_barrier_that_short_paths_never_cross(atol):
+    est = xpmc.multilevel(knock_out, steps, atol=atol, rng=0)
+    assert_covers(est, 10.351345)
+    assert 0.2 * atol < est.interval()[1] - est.value <= atol
+
+
+def test_rare_corrections_that_grow_before_they_shrink():
+    chances = 2e-3 / (2 ** (2.0 - np.arange(60)) + 2 ** ((np.arange(60) - 4) / 2))
+    difference = lambda u, level: 10.0 * (u[:, 0] < chances[level]) + 1e-15 * u[:, 1] if level else 30 * u[:, 1]
+    exact, square = 15 + 10 * chances[1:].sum(), xpmc.Uniform([0, 0], 1)
+    ends = np.array([xpmc.multilevel(difference, square, atol=0.1, rng=seed).interval() for seed in range(10)])
+    assert np.sum((ends[:, 0] < exact) & (exact < ends[:, 1])) >= 8
+    assert np.ptp(ends, axis=1).max() <= 0.2
+
+
+@pytest.mark.parametrize(
+    "error",
+    [lambda level: 0.3 * 2.0 ** -max(level - 4, 0), lambda level: 0.1 * 2 ** (-level / 2) - 1.2 * 2.0**-level],
+    ids=["equal at first", "about to change sign"],
+)
+def test_levels_that_agree_by_accident(on, error):
+    difference = lambda x, level: 2 * x * (error(level) - error(level - 1) if level else 1 + error(0))
+    low, high = xpmc.multilevel(difference, UNIT, atol=0.015, max_level=16, rng=0, **on).interval()
+    assert low < 1 < high < low + 0.03
+
+
+def test_levels_that_never_differ_leave_room_for_a_rare_difference():
+    difference = lambda x, level: (x + 100) - 100 - x if level else x
+    est = xpmc.multilevel(difference, UNIT, atol=0.01, max_level=5, rng=0)
+    assert len(est.levels) == 6
+    assert_covers(est, 0.5)
+    assert 0.1 / max(level.n for level in est.levels) < est.stderr < 0.005
+    unreliable("do not converge", xpmc.multilevel, difference, UNIT, atol=0.01, n=10**4, rng=0)
+
+
+def test_a_heavy_tail_in_a_correction_is_reported():
+    difference = lambda x, level: 4.0**-level / x if level else x
+    with pytest.warns(xpmc.ReliabilityWarning) as caught:
+        xpmc.multilevel(difference, UNIT, atol=0.5, n=10**6, rng=0)
+    assert "heavy tail" in str(caught[0].message)
+
+
 def test_the_interval_includes_the_bias(on):
     est = xpmc.multilevel(compounding, UNIT, atol=0.1, rng=0, **on)
     bias = math.e - 1 - float(est.value)

@@ -18,7 +18,7 @@ from xpmc._results import arithmetic
 from xpmc._results.estimate import Estimate, Stopwatch
 from xpmc._results.seeds import seeds_of
 from xpmc._statistics.checks.verdict import SAMPLING, Check
-from xpmc._statistics.extrapolation import extrapolate
+from xpmc._statistics.extrapolation import Extrapolation, Levels, extrapolate
 from .assembly import run, seed_for
 from .delivery import Result
 from .options import read_method, read_tolerance, with_hints
@@ -27,6 +27,7 @@ DEFAULT_WORK = 2**32
 _FIRST_N, _FIRST_LEVELS = 512, 3
 _MOST_RETRY_N = 2**16  # a level that fails a check of its sample is run again with more points, up to this many
 _BIAS_SHARE, _MOST_GROWTH = 0.5, 8  # the bias's part of the tolerance; the most that a level's n is multiplied by
+_TAME = 8.0  # a correction within so many of level 0's standard deviations is a jump, and not a heavy tail
 
 
 @with_hints
@@ -168,8 +169,11 @@ class _Hierarchy:
         self.results[index : index + 1], self.budgets[index : index + 1] = [own], [count]
         self.work, self.evaluations = self.work + estimate.n * self.cost(index), self.evaluations + estimate.n
 
+    def work_of(self, wanted: dict[int, int]) -> float:
+        return sum(n * self.cost(i) for i, n in wanted.items())
+
     def affordable(self, wanted: dict[int, int]) -> dict[int, int]:
-        return wanted if self.work + sum(n * self.cost(i) for i, n in wanted.items()) <= self.cap else {}
+        return wanted if self.work + self.work_of(wanted) <= self.cap else {}
 
 
 def _on_level(difference: Callable[..., Any], index: int, x: Any, *args: Any) -> Any:
@@ -180,53 +184,87 @@ def _judge(
     hierarchy: _Hierarchy, tolerance: Tolerance, max_level: int
 ) -> tuple[Estimate, dict[int, int], dict[str, Check]]:
     """The sum so far; the budgets of the runs to make next; and what is wrong if none is made."""
-    levels = [result.estimate._flat for result in hierarchy.results]
-    total = functools.reduce(lambda a, b: arithmetic.combined(arithmetic.add, [a, b], [True, True]), levels)
-    means, errors = (np.array([getattr(part, name) for part in levels], float) for name in ("value", "stderr"))
-    be, last = backend_of(total.stderr), len(levels) - 1
+    runs = [result.estimate._flat for result in hierarchy.results]
+    be, last = backend_of(runs[0].stderr), len(runs) - 1
     with be.scope():
-        bounds, least, is_noisy, diverges = extrapolate(means, errors)
-        bias = bounds.max(axis=0)
-        critical = be.t_quantile(total._basis.dof, tolerance.level)
-        allowed, half = tolerance.atol + tolerance.rtol * np.abs(total.value), critical * total.stderr + bias
+        seen = Levels(*(np.array(each, float) for each in zip(*map(_figures, runs), strict=True)))
+        found = extrapolate(seen)
+        unseen, diverges = found.unseen, found.diverges
+        runs[1:] = [
+            _excused(run, own <= _TAME * seen.spreads[0]) for run, own in zip(runs[1:], seen.largest[1:], strict=True)
+        ]
+        total = functools.reduce(lambda a, b: arithmetic.combined(arithmetic.add, [a, b], [True, True]), runs)
+        bias, error = found.bounds.max(axis=0), np.hypot(total.stderr, np.hypot.reduce(unseen))
+        critical, is_early = be.t_quantile(total._basis.dof, tolerance.level), found.is_early & (last < max_level)
+        allowed, half = tolerance.atol + tolerance.rtol * np.abs(total.value), critical * error + bias
+        is_unknown = diverges | (is_early & (half <= allowed))
         checks = {
-            "levels_diverge": Check.of_outputs(diverges, shared=(np.asarray(last),)),
+            "levels_diverge": Check.of_outputs(is_unknown, shared=(np.asarray(last),)),
             "tolerance": Check.of_outputs((half > allowed) & ~diverges, half, allowed, np.zeros_like(diverges)),
         }
         if last == max_level and np.any(hopeless := (bias >= allowed) & ~diverges):
             checks["levels_exhausted"] = Check.of_outputs(hopeless, bias, shared=(np.asarray(last),))
             checks["tolerance"] = checks["tolerance"]._replace(failed=checks["tolerance"].failed & ~hopeless)
-        wanted = _retries(hierarchy)
-        if not (wanted or np.all((half <= allowed) & ~diverges)):
-            # A bias that may be noise calls for more points on the last levels, and not for another level.
-            is_high = bounds > _BIAS_SHARE * allowed
-            if not np.any(diverges | (least > allowed)):
-                wanted = {i: 4 * hierarchy.budgets[i] for i, own in enumerate(is_high & is_noisy) if own.any()}
-            if not wanted and last < max_level and np.any(is_high | diverges):
-                wanted = {last + 1: _FIRST_N}
-            if not wanted and np.all((bias < allowed) & ~diverges):
-                wanted = _allocation(hierarchy, errors / ((allowed - bias) / critical))
-        if not np.isfinite(means).all():
+        wanted = _retries(runs, hierarchy.budgets)
+        if not (wanted or np.all((half <= allowed) & ~is_unknown)):
+            wanted = _for_the_bias(found._replace(is_early=is_early), allowed, hierarchy.budgets, last < max_level)
+            if np.all((bias < allowed) & ~diverges & ~is_early):
+                more, work = _allocation(hierarchy, np.hypot(seen.errors, unseen) / ((allowed - bias) / critical))
+                wanted = more if more and (not wanted or work < hierarchy.work_of(wanted)) else wanted
+        if not np.isfinite(seen.means).all():
             wanted = {}
-        stderr = be.asarray(total.stderr + bias / critical)
+        stderr = be.asarray(error + bias / critical)
     return total._replace(stderr=be.as_result(stderr)), wanted, checks
 
 
-def _retries(hierarchy: _Hierarchy) -> dict[int, int]:
-    """Larger budgets for levels that failed a check of the sample. Two levels often differ at only a few points."""
+def _figures(run: Estimate) -> tuple[Any, ...]:
+    """One level's entries of `Levels`."""
+    spread = np.nan_to_num(run.stderr * np.sqrt(run.n / run.diagnostics.variance_ratio))
+    largest = np.maximum(np.abs(run._basis.lowest), np.abs(run._basis.highest))
+    return np.broadcast_arrays(run.value, run.stderr, spread, largest, run.n)
+
+
+def _excused(correction: Estimate, is_tame: Any) -> Estimate:
+    """Without the alarms that its rare terms raise, as the error bar allows for those. Huge terms still raise one."""
+    checks = {name: check for name, check in correction._checks.items() if name not in ("no_hits", "few_points")}
+    tail = checks["heavy_tail"]
+    return correction._replace(_checks=checks | {"heavy_tail": tail._replace(failed=tail.failed & ~is_tame)})
+
+
+def _for_the_bias(found: Extrapolation, allowed: Any, budgets: list[int], may_deepen: bool) -> dict[int, int]:
+    """Another level; or, where a high bias may be noise, more points on the last levels."""
+
+    def more_points(flags: Any) -> dict[int, int]:
+        return {i: 4 * budgets[i] for i, own in enumerate(flags) if own.any()}
+
+    share = _BIAS_SHARE * allowed
+    # Levels that are added before these can be read would cost more, and be no clearer.
+    if wanted := more_points(found.noise > share):
+        return wanted
+    if may_deepen and (np.any(found.least > share) or np.any(found.diverges | found.is_early)):
+        return {len(budgets): _FIRST_N}
+    is_hopeless = np.any(found.diverges | (found.least > allowed))
+    return {} if is_hopeless else more_points((found.bounds > share) & (found.least <= share))
+
+
+def _retries(runs: list[Estimate], budgets: list[int]) -> dict[int, int]:
+    """Larger budgets for levels that failed a check of the sample."""
     return {
         i: 4 * budget
-        for i, (result, budget) in enumerate(zip(hierarchy.results, hierarchy.budgets, strict=True))
-        if budget < _MOST_RETRY_N
-        and any(check.failed.any() for name, check in result.estimate._checks.items() if name in SAMPLING)
+        for i, (run, budget) in enumerate(zip(runs, budgets, strict=True))
+        if budget < _MOST_RETRY_N and any(check.failed.any() for name, check in run._checks.items() if name in SAMPLING)
     }
 
 
-def _allocation(hierarchy: _Hierarchy, errors: Any) -> dict[int, int]:
-    """New budgets, for `errors` in units of the total error allowed. The best n is proportional to √(variance/cost)."""
+def _allocation(hierarchy: _Hierarchy, errors: Any) -> tuple[dict[int, int], float]:
+    """New budgets, for `errors` in units of the total error allowed; and about the work that would meet it.
+
+    The best n is proportional to √(variance/cost).
+    """
     budgets, costs = np.array(hierarchy.budgets), np.array([hierarchy.cost(i) for i in range(len(errors))])
     variances = np.nan_to_num(errors.reshape(len(errors), -1) ** 2, posinf=0).max(axis=1) * budgets
     growth = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / budgets
     # The error of Sobol's points falls faster than 1/√n, so a level grows by less than that and is judged again.
     steps = {i: 2 ** math.ceil(math.log2(min(max(g**0.75, 2), _MOST_GROWTH))) for i, g in enumerate(growth) if g > 1}
-    return {i: step * hierarchy.budgets[i] for i, step in steps.items() if growth[i] >= min(2, growth.max())}
+    wanted = {i: step * hierarchy.budgets[i] for i, step in steps.items() if growth[i] >= min(2, growth.max())}
+    return wanted, float(sum(max(growth[i], 2) * budgets[i] * costs[i] for i in wanted))
