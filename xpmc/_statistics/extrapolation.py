@@ -17,6 +17,7 @@ _SLOWEST, _UNKNOWN, _FASTEST = 0.2, 0.5, 1.0
 _READ, _MARGIN = 3, 1.25  # the bias is bounded from each of the last 3 levels, as one mean may be small by chance
 _SHRUNK = 0.9  # of their largest size; a digital's or a barrier's terms fall by no more than a sixth with each level
 _SUDDEN = 0.93  # a mean below this share of what the two before it predict may be about to change sign
+_CANCELLING = 1.5  # the means of a first-order scheme start out faster than 1, but not by so much
 _USUAL = 6.0  # a term that is more times the root mean square is a rare one
 _FADING = 2**-0.25  # the rare terms of a level are expected on the next, at this share of their size
 _MOST_OUTLYING = 32.0  # standard deviations; a mean that is smaller still against them has probably cancelled
@@ -70,13 +71,15 @@ def extrapolate(levels: Levels) -> Extrapolation:
     fitted, error = _rate(sizes, errors, is_clear, back)
     is_known = (is_clear.sum(axis=0) > 1) & (is_clear[-1] | (fitted > _UNKNOWN))
     turns = np.any(is_clear & (means > 0), axis=0) & np.any(is_clear & (means < 0), axis=0)
-    # Means seldom shrink faster than the squares of their terms, unless two errors are cancelling.
-    cancels = turns | (fitted - _CLEAR * error > 2 * of_terms)
     low, high = sizes - _CLEAR * errors, sizes + _CLEAR * errors
-    cancels |= high[-1] < _SUDDEN * low[-2] * np.minimum(low[-2] / high[-3], 2**-_FASTEST)
-    fastest = np.where(cancels, _UNKNOWN, np.clip(2 * of_terms, _UNKNOWN, _FASTEST))
+    # Means that outrun both the squares of their terms and a first-order scheme show two errors that cancel.
+    # The slower error is then hidden for some levels.
+    cancels = turns | (fitted - error > np.maximum(2 * of_terms, _CANCELLING))
+    cancels &= np.any(is_clear & (back <= _FITTED), axis=0)
+    speeds_up = high[-1] < _SUDDEN * low[-2] * np.minimum(low[-2] / high[-3], 2**-_FASTEST)
+    fastest = np.where(speeds_up, _UNKNOWN, np.clip(2 * of_terms, _UNKNOWN, _FASTEST))
     rate = np.where(is_known, np.clip(_UNKNOWN, fitted - error, fitted + error), _UNKNOWN)
-    rate = np.where(shrinks, np.clip(rate, _SLOWEST, fastest), _SLOWEST)
+    rate = np.where(shrinks & ~cancels, np.clip(rate, _SLOWEST, fastest), _SLOWEST)
     is_read = (back < _READ) & is_correction & ~is_silent
     factors, usual = (np.where(is_read, _MARGIN * 2.0 ** (-r * back) / (2**r - 1), 0.0) for r in (rate, _UNKNOWN))
     return Extrapolation(
