@@ -59,9 +59,10 @@ def knock_out(z, level):
 
 @pytest.mark.parametrize("atol", [0.2, pytest.param(0.05, marks=pytest.mark.slow)])
 def test_a_barrier_that_short_paths_never_cross(atol):
-    est = xpmc.multilevel(knock_out, steps, atol=atol, rng=0)
-    assert_covers(est, 10.351345)
-    assert 0.2 * atol < est.interval()[1] - est.value <= atol
+    for seed in range(4 if atol > 0.1 else 1):
+        est = xpmc.multilevel(knock_out, steps, atol=atol, rng=seed)
+        assert_covers(est, 10.351345)
+        assert 0.2 * atol < est.interval()[1] - est.value <= atol
 
 
 def test_rare_corrections_that_grow_before_they_shrink():
