@@ -130,8 +130,9 @@ def _is_uneven(be: Backend, sample: WeightedSample) -> Array:
 def _is_level(be: Backend, sample: WeightedSample) -> Array:
     """Whether f is the same wherever it is not 0, so that it has no slope to climb."""
     logs = sample.seen.log_mass() - sample.points.log_weight
-    hits = logs > -math.inf
-    return (be.xp.sum(be.asarray(hits)) != 1) & be.xp.all(~hits | (be.xp.max(logs) - logs < 64 * be.eps))
+    hits, top = logs > -math.inf, be.xp.max(logs)
+    is_telling = (be.xp.sum(be.asarray(hits)) != 1) | (be.xp.abs(top) < 64 * be.eps)  # one hit is level only if f is 1
+    return is_telling & be.xp.all(~hits | (top - logs < 64 * be.eps))
 
 
 @compiled

@@ -2,7 +2,8 @@
 
 import functools
 
-from ..learners.mixture.tempering import NO_ROOM, Searcher
+from xpmc._statistics.checks.verdict import any_failed
+from ..learners.mixture.searcher import NO_ROOM, Searcher
 from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import SPARSE
 from ..pilot.stages import is_transform
@@ -20,7 +21,7 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
 
     def needed(because: str) -> Offer:
         wary = learner._replace(least_concentration=_CONCENTRATED)
-        return Offer(wary, needed_because=because, objection=functools.partial(_objection, c))
+        return Offer(wary, needed_because=because, objection=functools.partial(_objection, c, searcher))
 
     if not searcher.has_room():
         return NO_ROOM
@@ -41,9 +42,12 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
     return needed("no other stage covers the mass") if share < VERY_SPARSE else Offer(learner)
 
 
-def _objection(c: Contest, found: Candidate) -> str | None:
+def _objection(c: Contest, searcher: Searcher, found: Candidate) -> str | None:
     """Why the mixture is not needed after all. The search's own points are in the audit by now."""
     be = c.pilot.be
+    is_poor = found.trial.share() < _UNEVEN or any_failed((found.checks or {}).values())
+    if is_poor and c.survey.is_mostly_zero and searcher.plain_points_would_do() and c.passes(None):
+        return "it fits poorly, and plain points hit the mass often enough"
     for rival in (*c.candidates, None):
         trial = c.pilot.baseline if rival is None else rival.trial
         if be.holds(be.xp.all(trial.net_error() < found.trial.net_error())) and c.passes(rival):

@@ -7,7 +7,7 @@ from xpmc._backends import Record, Static
 from xpmc._designs.base import Request
 from ..learners.map import MapLearner
 from ..learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
-from ..learners.mixture.tempering import SOUND_SEARCH
+from ..learners.mixture.searcher import SOUND_SEARCH
 from ..learners.ridge import RidgeLearner
 from ..learners.rotation import RotationLearner
 from ..learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner

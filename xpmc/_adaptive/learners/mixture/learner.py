@@ -12,7 +12,8 @@ from ...pilot.sizes import BRIEF_PILOT
 from ...survey import Survey
 from .clustering import refit
 from .normal_mixture import NormalMixture
-from .tempering import NO_ROOM, Search, Searcher, tempered
+from .searcher import NO_ROOM, Searcher
+from .tempering import Search, tempered
 from .tiers import as_original, with_best_shares, with_tiers
 
 MOST_SEARCHED_DIMENSIONS = 256  # each component has a full covariance, whose cost grows as the cube of this
@@ -35,6 +36,8 @@ class MixtureLearner(Learner):
         if not (self.searcher or searcher.has_room()):
             return NO_ROOM
         search, doubt = searcher.find_modes()
+        if searcher.gave_up:
+            return "the search was not closing in, and plain points hit the mass often enough"
         if be.holds(~search.found):
             return "the search found no point where f is not 0"
         search, sample, before = searcher.last_round(search)
