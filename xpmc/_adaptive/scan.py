@@ -1,9 +1,10 @@
 """Find the location and scale of f on each infinite axis, in whatever units it is written.
 
 Each axis is scanned on a logarithmic grid, with the others held where f is large. The best peaks are then located
-and measured. An axis gets a map of its own only if the usual one, of scale 1, would starve one of them.
+and measured. An axis gets a map of its own only if the usual one, of scale 1, would starve something that was seen.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record, compiled
+from xpmc._backends.trees import map_pairs
 from xpmc._designs.base import Request
-from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits, rational_logpdf
+from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits
+from .axis_fit import FLANK, MEASURED, TOP, Profile, at_best, fitted_axes
 from .pilot.observer import OutOfReach, Pilot
 from .pilot.rounds import Observation
 from .pilot.stages import Points
@@ -22,9 +25,6 @@ _USUAL_SIZE, _MOST_SIZE, _MOST_NUMBERS = 2**12, 2**14, 2**21  # the grids are he
 _LEAST_GRID, _DIAGONAL = 48, 128  # with fewer points over 60 powers of ten, a peak would fall between them
 _ZOOMS, _ZOOM_POINTS, _WIDTHS = 4, 16, 24  # they place a peak 4,096 times finer than the grid, and try widths to 2⁻²¹
 _FOR_A_PEAK = _ZOOMS * _ZOOM_POINTS + 2 * _WIDTHS  # the evaluations to measure one
-_NEGLIGIBLE, _LARGE_TERM = 1e-6, 10.0  # a peak with less of the mass, or smaller terms against the mean, needs no map
-_STARVED = 5e-3  # a peak that gets a smaller share of the points is too thinly sampled for a learner
-_STARVED_ALONG_A_LINE = 1e-4  # with several axes, a peak along one may be only a slanted ridge, so it must be narrower
 
 
 class _Axes(Record):
@@ -41,6 +41,13 @@ class _Axes(Record):
         """The distance to the nearer of the start and, if that lies inside, 0. The grid is even in its log."""
         xp = be.xp
         return xp.minimum(y - self.start, xp.where(self.start < 0, xp.abs(y), math.inf))
+
+
+class _Diagonal(Record):
+    points: Array
+    """(dimension, m), running outward on all the infinite axes at once."""
+    volumes: Array
+    """(m,). The log of the volume that each stands for."""
 
 
 class _Peaks(Record):
@@ -65,27 +72,37 @@ def scan_size(request: Request) -> int:
 
 def fit_open_axes(pilot: Pilot, limits: OpenLimits, budget: int) -> OpenAxes | None:
     """None if every axis keeps its usual map, or `budget` is too small to tell."""
-    a, b = map(np.array, limits)
-    be, is_open = pilot.be, (np.isinf(a) | np.isinf(b)) & (a != b)
-    count, sweeps = int(is_open.sum()), 1 if is_open.sum() == 1 else 2
-    peaks = 4 if budget >= 8 * _FOR_A_PEAK * count else 1
-    points = ((budget - (sweeps - 1) * _DIAGONAL) // max(count, 1) - peaks * _FOR_A_PEAK) // sweeps
+    be, count = pilot.be, open_count(limits)
+    sweeps, peaks = 1 if count == 1 else 2, 4 if budget >= 8 * _FOR_A_PEAK * count else 1
+    points = ((budget - (sweeps - 1) * (_DIAGONAL + 1)) // max(count, 1) - peaks * _FOR_A_PEAK) // sweeps
     if not count or points < _LEAST_GRID:
         return None
-    axes, base, diagonal = _lay_out(be, a, b, is_open, points)
+    axes, base, diagonal = lay_out(be, limits, points, _DIAGONAL)
 
     def look(y: Array) -> Array:
-        return _along(be, pilot.explore(Points(_off_base(be, axes, base, y), None)), axes, y)
+        return _along(be, pilot.explore(Points(off_base(be, axes, base, y), None)), axes, y)
 
     try:
+        across = None
         if count > 1:
-            base = _best_of(be, base, diagonal, pilot.explore(Points(diagonal[0], None)))
+            logs = pilot.explore(Points(diagonal.points, None)).log_mass()
+            base = _best_of(be, base, diagonal, logs)
             base = _moved(be, axes, base, look(axes.grid))
-        found = _measure(be, axes, look, peaks)
+            across = diagonal, logs, pilot.explore(Points(base[:, None], None)).log_mass()
+        seen = _profile(be, axes, *_measure(be, axes, look, peaks), across)
     except OutOfReach:
         return None
-    fitted = _pieces(be, axes, found, _STARVED if pilot.dimension == 1 else _STARVED_ALONG_A_LINE)
+    fitted = _by_coordinate(be, axes, fitted_axes(be, seen, axes.start, pilot.dimension == 1, pilot.traced))
     return None if be.holds(be.xp.all(fitted.counts == 0)) else fitted
+
+
+def _is_open(limits: OpenLimits) -> Any:
+    a, b = map(np.array, limits)
+    return (np.isinf(a) | np.isinf(b)) & (a != b)
+
+
+def open_count(limits: OpenLimits) -> int:
+    return int(_is_open(limits).sum())
 
 
 def _offsets(be: Backend, count: int, least: float = 0.0) -> Any:
@@ -95,8 +112,9 @@ def _offsets(be: Backend, count: int, least: float = 0.0) -> Any:
     return offsets if offsets[0] >= least else np.geomspace(least, max(offsets[-1], least / be.eps**2), count)
 
 
-def _lay_out(be: Backend, a: Any, b: Any, is_open: Any, points: int) -> tuple[_Axes, Array, tuple[Array, Array]]:
-    """The axes; a point inside the box; and points along its diagonal, with the log volume that each stands for."""
+def lay_out(be: Backend, limits: OpenLimits, points: int, diagonal_points: int) -> tuple[_Axes, Array, _Diagonal]:
+    """The axes, with grids of so many `points`; a point inside the box; and its diagonal."""
+    (a, b), is_open = map(np.array, limits), _is_open(limits)
     side = np.where(np.maximum(a, b) == math.inf, 1.0, -1.0)
     start = np.minimum(side * a, side * b)
 
@@ -123,14 +141,14 @@ def _lay_out(be: Backend, a: Any, b: Any, is_open: Any, points: int) -> tuple[_A
         start=be.asarray(start[is_open, None]),
         grid=be.asarray(np.stack([grid(low) for low in start[is_open]])),
     )
-    offsets = _offsets(be, _DIAGONAL)
+    offsets = _offsets(be, diagonal_points)
     # The base is used if f is 0 all along the diagonal. It lies near 0, where f is most often not 0 on the other axes.
     base = at(offsets[:1] if is_open.sum() > 1 else np.ones(1))[:, 0]
-    return axes, base, (at(offsets), be.asarray(is_open.sum() * np.log(offsets)))
+    return axes, base, _Diagonal(points=at(offsets), volumes=be.asarray(is_open.sum() * np.log(offsets)))
 
 
 @compiled
-def _off_base(be: Backend, axes: _Axes, base: Array, y: Array) -> Array:
+def off_base(be: Backend, axes: _Axes, base: Array, y: Array) -> Array:
     """(dimension, A·m): `base`, with one axis at a time at the values `y` (A, m). Any outside the box stay at it."""
     moves = axes.which.T[..., None] & (y > axes.start)
     return be.xp.reshape(be.xp.where(moves, axes.side * y, base[:, None, None]), (base.shape[0], -1))
@@ -142,31 +160,28 @@ def _along(be: Backend, seen: Observation, axes: _Axes, y: Array) -> Array:
 
 
 @compiled
-def _best_of(be: Backend, base: Array, diagonal: tuple[Array, Array], seen: Observation) -> Array:
-    masses = seen.log_mass() + diagonal[1]
-    return be.xp.where(be.xp.max(masses) > -math.inf, be.at_largest(masses, diagonal[0].T), base)
-
-
-def _at_best(be: Backend, scores: Array, values: Array) -> Array:
-    """Along the last axis, which is kept."""
-    return be.xp.take_along_axis(values, be.falling_order(scores)[..., :1], axis=-1)
+def _best_of(be: Backend, base: Array, diagonal: _Diagonal, logs: Array) -> Array:
+    masses = logs + diagonal.volumes
+    return be.xp.where(be.xp.max(masses) > -math.inf, be.at_largest(masses, diagonal.points.T), base)
 
 
 @compiled
 def _moved(be: Backend, axes: _Axes, base: Array, logs: Array) -> Array:
     xp, masses = be.xp, logs + be.xp.log(axes.reach(be, axes.grid))
     moves = axes.which & (xp.max(masses, axis=1, keepdims=True) > -math.inf)
-    best = xp.sum(xp.where(moves, axes.side * _at_best(be, masses, axes.grid), 0.0), axis=0)
+    best = xp.sum(xp.where(moves, axes.side * at_best(be, masses, axes.grid), 0.0), axis=0)
     return xp.where(xp.any(moves, axis=0), best, base)
 
 
-def _measure(be: Backend, axes: _Axes, look: Callable[[Array], Array], peaks: int) -> _Peaks:
-    low, high, is_peak = _brackets(be, axes, look(axes.grid), peaks)
+def _measure(be: Backend, axes: _Axes, look: Callable[[Array], Array], peaks: int) -> tuple[_Peaks, Array, Array, Array]:
+    """The peaks; the logs of f on the grid; and the points on the peaks' flanks, with the logs there."""
+    low, high, is_peak = _brackets(be, axes, on_grid := look(axes.grid), peaks)
     for _ in range(_ZOOMS):
         y = _between(be, low, high)
         low, high, centers, heights = _narrowed(be, axes, y, look(y), low, high)
     y, steps = _around(be, axes, centers)
-    return _with_widths(be, centers, be.xp.where(is_peak, heights, -math.inf), steps, look(y))
+    heights, on_flanks = be.xp.where(is_peak, heights, -math.inf), look(y)
+    return _with_widths(be, centers, heights, steps, on_flanks), on_grid, y, on_flanks
 
 
 @compiled
@@ -193,7 +208,7 @@ def _between(be: Backend, low: Array, high: Array) -> Array:
 def _narrowed(be: Backend, axes: _Axes, y: Array, logs: Array, low: Array, high: Array) -> tuple[Array, ...]:
     xp, shape, step = be.xp, (*low.shape, _ZOOM_POINTS), (high - low) / _ZOOM_POINTS
     masses = xp.reshape(xp.where(logs > -math.inf, logs + xp.log(axes.reach(be, y)), logs), shape)
-    centers, heights = (_at_best(be, masses, xp.reshape(part, shape))[..., 0] for part in (y, logs))
+    centers, heights = (at_best(be, masses, xp.reshape(part, shape))[..., 0] for part in (y, logs))
     return xp.maximum(centers - step, low), xp.minimum(centers + step, high), centers, heights
 
 
@@ -211,39 +226,82 @@ def _with_widths(be: Backend, centers: Array, heights: Array, steps: Array, logs
     logs = xp.minimum(xp.reshape(logs, (*centers.shape, 2, 1, _WIDTHS)), heights[..., None, None, None])
     falling = xp.min(xp.where(places[:, None] >= places, logs, math.inf), axis=-1)
     masses = xp.max(falling, axis=-2) + xp.log(steps[..., 0, :] + be.tiny)
-    widths = be.clip(_at_best(be, masses, steps[..., 0, :])[..., 0], be.tiny**0.75, be.huge)
+    widths = be.clip(at_best(be, masses, steps[..., 0, :])[..., 0], be.tiny**0.75, be.huge)
     return _Peaks(centers=centers, heights=heights, widths=widths, masses=xp.max(masses, axis=-1))
 
 
 @compiled
-def _pieces(be: Backend, axes: _Axes, found: _Peaks, starved: float) -> OpenAxes:
-    """A piece of the map for the largest peak, and for each other peak that the earlier pieces sample too thinly."""
-    xp, order = be.xp, be.falling_order(found.masses)
-    centers, heights, widths, masses = (
-        xp.take_along_axis(part, order, axis=1) for part in (found.centers, found.heights, found.widths, found.masses)
+def _profile(
+    be: Backend,
+    axes: _Axes,
+    peaks: _Peaks,
+    on_grid: Array,
+    flanks: Array,
+    on_flanks: Array,
+    across: tuple[_Diagonal, Array, Array] | None,
+) -> Profile:
+    """All that was seen. With several axes, `across` has the diagonal, the logs of f on it, and that at the base."""
+    xp, is_inside = be.xp, flanks > axes.start
+    y = xp.concat([axes.grid, xp.where(is_inside, flanks, axes.grid[:, :1])], axis=1)
+    logs, order = xp.concat([on_grid, xp.where(is_inside, on_flanks, on_grid[:, :1])], axis=1), be.falling_order(-y)
+    line = _of_line(be, axes, xp.take_along_axis(y, order, axis=1), xp.take_along_axis(logs, order, axis=1))
+    total, none = log_sum_exp(be, line.masses, 1)[:, None], be.full(peaks.centers.shape, -math.inf)
+    kinds = be.full(none.shape, MEASURED)
+    found = Profile(
+        y=peaks.centers, kinds=kinds, spans=peaks.widths, heights=peaks.heights, masses=peaks.masses, slopes=none, changes=none
     )
-    total = log_sum_exp(be, masses, 1)[:, None]
-    matters = masses > total + math.log(_NEGLIGIBLE)
+    parts = [_scaled(line, total), _scaled(found, total)]
+    if across is not None:
+        parts += _of_diagonal(be, axes, *across, total)
+    return functools.reduce(functools.partial(map_pairs, lambda a, b: xp.concat([a, b], axis=1)), parts)
 
-    def is_large(log_density: Array) -> Array:
-        return matters & (heights - log_density > total + math.log(_LARGE_TERM))
 
-    usual = xp.where(axes.start == -math.inf, rational_logpdf(be, centers), -2 * xp.log1p(centers - axes.start))
-    is_far = xp.where(axes.start == -math.inf, xp.abs(centers), centers - axes.start) > 1 / math.sqrt(_STARVED)
-    is_starved = usual + xp.log(widths) < xp.log(xp.where(is_far, be.asarray(_STARVED), starved))
-    wanted = xp.any(is_large(usual) & is_starved, axis=1)[:, None]
-    kept, density = [], be.full(centers.shape, -math.inf)
-    for j in range(centers.shape[1]):
-        kept.append(wanted & is_large(density)[:, j : j + 1])
-        width = widths[:, j : j + 1]
-        own = rational_logpdf(be, (centers - centers[:, j : j + 1]) / width) - xp.log(width)
-        density = xp.where(kept[-1], xp.logaddexp(density, own), density)
-    is_kept = xp.concat(kept, axis=1)
-    order, which = be.falling_order(xp.where(is_kept, -centers, -math.inf)), axes.which[:, None, :]
+def _of_diagonal(
+    be: Backend, axes: _Axes, diagonal: _Diagonal, logs: Array, at_base: Array, totals: Array
+) -> list[Profile]:
+    """It shows mass that has another scale on all axes at once, which the lines through the base pass by."""
+    xp, count = be.xp, axes.start.shape[0]
+    y = axes.side * xp.sum(xp.where(axes.which[..., None], diagonal.points, 0.0), axis=1)
+    line = _of_line(be, axes, y, logs + diagonal.volumes - xp.log(axes.reach(be, y)))
+    # The lines' mass is that of a product. If f is 0 at the base, it is not known, and the diagonal counts for nothing.
+    of_lines = xp.where(at_base > -math.inf, xp.sum(totals) - (count - 1) * at_base, math.inf)
+    line = _scaled(line, xp.maximum(log_sum_exp(be, line.masses, 1)[:, None], of_lines))
+    # On a whole line, such mass most often lies on both sides of 0.
+    return [line, line._replace(y=xp.where(axes.start == -math.inf, -y, y))]
 
-    def by_coordinate(values: Array) -> Array:
-        return xp.sum(xp.where(which, xp.take_along_axis(values, order, axis=1)[..., None], 0.0), axis=0)
 
-    counts = xp.sum(by_coordinate(be.asarray(is_kept)), axis=0)
-    scales = xp.where(counts > 0, by_coordinate(widths), 1.0)
-    return OpenAxes(counts=counts, centers=by_coordinate(centers), scales=scales)
+def _of_line(be: Backend, axes: _Axes, y: Array, logs: Array) -> Profile:
+    """For the logs of f at the rising `y`."""
+    xp, reach = be.xp, axes.reach(be, y)
+
+    def neighbours(values: Array) -> Array:
+        padded = xp.concat([values[:, :1], values, values[:, -1:]], axis=1)
+        return xp.stack([padded[:, :-2], padded[:, 2:]])
+
+    gaps, beside, weighted = xp.abs(neighbours(y) - y), neighbours(logs), logs + xp.log(reach)
+    steps = xp.maximum(beside, logs) + xp.log(-xp.expm1(-xp.abs(beside - logs)))
+    steps = xp.where((gaps > 0) & (beside != logs), steps, -math.inf)
+    before, after = (neighbours(weighted)[i, ...] for i in range(2))
+    return Profile(
+        y=y,
+        kinds=xp.where((weighted > before) & (weighted > after), be.asarray(TOP), FLANK),
+        spans=be.clip(reach, be.tiny**0.75, be.huge),
+        heights=logs,
+        masses=logs + xp.log(xp.mean(gaps, axis=0)),
+        slopes=xp.max(steps - xp.log(gaps + be.tiny), axis=0),
+        changes=xp.max(steps + xp.log(gaps), axis=0),
+    )
+
+
+def _scaled(seen: Profile, total: Array) -> Profile:
+    return seen._replace(**{name: getattr(seen, name) - total for name in ("heights", "masses", "slopes", "changes")})
+
+
+@compiled
+def _by_coordinate(be: Backend, axes: _Axes, fitted: OpenAxes) -> OpenAxes:
+    def spread(values: Array) -> Array:
+        return be.xp.sum(be.xp.where(axes.which, values[..., None], 0.0), axis=-2)
+
+    counts = spread(fitted.counts)
+    scales = be.xp.where(counts > 0, spread(fitted.scales), 1.0)
+    return OpenAxes(counts=counts, centers=spread(fitted.centers), scales=scales)

@@ -1,6 +1,6 @@
 """A map for an infinite axis, fitted to the peaks of f along it.
 
-The axis is cut into a piece for each peak. Each piece gets an equal share of the points, by the rational map
+The axis is cut into pieces, for its peaks and their tails. Each gets an equal share of the points, by the rational map
 x = center + scale·(p/q − q/p)/2, where p = 1 − q runs over the values that keep x within the piece.
 """
 
@@ -38,10 +38,18 @@ class OpenAxes(Record):
     def cdf(self, be: Backend, a: Array, b: Array, x: Array) -> Array:
         """The inverse of `place`, for `x` (…, dimension)."""
         side, start = upward(be, a, b)
-        piece = be.xp.sum(be.asarray(side * x[..., None, :] >= self._ends(be)), axis=-2)
+        piece = self._piece_at(be, side * x)
         center, scale, _, below, above = self._of_pieces(be, start, piece)
         within = (rational_cdf(be, (side * x - center) / scale) - below) / (1 - below - above)
         return (piece + within) / be.clip(self.counts, 1.0, math.inf)
+
+    def log_density_in_piece(self, be: Backend, start: Array, y: Array) -> Array:
+        """At `y` (…, dimension) on axes that run upward from `start`, among the points of the piece that holds it."""
+        center, scale, _, below, above = self._of_pieces(be, start, self._piece_at(be, y))
+        return rational_logpdf(be, (y - center) / scale) - be.xp.log(scale * (1 - below - above))
+
+    def _piece_at(self, be: Backend, y: Array) -> Array:
+        return be.xp.sum(be.asarray(y[..., None, :] >= self._ends(be)), axis=-2)
 
     def _ends(self, be: Backend) -> Array:
         """The upper end of each piece. It divides the gap to the next center in the ratio of the two scales."""
@@ -66,6 +74,11 @@ def upward(be: Backend, a: Array, b: Array) -> tuple[Array, Array]:
     xp = be.xp
     side = xp.where(xp.maximum(a, b) == math.inf, be.asarray(1.0), -1.0)
     return side, xp.minimum(side * a, side * b)
+
+
+def usual_log_density(be: Backend, start: Array, y: Array) -> Array:
+    """That of an axis with no pieces, which runs upward from `start`."""
+    return be.xp.where(start == -math.inf, rational_logpdf(be, y), -2 * be.xp.log1p(y - start))
 
 
 def rational_cdf(be: Backend, t: Array) -> Array:
