@@ -7,12 +7,15 @@ the cut to a wider piece has taken from it.
 
 import math
 
-from xpmc._backends import Array, Backend, Record, compiled
+from xpmc._backends import Array, Backend, Record, compiled, map_leaves
 from xpmc._distributions.domains.open_axes import OpenAxes, usual_log_density
 
 _MOST_PIECES = 32  # enough for a peak in every fourth power of ten that is scanned
 _NEGLIGIBLE, LARGE_TERM = 1e-9, 10.0  # a place with less of the mass, or smaller terms against the mean, needs no piece
-_STEEP, _ROUND_OFF = 100.0, 1e-14  # terms that change faster across the cube form a spike, unless it holds next to nothing
+_STEEP, _ROUND_OFF = (
+    100.0,
+    1e-14,
+)  # terms that change faster across the cube form a spike, unless it holds next to nothing
 _STARVED = 5e-3  # a feature that gets a smaller share of its piece's points is too thinly sampled for a learner
 _STARVED_ALONG_A_LINE = 1e-4  # with several axes, a peak along one may be only a slanted ridge, so it must be narrower
 _STRIDE = 16.0  # a piece so many times wider than its neighbour still resolves the tail that it takes over
@@ -45,7 +48,9 @@ class _Pieces(Record):
         xp, order = be.xp, be.falling_order(-self.centers)
         centers, scales = (xp.take_along_axis(part, order, axis=1).T for part in (self.centers, self.scales))
         is_used = centers < math.inf
-        return OpenAxes(counts=xp.sum(be.asarray(is_used), axis=0), centers=xp.where(is_used, centers, 0.0), scales=scales)
+        return OpenAxes(
+            counts=xp.sum(be.asarray(is_used), axis=0), centers=xp.where(is_used, centers, 0.0), scales=scales
+        )
 
 
 def at_best(be: Backend, scores: Array, values: Array) -> Array:
@@ -64,7 +69,7 @@ def fitted_axes(be: Backend, seen: Profile, start: Array, is_a_line: bool, trace
             if not be.holds(be.xp.any(has_grown & wanted)):
                 break
             pieces = more
-    axes = pieces.as_axes(be)
+    axes = _halved(be, _padded(be, pieces, 1 << (pieces.centers.shape[1] - 1).bit_length())).as_axes(be)
     return axes._replace(counts=be.xp.where(wanted[:, 0], axes.counts, 0.0))
 
 
@@ -72,6 +77,17 @@ def _padded(be: Backend, pieces: _Pieces, places: int = _MOST_PIECES) -> _Pieces
     shape = pieces.centers.shape[0], places - pieces.centers.shape[1]
     centers = be.xp.concat([pieces.centers, be.full(shape, math.inf)], axis=1)
     return _Pieces(centers=centers, scales=be.xp.concat([pieces.scales, be.full(shape, 1.0)], axis=1))
+
+
+@compiled
+def _halved(be: Backend, pieces: _Pieces) -> _Pieces:
+    """With the first few cut in two, to make a power of two. The terms then jump only where nets are cut anyway."""
+    xp, places = be.xp, be.arange(pieces.centers.shape[1])
+    count = xp.sum(be.asarray(pieces.centers < math.inf), axis=1, keepdims=True)
+    wanted = 2 ** xp.ceil(xp.log2(count - 0.25))
+    source = xp.where((places >= count) & (places < wanted), places - count, places)
+    index = be.integers(source + be.arange(count.shape[0])[:, None] * places.shape[0])
+    return map_leaves(lambda part: be.lookup(xp.reshape(part, (-1,)), index), pieces)
 
 
 def _has_large_terms(be: Backend, seen: Profile, log_density: Array) -> Array:
@@ -113,6 +129,9 @@ def _mended(be: Backend, seen: Profile, start: Array, pieces: _Pieces) -> tuple[
     widths = xp.where(seen.kinds > FLANK, xp.minimum(near, seen.spans), near)
     is_thin = density + xp.log(widths) < math.log(_STARVED)
     is_large = _has_large_terms(be, seen, density) & (is_thin | ((seen.kinds == MEASURED) & (near > 2 * seen.spans)))
+    # The flanks of a lone peak are left to the learners, which do far better without cuts.
+    count = xp.sum(be.asarray(is_used), axis=1, keepdims=True)
+    is_large = is_large & ((seen.kinds > FLANK) | (count > 1))
     # Just past a cut, even small terms can form a spike that no point hits. Beyond the outer pieces there is no cut.
     last = xp.max(xp.where(is_used, pieces.centers, -math.inf), axis=1, keepdims=True)
     is_between = (seen.y > xp.min(pieces.centers, axis=1, keepdims=True)) & (seen.y < last)
@@ -123,7 +142,7 @@ def _mended(be: Backend, seen: Profile, start: Array, pieces: _Pieces) -> tuple[
     y, kind, span = (at_best(be, claims, part) for part in (seen.y, kinds, seen.spans))
     center, scale = _beside(be, pieces, y)
     has_grown = xp.any(claims > -math.inf, axis=1)[:, None]
-    is_new = has_grown & (be.arange(is_used.shape[1]) == xp.sum(be.asarray(is_used), axis=1, keepdims=True))
+    is_new = has_grown & (be.arange(is_used.shape[1]) == count)
     centers = xp.where(is_new, xp.where(kind > FLANK, y, center), pieces.centers)
     scales = xp.where(is_new, xp.where(kind > FLANK, span, scale), pieces.scales)
     return _Pieces(centers=centers, scales=scales), has_grown

@@ -42,6 +42,10 @@ class _Axes(Record):
         xp = be.xp
         return xp.minimum(y - self.start, xp.where(self.start < 0, xp.abs(y), math.inf))
 
+    def along(self, be: Backend, points: Array) -> Array:
+        """(A, m): where the `points` (dimension, m) lie on each."""
+        return self.side * be.xp.sum(be.xp.where(self.which[..., None], points, 0.0), axis=1)
+
 
 class _Diagonal(Record):
     points: Array
@@ -173,7 +177,9 @@ def _moved(be: Backend, axes: _Axes, base: Array, logs: Array) -> Array:
     return xp.where(xp.any(moves, axis=0), best, base)
 
 
-def _measure(be: Backend, axes: _Axes, look: Callable[[Array], Array], peaks: int) -> tuple[_Peaks, Array, Array, Array]:
+def _measure(
+    be: Backend, axes: _Axes, look: Callable[[Array], Array], peaks: int
+) -> tuple[_Peaks, Array, Array, Array]:
     """The peaks; the logs of f on the grid; and the points on the peaks' flanks, with the logs there."""
     low, high, is_peak = _brackets(be, axes, on_grid := look(axes.grid), peaks)
     for _ in range(_ZOOMS):
@@ -248,7 +254,13 @@ def _profile(
     total, none = log_sum_exp(be, line.masses, 1)[:, None], be.full(peaks.centers.shape, -math.inf)
     kinds = be.full(none.shape, MEASURED)
     found = Profile(
-        y=peaks.centers, kinds=kinds, spans=peaks.widths, heights=peaks.heights, masses=peaks.masses, slopes=none, changes=none
+        y=peaks.centers,
+        kinds=kinds,
+        spans=peaks.widths,
+        heights=peaks.heights,
+        masses=peaks.masses,
+        slopes=none,
+        changes=none,
     )
     parts = [_scaled(line, total), _scaled(found, total)]
     if across is not None:
@@ -261,7 +273,7 @@ def _of_diagonal(
 ) -> list[Profile]:
     """It shows mass that has another scale on all axes at once, which the lines through the base pass by."""
     xp, count = be.xp, axes.start.shape[0]
-    y = axes.side * xp.sum(xp.where(axes.which[..., None], diagonal.points, 0.0), axis=1)
+    y = axes.along(be, diagonal.points)
     line = _of_line(be, axes, y, logs + diagonal.volumes - xp.log(axes.reach(be, y)))
     # The lines' mass is that of a product. If f is 0 at the base, it is not known, and the diagonal counts for nothing.
     of_lines = xp.where(at_base > -math.inf, xp.sum(totals) - (count - 1) * at_base, math.inf)

@@ -8,6 +8,7 @@ from xpmc import _arguments
 from xpmc._backends import Array, Backend, Static, Stream
 from xpmc._backends.streams import open_stream
 from .base import Distribution
+from .impossible import without_stand_ins
 from .mistakes import explained_call
 from .spaces import convert
 
@@ -173,7 +174,7 @@ class Unnormalized(Distribution):
         super().__init__(log_density=_arguments.function("log_density", log_density), shape=())
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
-        return one_number_each(be, self.log_density, "log_density", x, len(self.shape))
+        return without_stand_ins(be, one_number_each(be, self.log_density, "log_density", x, len(self.shape)))
 
     def _apply(self, method: str, name: str, value: Any) -> Array:
         raise self._lacks(f"{method[1:]}, as its normalising constant is unknown")

@@ -66,16 +66,14 @@ class BlockEvaluation:
         self._drawn.append((block._replace(points=None), adjustments))
         return PointQueue(self.job.problem, points, self.rows if is_stream else points.shape[0], space)
 
-    def first_slices(self, known: Sequence[Values] = ()) -> Sequence[Values]:
-        """The values at the first few points, evaluated here unless they are `known`."""
+    def first_slices(self) -> Sequence[Values]:
+        """The values at the first few points."""
         self._queue = queue = self._draw()
         assert queue is not None
-        for values in known:
-            queue.take(values.f.shape[0])
         # Time a few points, as their cost decides whether workers get whole blocks or slices.
         is_timed = self.slice_rows < self.rows and not self.is_alone
         timed_rows = min(self.slice_rows // 128, _TIMED_ROWS) if is_timed else 0
-        first_slices = known or queue.evaluate_first_slices(self.slice_rows, self.job.max_width, timed_rows)
+        first_slices = queue.evaluate_first_slices(self.slice_rows, self.job.max_width, timed_rows)
         self.row_seconds = queue.row_seconds
         return first_slices
 
@@ -85,6 +83,14 @@ class BlockEvaluation:
             self._queue = None
             yield from queue.slices(self.slice_rows)
             del queue  # the next slice then reuses its memory, which is still in cache
+
+    def rows_from(self, start: int, count: int) -> Slice:
+        """Up to `count` points, of a block that has handed out none."""
+        while (queue := self._draw()) is not None and start >= queue.rows:
+            start -= queue.rows
+        assert queue is not None
+        queue.start = start
+        return queue.take(count)
 
     def add(self, values: Values) -> None:
         self.values.append(values)
@@ -222,10 +228,10 @@ def check_cov(terms: Terms) -> None:
         )
 
 
-def accumulate_block(job: Job, steps: int, index: Any, first_slices: Sequence[Values] = ()) -> Accumulator:
-    """Summarise one block of a prepared job. The values of its `first_slices` may be known already."""
+def accumulate_block(job: Job, steps: int, index: Any) -> Accumulator:
+    """Summarise one block of a prepared job."""
     evaluation = BlockEvaluation(job, steps, index)
-    for values in evaluation.first_slices(first_slices) if evaluation.needs_first_slices else ():
+    for values in evaluation.first_slices() if evaluation.needs_first_slices else ():
         evaluation.add(values)
     several = evaluation.rows > min(evaluation.slice_rows, job.draw_rows)
     for part in evaluation.slices():

@@ -16,6 +16,7 @@ from xpmc._statistics.readout import Estimand
 from xpmc._statistics.summary import ALL_ZERO, Summary, exponent_of
 from .evaluation.terms import given_coefficients, known_values, per_output
 from .job import Job
+from .preliminaries.reach import judged_reach
 
 
 def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
@@ -86,11 +87,17 @@ def finish(job: Job, accumulator: Accumulator, steps: Any) -> Estimate:
     accumulator = map_leaves(be.contiguous, accumulator)
     rows = be.asarray(steps) * job.point_set.step_rows
 
+    checks = dict(job.checks)
+    reach = checks.pop("unreached", None)
+
     def concluded(accumulator: Accumulator, estimand: Estimand, bound: PilotBound | None) -> Estimate:
-        estimate = conclude(be, accumulator, estimand, rows, rows + job.overhead, bound, job.checks)
+        estimate = conclude(be, accumulator, estimand, rows, rows + job.overhead, bound, checks)
         if job.marks is None:
             return estimate
         return estimate._replace(trace=read_trace(be, accumulator, estimand, job.point_set.step_rows, job.overhead))
 
     estimate, report = in_logs_if_asked(be, concluded, accumulator, estimand, job.pilot_bound), job.problem.report
+    if reach is not None:
+        judged = judged_reach(be, reach, estimate, rows, job.problem.log)
+        estimate = estimate._replace(_checks={**estimate._checks, "unreached": judged})
     return estimate if report is None else report.conclude(be, estimate, accumulator, estimand, rows, job.cov)

@@ -5,7 +5,7 @@ A block records only the row of its first term that is not finite. That point is
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from xpmc._backends.base import Compiler
@@ -13,7 +13,6 @@ from xpmc._backends.select import host_of
 from xpmc._statistics.accumulator import Accumulator, merge_accumulators
 from .block_plan import BlockRange
 from .blocks import LAST_BLOCK, accumulate_block, point_at
-from .evaluation.terms import Values
 from .job import Job
 from .merge_tree import MergeTree
 
@@ -50,11 +49,9 @@ def located(job: Job, compiler: Compiler, accumulator: Accumulator) -> Accumulat
     return accumulator._replace(example=be.to_host(point))
 
 
-def gather(job: Job, compiler: Compiler, block_range: BlockRange, first_slices: Sequence[Values] = ()) -> Accumulator:
+def gather(job: Job, compiler: Compiler, block_range: BlockRange) -> Accumulator:
     """On the host, the accumulator of a power of two of blocks, merged as the run's tree would merge them."""
     be, (steps, index, count) = job.backend, block_range
-    if first_slices:
-        return located(job, compiler, be.to_host_all(accumulate_block(job, steps, index, first_slices)))
     if index is None:
         return located(job, compiler, be.to_host_all(compiler(accumulate_blocks, job, steps, None, 1)))
     merge, (each, as_argument) = functools.partial(merge_accumulators, host_of(be)), be.blocks_in_call(count)

@@ -18,11 +18,15 @@ BLOCKS, SHARED, METHOD_PILOT, CONTROL_PILOT, PROBES, RESAMPLING, REPORT_PILOT, P
 
 
 class Probes(NamedTuple):
-    """The evaluations for each probe: of a proposal's gaps, of a typical value of f, and of the support's ends."""
+    """The evaluations for each probe: of a proposal's gaps, a typical value of f, the support's ends, the mass far out
+    on infinite axes, and whether f couples its points.
+    """
 
     missed_domain: int = 0
     pivot: int = 0
     ends: int = 0
+    reach: int = 0
+    coupling: int = 0
 
 
 class Job(Record):

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from xpmc._adaptive.methods import plan_method
+from xpmc._adaptive.adaptation import Adaptation
+from xpmc._adaptive.methods import Plan, plan_method
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, Stream
 from xpmc._backends.base import UNLIMITED
@@ -16,6 +17,8 @@ from .block_plan import MAX_BLOCKS, largest_block, trace_marks
 from .evaluation.problem import Problem
 from .job import Job, Probes
 from .preliminaries.probes import CROWDING, END_PROBES
+from .preliminaries.reach import reach_size
+from .preliminaries.repeats import REPEAT_PROBES
 
 PORTABLE_BLOCK = 2**16  # the same on every backend, so that they draw the same points
 _LEAST_ROWS, _POINTWISE_ROWS = 256, 4096  # smaller blocks are all overhead, and a pointwise f is slow on larger
@@ -77,7 +80,8 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     )
     control_points = _control_points(settings.method, request, fitted) if fitted and settings.fit == "pilot" else None
     for_controls = 0 if control_points is None else control_points.total * control_points.step_rows
-    point_set, learning, why = plan_method(settings.method, replace(request, budget=request.budget - for_controls))
+    request = replace(request, budget=request.budget - for_controls)
+    (point_set, learning, why), probes = _plan_with_probes(problem, settings, request, probes)
     for_method, sampled = learning.pilot_size if learning else 0, point_set.total * point_set.step_rows
     if point_set.total // largest_block(point_set) > MAX_BLOCKS:
         raise ValueError(f"n needs more than {MAX_BLOCKS:,} blocks; raise block_size, or merge several runs")
@@ -145,6 +149,36 @@ def _probes(problem: Problem, budget: int, crowded: float) -> Probes:
     is_of_f = not (problem.probability or problem.log or problem.report or problem.f.has_denominator)
     for_pivot = _PIVOT_PROBES if problem.ratio and is_of_f and budget >= 512 else 0
     return Probes(for_domain, for_pivot, END_PROBES if crowded > CROWDING and budget >= 512 else 0)
+
+
+def _plan_with_probes(problem: Problem, settings: Settings, request: Request, probes: Probes) -> tuple[Plan, Probes]:
+    """The method's plan, with the probes for whatever its own pilot will not look at."""
+
+    def less(count: int) -> Plan | None:
+        try:
+            return plan_method(settings.method, replace(request, budget=request.budget - count))
+        except ValueError:  # the method needs all of n
+            return None
+
+    planned, reach = plan_method(settings.method, request), 0
+    if not isinstance(planned.learning, Adaptation) and settings.adapted is None:
+        reach = reach_size(request.open_limits, request.budget, _ROOM * PORTABLE_BLOCK // request.width)
+        planned, reach = (shorter, reach) if reach and (shorter := less(reach)) else (planned, 0)
+    probes, point_set, learning = probes._replace(reach=reach), planned.point_set, planned.learning
+    is_checked = isinstance(learning, Adaptation) and not learning.required
+    can_couple = problem.f.vectorized or problem.normalized
+    if is_checked or not can_couple or request.dimension is None or request.budget < 8 * REPEAT_PROBES:
+        return planned, probes
+    # A run with no other pilot pays only with what its points leave over.
+    if not (
+        learning
+        or any(probes)
+        or problem.report
+        or request.budget - point_set.total * point_set.step_rows >= REPEAT_PROBES
+    ):
+        return planned, probes
+    shorter = less(reach + REPEAT_PROBES)
+    return (planned, probes) if shorter is None else (shorter, probes._replace(coupling=REPEAT_PROBES))
 
 
 def _control_points(method: Method, request: Request, controls: int) -> PointSet:

@@ -9,6 +9,7 @@ from xpmc._backends.select import host_of
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator, is_hopeless, merge_accumulators
 from .block_plan import block_ranges, is_whole, looks
+from .blocks import BlockEvaluation
 from .checkpoints.resuming import Checkpoint
 from .evaluation.slices import in_turn
 from .finishing import finish
@@ -19,6 +20,7 @@ from .parallel.progress import Progress
 from .parallel.scheduler import Scheduler
 from .parallel.workers import Pool
 from .placement import for_reading, prepared
+from .preliminaries.repeats import recheck_first_block
 from .preliminaries.steps import has_pilot, run_pilot
 from .tolerance import Tolerance, look, run_traced
 
@@ -50,6 +52,7 @@ class Run:
         self.job, self.tree = checkpoint.resume(job) if checkpoint else (job, MergeTree())
         self.compiler, self.checkpoint, self.progress = compiler, checkpoint, Progress(show)
         self.scheduler = Scheduler(pool, compiler, checkpoint.cache if checkpoint else None, self._report)
+        self.scheduler.on_first_block = self._recheck
         self.merge = functools.partial(merge_accumulators, self.be)
         self.done = 0
         """Evaluations so far, for the progress bar."""
@@ -71,6 +74,11 @@ class Run:
             self.progress.close()
             if self.checkpoint:
                 self.checkpoint.save(self.job, self.tree)
+
+    def _recheck(self, evaluation: BlockEvaluation) -> None:
+        if self.job.problem.f.vectorized and (check := recheck_first_block(evaluation)) is not None:
+            checks = self.job.checks | {"coupled": check}
+            self.job, self.reader = self.job._replace(checks=checks), self.reader._replace(checks=checks)
 
     def _evaluations(self, steps: int) -> int:
         return steps * self.job.point_set.step_rows + self.job.overhead

@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from xpmc._adaptive.pilot.stages import is_weighted
 from xpmc._adaptive.proposal import proposal_of
 from xpmc._backends import Record
 from xpmc._backends.base import Compiler
@@ -11,6 +12,8 @@ from xpmc._backends.streams import TRACED_WITHOUT_SEED, is_key, open_stream
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.figures import Trace
 from .checkpoints.resuming import Checkpoint
+from .circumstances import with_circumstances
+from .evaluation.far_points import noting_far_points
 from .evaluation.problem import Problem
 from .evaluation.slices import TooWide, call_everything, check_width, first_slice_rows
 from .job import PART, Job
@@ -69,6 +72,7 @@ def solve(problem: Problem, settings: Settings, execution: Execution) -> Estimat
         job = job if wide.spent else job._replace(overhead=job.overhead - aside)
         estimate, job, steps = _run(job, compiler, execution)
     seconds = Stopwatch() if compiler.traced else Stopwatch(time.perf_counter() - started)
+    estimate = with_circumstances(estimate, job, settings, execution.tolerance, compiler.traced)
     return _label(estimate, job, steps, execution.seed, seconds)
 
 
@@ -92,10 +96,15 @@ def _run(job: Job, compiler: Compiler, execution: Execution) -> tuple[Estimate, 
     with open_pool(job.backend, execution.workers) as pool:
         run = Run(job, compiler, pool, execution.checkpoint, execution.progress)
         try:
-            estimate, steps = run.solve(execution.tolerance)
+            with noting_far_points(lambda: _moves_points(run.job)):
+                estimate, steps = run.solve(execution.tolerance)
         finally:
             execution.under_way = bool(run.tree.entries)
     return estimate, run.job, steps
+
+
+def _moves_points(job: Job) -> bool:
+    return job.adapted is not None and (job.adapted.axes is not None or any(map(is_weighted, job.adapted.stages)))
 
 
 def _label(estimate: Estimate, job: Job, steps: int | None, seed: Any, seconds: Stopwatch) -> Estimate:

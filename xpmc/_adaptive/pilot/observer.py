@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from xpmc._backends import Array, Backend, Stream, compiled
+from xpmc._backends.base import came_from_users_code
 from xpmc._backends.trees import T
 from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
@@ -43,7 +44,20 @@ class OverBudget(Exception):
 class OutOfReach(Exception):
     """f failed at a point that a learner chose. The learner gives up, and the run goes on."""
 
-    reason = "f raised an error, or was far too large, at a point that it chose"
+    WHERE = "at a far point that it chose"
+
+    @property
+    def reason(self) -> str:
+        fault = "was far too large" if self.__cause__ is None else f"raised {type(self.__cause__).__name__}"
+        return f"f {fault} {self.WHERE}"
+
+
+def is_failure_of_f(be: Backend, error: Exception) -> bool:
+    """Whether f or its distribution failed, and not xpmc or the device. xpmc's own exceptions steer the run."""
+    if type(error).__module__.startswith("xpmc.") or be.is_device_failure(error):
+        return False
+    # Compiled code passes on an error from its callback only as text.
+    return came_from_users_code(error) or isinstance(error, ArithmeticError | ValueError) or "allback" in str(error)
 
 
 class Pilot:
@@ -106,10 +120,15 @@ class Pilot:
         return self._evaluator(_transformed(self.be, self.state, points, self.prefers_normal))
 
     def explore(self, points: Points) -> Observation:
-        """`observe` for points further out than plain sampling goes, where a sound formula may raise an error."""
+        """`observe` for points further out than plain sampling goes, where a sound formula may raise an error.
+
+        A real mistake in f shows again at plain points. So does any error under a trace, which no value can cause.
+        """
         try:
             return self.observe(points)
-        except (ArithmeticError, ValueError) as error:
+        except Exception as error:
+            if self.traced or not is_failure_of_f(self.be, error):
+                raise
             raise OutOfReach from error
 
     def explore_scores(self, z: Array) -> Observation:
@@ -121,7 +140,7 @@ class Pilot:
         be, images = self.be, net
         if transform is not None:
             images = _on_trial(be, net, transform, self.prefers_normal)
-        seen = round_of(be, self.observe(images), net, images)
+        seen = round_of(be, (self.observe if transform is None else self.explore)(images), net, images)
         self.least = seen.least() if self.least is None else be.xp.maximum(self.least, seen.least())
         return seen
 

@@ -8,6 +8,7 @@ from xpmc._backends import Array, Backend, Static, Stream
 from ..base import Distribution, delegated
 from ..custom import Unnormalized, one_number_each
 from ..foreign import as_distribution
+from ..impossible import without_stand_ins
 from ..spaces import Space
 
 
@@ -63,7 +64,7 @@ class Posterior(Distribution):
         return self.prior._coarsening(be)
 
     def _log_likelihood(self, be: Backend, x: Array) -> Array:
-        return one_number_each(be, self.log_likelihood, "log_likelihood", x, len(self.shape))
+        return without_stand_ins(be, one_number_each(be, self.log_likelihood, "log_likelihood", x, len(self.shape)))
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
         x = self.prior._place(be, points, space)[0]

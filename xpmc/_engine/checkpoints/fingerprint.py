@@ -6,6 +6,7 @@ import numpy as np
 
 from xpmc._backends import Backend
 from xpmc._backends.streams import open_stream
+from xpmc._distributions.impossible import FLOOR
 from xpmc._distributions.spaces import kronecker_points
 from ..evaluation.problem import Problem
 from ..evaluation.slices import evaluate_whole, first_slice_rows
@@ -39,5 +40,7 @@ def fingerprints_agree(new: Any, old: Any, be: Backend) -> bool:
     """Equal up to the round-off by which machines and library versions differ."""
     if new.shape != old.shape:
         return False
+    # An older file holds a stand-in such as −1e10 where −∞ is read now.
+    new = np.where((new.real == -np.inf) & (old.real <= FLOOR), old, new)
     size = np.max(np.where(np.isfinite(old), abs(old), 0), axis=0)
     return bool(np.all((new == old) | (np.isnan(new) & np.isnan(old)) | (abs(new - old) <= 256 * be.eps * size)))

@@ -11,6 +11,7 @@ from xpmc._distributions.custom import Unnormalized
 from xpmc._distributions.domains.box import Box
 from xpmc._distributions.domains.open_axes import OpenAxes, OpenLimits
 from xpmc._distributions.domains.protocol import Domain, ImportanceDomain, ScoreDomain
+from xpmc._distributions.impossible import without_stand_ins
 from xpmc._distributions.spaces import Space
 from xpmc._results.layout import Layout, width_of
 from ..reports.protocol import Report
@@ -130,6 +131,8 @@ class Problem(Record):
             raise TypeError(message)
         if self.log and not be.xp.isdtype(f.dtype, ("real floating", "integral")):
             raise TypeError(f"with log=True, {self.f.name} must return real logarithms, not {f.dtype}")
+        if self.log:
+            f = without_stand_ins(be, f)
         if self.f.layout is not None and f.shape[1:] != (*self.batch, width_of(self.f.layout)):
             message = f"with outputs {dict(self.f.layout)}, {self.f.name} must always return such a dict"
             if self.threshold is not None:

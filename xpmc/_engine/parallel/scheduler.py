@@ -28,10 +28,10 @@ SLOW_BLOCK = 1.0
 """A block that takes more seconds than this is shared in slices."""
 
 
-def _gather_elsewhere(job: Job, block_range: BlockRange, first_slices: Sequence[Values]) -> Accumulator:
+def _gather_elsewhere(job: Job, block_range: BlockRange) -> Accumulator:
     """`gather` in a process that has been sent only the job."""
     compiler, problem = job.backend.compiler(call_everything, job.problem)
-    return gather(prepared(job._replace(problem=problem)), compiler, block_range, first_slices)
+    return gather(prepared(job._replace(problem=problem)), compiler, block_range)
 
 
 class _Purpose(NamedTuple):
@@ -49,6 +49,7 @@ class Scheduler:
         self, pool: Pool, compiler: Compiler, cache: EvaluationCache | None, on_slice: Callable[[int], None]
     ) -> None:
         self.pool, self.compiler, self.cache, self.on_slice = pool, compiler, cache, on_slice
+        self.on_first_block: Callable[[BlockEvaluation], None] = lambda _: None
         self.row_seconds: float | None = None
         self.task_blocks = 1
         self.evaluation: BlockEvaluation | None = None
@@ -79,6 +80,8 @@ class Scheduler:
                 self.evaluation.add(result)
                 self._note_slice(key, result, seconds)
                 if self.evaluation.evaluated == self.evaluation.rows:
+                    if self.evaluation.needs_first_slices:
+                        self.on_first_block(self.evaluation)
                     accumulator, self.evaluation = job.backend.to_host_all(self.evaluation.accumulator()), None
                     yield block_range, located(ready, self.compiler, accumulator)
                     del accumulator
@@ -129,15 +132,15 @@ class Scheduler:
             evaluation = BlockEvaluation(ready, block_range.steps, block_range.number)
             if evaluation.needs_first_slices:
                 first_slices, self.row_seconds = evaluation.first_slices(), evaluation.row_seconds
-            # In this process, the first block keeps the points that were drawn for its first slices.
-            if self._is_worth_slicing(evaluation) or (first_slices and not self.pool.remote):
+            # The first block's values are gathered here, where they can be compared with its first slices.
+            if self._is_worth_slicing(evaluation) or first_slices:
                 purpose = _Purpose(block_range, evaluation)
                 yield from ((purpose, Known(values)) for values in first_slices)
                 for i, part in enumerate(evaluation.slices()):
                     yield self._slice_task(job.problem, part, purpose, f"{block_range.steps} {block_range.number} {i}")
                 return
         if self.pool.remote:
-            yield _Purpose(block_range), functools.partial(_gather_elsewhere, job, block_range, first_slices)
+            yield _Purpose(block_range), functools.partial(_gather_elsewhere, job, block_range)
         else:
             yield _Purpose(block_range), functools.partial(gather, ready, self.compiler, block_range)
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._backends import Array, Backend, Stream
@@ -10,6 +12,7 @@ from xpmc._backends.base import Compiler
 from xpmc._backends.trees import T
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.spaces import Space
+from ..evaluation.far_points import noting_far_points
 from ..evaluation.problem import Problem
 from ..evaluation.slices import MapSlices, PointQueue, join_values
 from ..evaluation.terms import Values, arrange, by_output, with_log_weight
@@ -26,6 +29,8 @@ class JobEvaluator:
         self.compiles_each_shape = job.backend.compiles_each_shape
         self.known, self.pivot = self.received((job.problem.known, job.pivot))
         self.prefers_normal = job.problem.domain._prefers_normal
+        self.nans = 0
+        """At how many points f or its weight was NaN."""
 
     def received(self, tree: T) -> T:
         return tree if self.traced else self.job.backend.to_host_all(tree)
@@ -38,10 +43,16 @@ class JobEvaluator:
         job, rows = self.job, points.values.shape[1]
         source = stream or self.sent(points.values)
         arguments = job.problem, source, rows, points.space, job.slice_rows, self.max_width
-        values = Values._make(self.received(self.compiler(_values_by_column, *arguments, self.map_slices)))
+        is_plain = points.space == "cube" and points.jacobian is None and points.log_weight is None
+        with noting_far_points(lambda: not (is_plain or self.traced)):
+            values = Values._make(self.received(self.compiler(_values_by_column, *arguments, self.map_slices)))
         self.max_width = None  # not before, as a learner may go on after f has failed
         self.shape = tuple(values.f.shape[1:])
-        return _observation(self.be, job.problem, self.known, self.pivot, points, values)
+        seen = _observation(self.be, job.problem, self.known, self.pivot, points, values)
+        if points.space is not None and not self.traced:  # a scan goes where correct formulas overflow
+            parts = (self.be.to_host(part) for part in (seen.f, seen.other_log_weights) if part is not None)
+            self.nans += max(int(np.isnan(part).any(axis=0).sum()) for part in parts)
+        return seen
 
     def at_random(self, stream: Stream, rows: int, under_stages: bool) -> tuple[Array, Observation]:
         be, dimension = self.be, self.job.point_set.dimension
@@ -76,6 +87,12 @@ def values_at(
 def _values_by_column(problem: Problem, points: Array | Stream, *others: Any) -> tuple[Any, ...]:
     """The fields of `values_at`, for `points` (dimension, rows)."""
     return tuple(values_at(problem, points if isinstance(points, Stream) else points.T, *others))
+
+
+def observed(job: Job, values: Values, rows: int) -> Observation:
+    """Values from a block, on the host."""
+    be, (known, parts) = reading_backend(job, False), job.backend.to_host_all((job.problem.known, tuple(values)))
+    return _observation(be, job.problem, known, None, Points(be.full((1, rows), 0.5)), Values._make(parts))
 
 
 def _observation(

@@ -2,12 +2,14 @@
 
 from xpmc._adaptive.adaptation import Adaptation
 from xpmc._adaptive.pilot.protocols import Learning
+from xpmc._adaptive.setbacks import with_nans
 from xpmc._backends import Array, Stream
 from xpmc._backends.base import Compiler
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.readout import read
 from ..block_plan import trace_marks
 from ..blocks import BlockEvaluation
+from ..evaluation.far_points import noting_far_points
 from ..evaluation.slices import MapSlices, in_turn
 from ..finishing import estimand_of
 from ..job import CONTROL_PILOT, METHOD_PILOT, PROBES, REPORT_PILOT, Job, after_pilot
@@ -15,6 +17,8 @@ from ..placement import for_reading, prepared
 from ..reports.protocol import Report
 from .evaluator import JobEvaluator, values_at
 from .probes import probe_domain, probe_ends, typical_value
+from .reach import probe_reach
+from .repeats import probe_coupling
 
 
 def has_pilot(job: Job) -> bool:
@@ -23,7 +27,14 @@ def has_pilot(job: Job) -> bool:
 
 def has_sliced_pilot(job: Job) -> bool:
     """Whether the pilot will see the outputs' shape before the probes of the domain are made."""
-    return bool(job.learning or job.probes.pivot or job.control_points or job.report_plan)
+    return bool(
+        job.learning
+        or job.probes.pivot
+        or job.probes.reach
+        or job.probes.coupling
+        or job.control_points
+        or job.report_plan
+    )
 
 
 def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> Job:
@@ -42,7 +53,15 @@ def run_pilot(job: Job, compiler: Compiler, map_slices: MapSlices = in_turn) -> 
     if job.control_points is not None:
         job = job._replace(coefficients=be.stop_gradient(_fit_coefficients(job, compiler, map_slices)), max_width=None)
     wanted = {"missed_domain": (job.probes.missed_domain, probe_domain), "crowded": (job.probes.ends, probe_ends)}
-    checks = {name: be.stop_gradient(compiler(probe, job)) for name, (count, probe) in wanted.items() if count}
+    checks = {}
+    if job.probes.coupling or job.probes.reach:
+        evaluator = JobEvaluator(job, compiler, map_slices)
+        checks = {"coupled": probe_coupling(evaluator)} if job.probes.coupling else {}
+        if job.probes.reach and problem.open_limits:
+            checks |= probe_reach(evaluator, problem.open_limits, job.probes.reach)
+        job = job._replace(max_width=evaluator.max_width)
+    with noting_far_points(lambda: not compiler.traced):
+        checks |= {name: be.stop_gradient(compiler(probe, job)) for name, (count, probe) in wanted.items() if count}
     return after_pilot(job._replace(problem=problem, checks=job.checks | checks))
 
 
@@ -86,7 +105,7 @@ class _Engine:
             point_set=outcome.point_set,
             marks=job.marks and trace_marks(outcome.point_set),
             overhead=job.overhead - learning.pilot_size + outcome.evaluations,
-            explanation=outcome.explanation,
+            explanation=with_nans(outcome.explanation, evaluator.nans),
             adapted=outcome.adapted,
             pilot_bound=outcome.bound,
             audit=outcome.audit,

@@ -1,4 +1,4 @@
-"""What each failed check tells the user: what was seen, and what to try."""
+"""What each failed check tells the user: what was seen, and any advice that suits every call."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,11 @@ LEAST_BEYOND = 10
 WEIGHT_CV_LIMIT = 5.0
 LEAST_CHAIN_ESS = 100
 _FAR = 20.0  # exp(x²) overflows at about this size of x
-OF_VALUES, OF_EVENT, OF_LOGS = range(3)
-"""What f returns, which decides the advice when nothing was hit."""
 
 
 def _not_finite(count: Any, point: Any, is_unbounded: Any = False) -> str:
     if count == 0:
-        return "The result is not finite, as it overflows the float type. Rescale f, or use float64."
+        return "The result is not finite, as it overflows the float type."
     advice = "Check the limits and parameters, or make f and any densities finite there."
     if is_unbounded and np.max(np.abs(point)) > _FAR:
         advice = (
@@ -42,31 +40,19 @@ def _heavy_tail(index: Any) -> str:
     missing = "the mean, and so the answer, may" if index > 0.85 else "the variance, and perhaps the mean, may"
     return (
         f"The values that are averaged have a heavy tail (Pareto index {index:.2f}, and above 0.5 is too heavy): "
-        f"{missing} not exist, and the error bar cannot be trusted. If the integral is finite, remove the singularity "
-        "by a change of variable, or use a proposal with heavier tails; if f is a bounded peak, raise n. If "
-        "method='sobol' gives no such warning, the tail came from weights that the run had learned."
+        f"{missing} not exist, and the error bar cannot be trusted."
     )
 
 
-def _tolerance(reached: Any, wanted: Any, round_off: Any) -> str:
-    advice = (
-        "Round-off allows no better: loosen the tolerance, or use float64."
-        if round_off
-        else "Raise n or loosen the tolerance; if the answer may be 0, give atol, as rtol alone cannot be met."
-    )
-    return f"The tolerance was not reached: the half-width is {reached:.3g}, and {wanted:.3g} was asked for. {advice}"
+def _tolerance(reached: Any, wanted: Any, _: Any) -> str:
+    return f"The tolerance was not reached: the half-width is {reached:.3g}, and {wanted:.3g} was asked for."
 
 
-def _no_hits(count: Any, returned: Any = OF_VALUES) -> str:
-    advice = {
-        OF_VALUES: " If f underflows, as a likelihood does, return its logarithm and pass log=True.",
-        OF_EVENT: " If the event compares a number with a threshold, return the number and pass below= or above=.",
-        OF_LOGS: "",
-    }
+def _no_hits(count: Any, _: Any = None) -> str:
     return (
         f"Nothing was hit: an output, or the condition, was 0 at all {count:,.0f} points. If it is not 0 everywhere, "
-        "a few points in a small region would carry the whole sum; use a proposal aimed there, or narrower limits."
-    ) + advice[int(returned)]
+        "its mass lies in a small region where no point fell."
+    )
 
 
 def _ranges_as_corners(a: Any, b: Any) -> str:
@@ -101,10 +87,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
     ),
     "not_finite": _not_finite,
     "bad_draws": _bad_draws,
-    "underflow": lambda: (
-        "The result, or its error, is too small for the float type and was rounded to 0. "
-        "Multiply f by a large constant, use float64, or return logarithms and pass log=True."
-    ),
+    "underflow": lambda: "The result, or its error, is too small for the float type and was rounded to 0.",
     "bound_exceeded": lambda excess: (
         f"Rejection's bound was exceeded, so the draws have the wrong law. Raise log_bound by at least {excess:.3g}."
     ),
@@ -114,7 +97,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
     ),
     "crowded": lambda: (
         "Many draws lie nearer to 0 or 1 than floats can tell, and f or the weight still changes there, which biases "
-        "the estimate. Change the variable, as to log x or 1 − x, or use larger shape parameters or float64."
+        "the estimate."
     ),
     "too_few": lambda count: (
         f"With only {count:.0f} points, too few, the error bar cannot be judged. Use at least {LEAST_POINTS}."
@@ -122,12 +105,11 @@ MESSAGES: dict[str, Callable[..., str]] = {
     "no_hits": _no_hits,
     "weight_cv": lambda cv, ess: (
         f"The weights are degenerate, as a few dwarf the rest: their standard deviation over their mean (CV) is "
-        f"{cv:.3g}, where the limit is {WEIGHT_CV_LIMIT:g}, so the sample is worth only {ess:.3g} equal points. Use "
-        "a proposal closer to the target; see tune_proposal."
+        f"{cv:.3g}, where the limit is {WEIGHT_CV_LIMIT:g}, so the sample is worth only {ess:.3g} equal points."
     ),
     "small_ess": lambda ess: (
         f"The weighted points are worth only {ess:.3g} equal ones, and that effective sample size is too small for an "
-        "error bar. Raise n, or use a proposal closer to the target."
+        "error bar."
     ),
     "unbounded": lambda: (
         "The integrand has a heavy tail that grows as far out as floats can reach, so the integral may diverge. "
@@ -135,13 +117,11 @@ MESSAGES: dict[str, Callable[..., str]] = {
     ),
     "heavy_tail": _heavy_tail,
     "uneven_hits": lambda: (
-        "A few points with large weights carry too much of this probability for the error bar to be trusted. "
-        "Raise n, or use a proposal that covers the whole event. If you gave none, and the event is not very rare, "
-        "try method='sobol'."
+        "A few points with large weights carry too much of this probability for the error bar to be trusted."
     ),
     "few_points": lambda count: (
         f"A few points (about {max(count, 1):.0f}) carry the whole sum, or most of its spread, so the error bar is a "
-        "guess. Raise n, narrow the limits, or use a proposal aimed at where f is large."
+        "guess."
     ),
     "dependent": lambda: (
         "The draws are not independent: neighbours are alike, so the error bar is too small. For draws in order from "
@@ -151,27 +131,27 @@ MESSAGES: dict[str, Callable[..., str]] = {
         f"The chain is worth only {ess:.3g} independent draws, and {LEAST_CHAIN_ESS} are needed to judge its error. "
         "Run it for longer, and leave out its warm-up."
     ),
-    "far_quantile": lambda count: (
-        f"Only about {count:.0f} draws lie beyond this quantile, too few for an error bar. Draw more, as by raising n."
-    ),
+    "far_quantile": lambda count: f"Only about {count:.0f} draws lie beyond this quantile, too few for an error bar.",
     "control_mismatch": lambda score: (
         f"A control's mean is {score:.3g} standard errors from its known value, which would bias the estimate. "
         "Check that known is what this same call would return for that control."
     ),
     "pilot_mismatch": lambda factor: (
         f"The pilot points disagree with the estimate. Those first points, from which the run learned where to sample, "
-        f"gave at least {factor:.4g} times as much, so part of the integral may have been lost. Raise n, or use "
-        "method='sobol', which learns nothing."
+        f"gave at least {factor:.4g} times as much, so part of the integral may have been lost."
     ),
     "unsearched": lambda: (
         "The search had too few points to rule out further peaks or ways to fail, or saw signs of more than it could "
-        "follow, so part of the answer may be missing. Raise n; under a JAX trace, learn outside it and pass "
-        "method=est.learned."
+        "follow, so part of the answer may be missing."
     ),
     "peaked_fit": lambda: (
-        "f is peaked, and an interpolant may have missed another peak, which its error bar would not show. "
-        "Use the default method, or 'tempered', which search for them."
+        "f is peaked, and an interpolant may have missed another peak, which its error bar would not show."
     ),
+    "unreached": lambda share: (
+        "Part of the integral lies where the points almost never go, so the error bar does not include it. "
+        f"Along one line through the infinite range, that part is {100 * share:.3g}% of the mass."
+    ),
+    "unlearned": lambda: "The method that was asked for learned nothing, so Sobol points ran in its place.",
     "runs_disagree": lambda score: (
         f"The merged runs differ by up to {score:.3g} standard errors. Check that they estimate the same quantity."
     ),

@@ -8,7 +8,8 @@ from ..moments import pool_groups
 from ..readout import Estimand, Reading, safe_sqrt
 from ..shaper import Shaper
 from ..summary import Summary, exponent_of
-from .messages import LEAST_POINTS, OF_EVENT, OF_LOGS, OF_VALUES, WEIGHT_CV_LIMIT
+from .advice import OF_EVENT, OF_LOGS, OF_VALUES
+from .messages import LEAST_POINTS, WEIGHT_CV_LIMIT
 from .tails import FEW_POINTS, TailFigures
 from .verdict import AMPLE_ESS, LEAST_ESS, Check, Checks, sampler_checks
 

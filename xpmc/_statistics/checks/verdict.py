@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from xpmc._backends import Array, Record, Static, backend_of
+from .advice import ADVICE, Call
 from .messages import MESSAGES
 
 LEAST_ESS = 30.0
@@ -43,6 +44,7 @@ class Check(Record):
     """Those that are shaped like `failed`. The message takes them first."""
     axes: Static[int] = 0
     """How many of the last axes of `failed` are the outputs'. Any before them belong to a batch of runs."""
+    call: Static[Call] = Call()
 
     def __init__(self, failed: Array, *figures: Array) -> None:
         super().__init__(failed=failed, figures=figures)
@@ -52,6 +54,11 @@ class Check(Record):
         """A check that each output passes or fails by itself."""
         check = object.__new__(cls)  # skips Record's test of the field names, as every run makes several checks
         check.__dict__.update(failed=failed, figures=shared, own_figures=own_figures, axes=failed.ndim)
+        return check
+
+    def of_call(self, call: Call) -> "Check":
+        check = object.__new__(Check)
+        check.__dict__.update(self.__dict__, call=call)
         return check
 
     def any_failed(self) -> Array:
@@ -90,7 +97,16 @@ SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "uneve
 """Faults of the sample, which more points may cure. For each output, only the first that fails is reported."""
 _HOPELESS = ("bad_parameter", "coupled", "same_seed", "needs_cov", "starved", "not_finite", "bad_draws", "unbounded")
 """Faults that make the result meaningless. For the outputs that they concern, no later message is given."""
-_CONSEQUENCES = (*SAMPLING, "control_mismatch", "pilot_mismatch", "unsearched", "peaked_fit", "nonlinear")
+_CONSEQUENCES = (
+    *SAMPLING,
+    "control_mismatch",
+    "pilot_mismatch",
+    "unsearched",
+    "peaked_fit",
+    "unreached",
+    "unlearned",
+    "nonlinear",
+)
 """Not reported for an output that has an earlier fault from either list above, which may be their cause."""
 
 
@@ -111,7 +127,8 @@ def warnings_of(
             check = next(check for check, failed in zip(own, each, strict=True) if failed[first])
             run = first[: check.failed.ndim - check.axes]
             figures = [_broadcast(be.to_host(figure), shape)[first] for figure in check.own_figures]
-            text = message(*figures, *(be.to_host(figure)[run] for figure in check.figures))
+            figures += [be.to_host(figure)[run] for figure in check.figures]
+            text = f"{message(*figures)} {ADVICE[name](check.call, *figures) if name in ADVICE else ''}".rstrip()
             messages.append(text if label is None else f"{text} This concerns {_outputs(fresh, label)}.")
         hopeless = hopeless | cases if name in _HOPELESS else hopeless
         explained = explained | cases if name in SAMPLING else explained | hopeless

@@ -1,0 +1,38 @@
+"""Read from a run's decisions why it has no search, or did not learn what its method names, and what would help."""
+
+from dataclasses import replace
+
+from xpmc._results.explanation import DECLINED, NOT_TRIED, Decision, Explanation, revised
+from xpmc._statistics.checks.advice import Setback
+from .learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
+from .pilot.observer import OutOfReach
+
+_NAN = "f or its weight was NaN at"
+_REMEDIES = {
+    OutOfReach.WHERE: "Make f return a value there, or restrict the inputs, as with Truncated.",
+    _NAN: "Find out what a NaN stands for, and return a number in its place.",
+    "trace": "Learn outside the trace, and pass method=est.learned.",
+    "dimensions": f"Combine inputs until there are at most {MOST_SEARCHED_DIMENSIONS}.",
+    "evaluations": "Raise n.",
+    "budget": "Raise n.",
+}
+"""By words in the reason. The first that matches is given."""
+
+
+def with_nans(explanation: Explanation, count: int) -> Explanation:
+    """Learners take a NaN for a 0, so one that found nothing cannot tell that it met any."""
+
+    def verdict(row: Decision) -> tuple[str, str] | None:
+        is_search = row.stage == MixtureLearner.tag and row.outcome == DECLINED
+        return (row.outcome, f"{row.reason}; {_NAN} {count:,} of the pilot's points") if is_search else None
+
+    return replace(explanation, decisions=tuple(revised(explanation.decisions, verdict))) if count else explanation
+
+
+def setback_of(explanation: Explanation, is_named: bool) -> Setback | None:
+    """That of the search; or if the method `is_named`, of its one learner. None if that had its full turn."""
+    row = next((row for row in explanation.decisions if is_named or row.stage == MixtureLearner.tag), None)
+    if row is None or row.outcome not in (DECLINED, NOT_TRIED):
+        return None
+    remedy = next((remedy for sign, remedy in _REMEDIES.items() if sign in row.reason), "")
+    return Setback(row.stage == MixtureLearner.tag, row.outcome == DECLINED, row.reason, remedy)

@@ -1,0 +1,47 @@
+"""Give a run's checks the facts about its call, so that no warning advises what the call did already."""
+
+from xpmc._adaptive.methods import Tempered, Tensor, Vegas
+from xpmc._adaptive.pilot.stages import is_weighted
+from xpmc._adaptive.setbacks import setback_of
+from xpmc._backends import backend_of
+from xpmc._distributions.base import Measure
+from xpmc._results.estimate import Estimate
+from xpmc._statistics.checks.advice import Call
+from xpmc._statistics.checks.verdict import Check
+from .job import Job
+from .planning import Settings
+from .tolerance import Tolerance
+
+
+def with_circumstances(
+    estimate: Estimate, job: Job, settings: Settings, tolerance: Tolerance | None, traced: bool
+) -> Estimate:
+    problem, is_named = job.problem, isinstance(settings.method, Tempered | Tensor | Vegas)
+    call = Call(
+        method=settings.method._name,
+        can_learn=problem.source._dimension is not None,
+        has_weights=job.adapted is not None and any(map(is_weighted, job.adapted.stages)),
+        has_proposal=problem.proposal is not None,
+        has_limits=isinstance(problem.target, Measure),
+        has_threshold=problem.threshold is not None,
+        has_atol=tolerance is not None and tolerance.atol > 0,
+        is_event=problem.probability,
+        is_posterior=problem.normalized,
+        report=None if problem.report is None else problem.report.name,
+        log=problem.log,
+        bits=job.backend.bits,
+        traced=traced,
+        setback=setback_of(job.explanation, is_named),
+    )
+    added = {}
+    # A fit that is declined loses only accuracy, but a dropped search leaves the doubt that it was asked to lift.
+    if is_named and call.setback and (call.setback.is_search or not call.setback.was_tried):
+        added["unlearned"] = Check(backend_of(estimate._checks).adopt(True))
+
+    def told(one: Estimate) -> Estimate:
+        checks = {name: check.of_call(call) for name, check in (one._checks | added).items()}
+        return one._replace(
+            _checks=checks, log_normalizer=None if one.log_normalizer is None else told(one.log_normalizer)
+        )
+
+    return told(estimate)
