@@ -66,7 +66,7 @@ class Adaptation(Record):
         with pilot.spending_on("scan"):
             axes = self.open_limits and fit_open_axes(pilot, self.open_limits, self.scan_size)
         evaluator.use(axes)
-        checks = {} if self.required else {"coupled": check_coupling(pilot)}
+        checks = {"coupled": check_coupling(pilot)}
         turns = Turns(pilot, self.rows, unfit)
         adapted = AdaptedState(
             dimension=pilot.dimension,

@@ -7,7 +7,7 @@ the cut to a wider piece has taken from it.
 
 import math
 
-from xpmc._backends import Array, Backend, Record, compiled, map_leaves
+from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._distributions.domains.open_axes import OpenAxes, usual_log_density
 
 _MOST_PIECES = 32  # enough for a peak in every fourth power of ten that is scanned
@@ -69,7 +69,7 @@ def fitted_axes(be: Backend, seen: Profile, start: Array, is_a_line: bool, trace
             if not be.holds(be.xp.any(has_grown & wanted)):
                 break
             pieces = more
-    axes = _halved(be, _padded(be, pieces, 1 << (pieces.centers.shape[1] - 1).bit_length())).as_axes(be)
+    axes = pieces.as_axes(be)
     return axes._replace(counts=be.xp.where(wanted[:, 0], axes.counts, 0.0))
 
 
@@ -77,17 +77,6 @@ def _padded(be: Backend, pieces: _Pieces, places: int = _MOST_PIECES) -> _Pieces
     shape = pieces.centers.shape[0], places - pieces.centers.shape[1]
     centers = be.xp.concat([pieces.centers, be.full(shape, math.inf)], axis=1)
     return _Pieces(centers=centers, scales=be.xp.concat([pieces.scales, be.full(shape, 1.0)], axis=1))
-
-
-@compiled
-def _halved(be: Backend, pieces: _Pieces) -> _Pieces:
-    """With the first few cut in two, to make a power of two. The terms then jump only where nets are cut anyway."""
-    xp, places = be.xp, be.arange(pieces.centers.shape[1])
-    count = xp.sum(be.asarray(pieces.centers < math.inf), axis=1, keepdims=True)
-    wanted = 2 ** xp.ceil(xp.log2(count - 0.25))
-    source = xp.where((places >= count) & (places < wanted), places - count, places)
-    index = be.integers(source + be.arange(count.shape[0])[:, None] * places.shape[0])
-    return map_leaves(lambda part: be.lookup(xp.reshape(part, (-1,)), index), pieces)
 
 
 def _has_large_terms(be: Backend, seen: Profile, log_density: Array) -> Array:

@@ -12,6 +12,7 @@ from xpmc._designs.stratified import StratifiedPoints
 from xpmc._results.explanation import Explanation
 from .adaptation import REUSED, Adaptation, Auditing, without_pilot
 from .audit import audit_size
+from .coupling import ROWS
 from .learners.map import DEFENSIVE, MapLearner
 from .learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from .learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
@@ -144,7 +145,7 @@ class Vegas(AdaptiveMethod):
         plan = _named_plan(self, request, learner, _MOST_MAPPED_DIMENSIONS, self.rounds, size)
         if not isinstance(learning := plan.learning, Adaptation):
             return plan
-        most = learning.pilot_size + learning.scan_size
+        most = learning.pilot_size + learning.scan_size + 2 * ROWS
         learning = learning._replace(pilot_budget=most)
         if self.replicates is not None:
             learning = learning._replace(pilot_size=most + learning.audit_size, keeps_replicates=True)

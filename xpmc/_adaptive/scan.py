@@ -97,6 +97,8 @@ def fit_open_axes(pilot: Pilot, limits: OpenLimits, budget: int) -> OpenAxes | N
     except OutOfReach:
         return None
     fitted = _by_coordinate(be, axes, fitted_axes(be, seen, axes.start, pilot.dimension == 1, pilot.traced))
+    if not pilot.traced:
+        pilot.parts = [max(int(pieces), 1) for pieces in be.to_host(fitted.counts)]
     return None if be.holds(be.xp.all(fitted.counts == 0)) else fitted
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xpmc._results.explanation import DECLINED, NOT_TRIED, Decision, Explanation, revised
+from xpmc._results.explanation import DECLINED, KEPT, NOT_TRIED, Decision, Explanation, revised
 from xpmc._statistics.checks.advice import Setback
 from .learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from .pilot.observer import OutOfReach
@@ -20,19 +20,19 @@ _REMEDIES = {
 
 
 def with_nans(explanation: Explanation, count: int) -> Explanation:
-    """Learners take a NaN for a 0, so one that found nothing cannot tell that it met any."""
+    """Learners take a NaN for a 0, so they cannot tell that it met any."""
 
     def verdict(row: Decision) -> tuple[str, str] | None:
-        is_search = row.stage == MixtureLearner.tag and row.outcome == DECLINED
+        is_search = row.stage == MixtureLearner.tag and row.outcome != NOT_TRIED
         return (row.outcome, f"{row.reason}; {_NAN} {count:,} of the pilot's points") if is_search else None
 
     return replace(explanation, decisions=tuple(revised(explanation.decisions, verdict))) if count else explanation
 
 
 def setback_of(explanation: Explanation, is_named: bool) -> Setback | None:
-    """That of the search; or if the method `is_named`, of its one learner. None if that had its full turn."""
+    """That of the search; or if the method `is_named`, of its one learner. None if nothing hindered it."""
     row = next((row for row in explanation.decisions if is_named or row.stage == MixtureLearner.tag), None)
-    if row is None or row.outcome not in (DECLINED, NOT_TRIED):
+    if row is None or (row.outcome not in (DECLINED, NOT_TRIED) and _NAN not in row.reason):
         return None
     remedy = next((remedy for sign, remedy in _REMEDIES.items() if sign in row.reason), "")
-    return Setback(row.stage == MixtureLearner.tag, row.outcome == DECLINED, row.reason, remedy)
+    return Setback(row.stage == MixtureLearner.tag, row.outcome != NOT_TRIED, row.outcome == KEPT, row.reason, remedy)

@@ -35,7 +35,7 @@ def with_circumstances(
     )
     added = {}
     # A fit that is declined loses only accuracy, but a dropped search leaves the doubt that it was asked to lift.
-    if is_named and call.setback and (call.setback.is_search or not call.setback.was_tried):
+    if is_named and (why := call.setback) and not why.was_kept and (why.is_search or not why.was_tried):
         added["unlearned"] = Check(backend_of(estimate._checks).adopt(True))
 
     def told(one: Estimate) -> Estimate:

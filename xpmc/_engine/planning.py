@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from xpmc._adaptive.adaptation import Adaptation
-from xpmc._adaptive.methods import Plan, plan_method
+from xpmc._adaptive.methods import Auto, Plan, plan_method
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, Stream
 from xpmc._backends.base import UNLIMITED
@@ -164,21 +164,17 @@ def _plan_with_probes(problem: Problem, settings: Settings, request: Request, pr
     if not isinstance(planned.learning, Adaptation) and settings.adapted is None:
         reach = reach_size(request.open_limits, request.budget, _ROOM * PORTABLE_BLOCK // request.width)
         planned, reach = (shorter, reach) if reach and (shorter := less(reach)) else (planned, 0)
-    probes, point_set, learning = probes._replace(reach=reach), planned.point_set, planned.learning
-    is_checked = isinstance(learning, Adaptation) and not learning.required
-    can_couple = problem.f.vectorized or problem.normalized
-    if is_checked or not can_couple or request.dimension is None or request.budget < 8 * REPEAT_PROBES:
-        return planned, probes
-    # A run with no other pilot pays only with what its points leave over.
-    if not (
-        learning
-        or any(probes)
-        or problem.report
-        or request.budget - point_set.total * point_set.step_rows >= REPEAT_PROBES
+    # The default learns nothing in a short run, but still looks for coupling. Other point sets keep all their points.
+    is_wanted = isinstance(settings.method, Auto) and planned.learning is None and request.dimension is not None
+    if (
+        is_wanted
+        and problem.can_couple
+        and request.budget >= 8 * REPEAT_PROBES
+        and (shorter := less(reach + REPEAT_PROBES))
     ):
-        return planned, probes
-    shorter = less(reach + REPEAT_PROBES)
-    return (planned, probes) if shorter is None else (shorter, probes._replace(coupling=REPEAT_PROBES))
+        why = planned.explanation and replace(planned.explanation, spent={"check for coupling": REPEAT_PROBES})
+        return Plan(shorter.point_set, None, why), probes._replace(reach=reach, coupling=REPEAT_PROBES)
+    return planned, probes._replace(reach=reach)
 
 
 def _control_points(method: Method, request: Request, controls: int) -> PointSet:

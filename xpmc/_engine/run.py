@@ -4,7 +4,7 @@ import contextlib
 import functools
 from dataclasses import replace
 
-from xpmc._backends.base import Compiler
+from xpmc._backends.base import UNLIMITED, Compiler
 from xpmc._backends.select import host_of
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator, is_hopeless, merge_accumulators
@@ -20,7 +20,7 @@ from .parallel.progress import Progress
 from .parallel.scheduler import Scheduler
 from .parallel.workers import Pool
 from .placement import for_reading, prepared
-from .preliminaries.repeats import recheck_first_block
+from .preliminaries.repeats import awaits_recheck, recheck_first_block
 from .preliminaries.steps import has_pilot, run_pilot
 from .tolerance import Tolerance, look, run_traced
 
@@ -65,6 +65,8 @@ class Run:
                 map_slices = self.scheduler.map_slices if self.job.backend.blocks_per_call == 1 else in_turn
                 self.job = run_pilot(self.job, self.compiler, map_slices)
                 self.progress.total = self.progress.total and self._evaluations(self.job.point_set.total)
+            if self.job.max_width is None and self.compiler.probed is None and awaits_recheck(self.job):
+                self.job = self.job._replace(max_width=UNLIMITED)  # so that the first block has its first slices
             self.ready, self.reader = prepared(self.job), for_reading(self.job)
             self.done = self._evaluations(self.tree.position)
             estimate, steps = self._to_tolerance(tolerance) if tolerance else self._to_budget()
@@ -76,7 +78,7 @@ class Run:
                 self.checkpoint.save(self.job, self.tree)
 
     def _recheck(self, evaluation: BlockEvaluation) -> None:
-        if self.job.problem.f.vectorized and (check := recheck_first_block(evaluation)) is not None:
+        if awaits_recheck(self.job) and (check := recheck_first_block(evaluation)) is not None:
             checks = self.job.checks | {"coupled": check}
             self.job, self.reader = self.job._replace(checks=checks), self.reader._replace(checks=checks)
 

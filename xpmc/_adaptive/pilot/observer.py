@@ -48,7 +48,7 @@ class OutOfReach(Exception):
 
     @property
     def reason(self) -> str:
-        fault = "was far too large" if self.__cause__ is None else f"raised {type(self.__cause__).__name__}"
+        fault = "was far too large" if self.__cause__ is None else f"raised an error, {type(self.__cause__).__name__},"
         return f"f {fault} {self.WHERE}"
 
 
@@ -78,6 +78,8 @@ class Pilot:
         self.least: Array | None = None
         """For each output, log₂ of a size that some round showed its mean term to exceed."""
         self.state = AdaptedState(dimension=dimension, stages=())
+        self.parts = [1] * dimension
+        """For each axis, how many equal parts a scan has cut it into. The terms jump between them."""
         self._evaluator, self._stream = evaluator, stream
         self._net = _scrambled(self.be, stream, dimension, size)
         self._shifts = _shifts(self.be, stream.child(1), dimension, rounds)

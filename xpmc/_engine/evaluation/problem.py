@@ -62,6 +62,11 @@ class Problem(Record):
         return isinstance(self.target, Unnormalized | Posterior)
 
     @property
+    def can_couple(self) -> bool:
+        """Whether users' code gets several points at once, so that one's value could depend on the others."""
+        return self.f.vectorized or self.normalized
+
+    @property
     def ratio(self) -> bool:
         is_conditional = self.given is not None or self.normalized
         return self.f.has_denominator or (is_conditional and not (self.report and self.report.normalizes))

@@ -1,10 +1,11 @@
 """Evaluate a few points again by themselves, to learn whether f couples the points of a block.
 
-The default's pilot does that with its own points. These are the ways for any other run. They must not shorten a run of
-a method that learns nothing, as its blocks follow from its length.
+A learner's pilot does that with its own points, and a short default run with a few fresh ones. A method that learns
+nothing can spare none, as its blocks follow from its length. So it is tested only if its own values look wrong.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from xpmc._statistics.checks.verdict import Check
 from ..blocks import BlockEvaluation
 from ..evaluation.slices import evaluate_slice
 from ..evaluation.terms import Values
-from ..job import PROBES
+from ..job import PROBES, Job
 from .evaluator import JobEvaluator, observed
 
 _WHOLE = 16
 REPEAT_PROBES = _WHOLE + 2 * ROWS
-_SURPRISE = 10.0  # by chance, the first values are so unlike the rest in under e^−10 of runs
-_MOST_COMPARED = 512
+_CHANCE = 1e-4  # of suspecting a sound f
+_JUMP = 3.0  # times the range of the next values; even a singularity at the first stratum stays below that
+_MOST_COMPARED, _MOST_OUTPUTS = 512, 16
 
 
 def probe_coupling(evaluator: JobEvaluator) -> Check:
@@ -37,10 +39,14 @@ def probe_coupling(evaluator: JobEvaluator) -> Check:
     return compare_again(be, evaluator(Points(be.copy(u))), places, again, is_fixed=True)
 
 
+def awaits_recheck(job: Job) -> bool:
+    return job.problem.can_couple and job.pilot_bound is None and "coupled" not in job.checks
+
+
 def recheck_first_block(evaluation: BlockEvaluation) -> Check | None:
-    """For a run with no evaluations to spare. f is called again only if its first call gave values unlike its last."""
-    job, first, last = evaluation.job, evaluation.values[0], evaluation.values[-1]
-    if last.f.shape[0] < _WHOLE or not _are_unlike(job.backend, first, last):
+    """f is called again, outside the budget, only if its first call gave values unlike those of the next."""
+    job, (first, *later), last = evaluation.job, evaluation.values, evaluation.values[-1]
+    if not later or last.f.shape[0] < _WHOLE or not _look_unlike(job, first, later):
         return None
     before, count = evaluation.evaluated - last.f.shape[0], last.f.shape[0]
 
@@ -53,22 +59,33 @@ def recheck_first_block(evaluation: BlockEvaluation) -> Check | None:
     return compare_again(whole.backend, whole, whole.backend.integers(np.arange(ROWS)), again, is_fixed=False)
 
 
-def _are_unlike(be: Backend, first: Values, last: Values) -> bool:
-    """Whether a few values rank too high, too low, too far out or too far in among the others, for any output."""
-    pairs = [(first.f if first.margin is None else first.margin, last.f if last.margin is None else last.margin)]
-    if first.log_weights is not None and last.log_weights is not None:
-        pairs.append((first.log_weights, last.log_weights))
-    few, many = (np.concatenate([_by_output(be, part) for part in parts]) for parts in zip(*pairs, strict=True))
+def _look_unlike(job: Job, first: Values, later: list[Values]) -> bool:
+    """Whether the few values of the first call stand out among those that follow, for any output or its weight."""
+
+    def rows(values: Values) -> Any:
+        parts = values.f if values.margin is None else values.margin, values.log_weights
+        return np.concatenate([_by_output(job.backend, part) for part in parts if part is not None])
+
+    few, many = rows(first), np.concatenate([rows(values) for values in later[:2]], axis=1)
+    if job.point_set.identical:
+        return _rank_oddly(few, many)
+    # Strata come in order, so their first values may well be the most extreme. But the next ones then follow on.
+    many = many[:, :_WHOLE]
+    gaps = np.median(np.abs(few - np.median(many, axis=1, keepdims=True)), axis=1)
+    return bool((gaps > _JUMP * np.ptp(many, axis=1)).any())
+
+
+def _rank_oddly(few: Any, many: Any) -> bool:
+    """Too high, too low, too far out or too far in. A tie or a NaN counts against that."""
     middle = np.sort(many, axis=1)[:, many.shape[1] // 2, None]
     few, many = (np.concatenate([part, np.abs(part - middle)]) for part in (few, many))
-    # A tie or a NaN counts against the suspicion.
     beyond = np.concatenate([(few[..., None] > many[:, None]).sum(-1), (few[..., None] < many[:, None]).sum(-1)])
-    score = -float(np.log1p(-beyond / (many.shape[1] + 1)).sum(axis=1).max())
-    # Fisher's method: the score has a gamma distribution.
+    score = -float(np.log1p(-beyond / (many.shape[1] + 1)).sum(axis=1).min())
+    # By Fisher's method, the score has a gamma distribution.
     chance = math.exp(-score) * sum(score**k / math.factorial(k) for k in range(few.shape[1]))
-    return bool(chance * len(beyond) / 4 < math.exp(-_SURPRISE))
+    return bool(chance * len(beyond) < _CHANCE)
 
 
-def _by_output(be: Backend, values: Array) -> Array:
+def _by_output(be: Backend, values: Array) -> Any:
     flat = be.xp.reshape(values[: min(_MOST_COMPARED, values.shape[0]), ...], (-1, math.prod(values.shape[1:])))
-    return np.real(be.to_host(flat[:, : min(_WHOLE, flat.shape[1])])).T.astype(float)
+    return np.real(be.to_host(flat[:, : min(_MOST_OUTPUTS, flat.shape[1])])).T.astype(float)

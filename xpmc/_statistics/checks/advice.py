@@ -9,10 +9,11 @@ _LEARNING = ("auto", "tempered")
 
 
 class Setback(NamedTuple):
-    """Why a learner left no stage."""
+    """What hindered a learner."""
 
     is_search: bool
     was_tried: bool
+    was_kept: bool
     reason: str
     remedy: str
     """Empty if nothing but its own judgement stopped it."""
@@ -46,7 +47,7 @@ def _either(*options: Any) -> str:
 
 
 def _default(call: Call) -> str:
-    return "use the default method, which searches" if call.can_learn and call.method not in _LEARNING else ""
+    return "use the default method" if call.can_learn and call.method not in _LEARNING else ""
 
 
 def _sobol(call: Call) -> str:
@@ -70,6 +71,7 @@ def _setback(call: Call) -> str:
     if call.setback is None or not call.setback.is_search or not (call.setback.remedy or call.setback.was_tried):
         return ""
     outcome = "The search was dropped" if call.setback.was_tried else "There was no search"
+    outcome = "The search may have been misled" if call.setback.was_kept else outcome
     return f"{outcome}: {call.setback.reason}. {call.setback.remedy}".rstrip()
 
 

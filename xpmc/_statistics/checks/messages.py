@@ -51,7 +51,7 @@ def _tolerance(reached: Any, wanted: Any, _: Any) -> str:
 def _no_hits(count: Any, _: Any = None) -> str:
     return (
         f"Nothing was hit: an output, or the condition, was 0 at all {count:,.0f} points. If it is not 0 everywhere, "
-        "its mass lies in a small region where no point fell."
+        "a few points in a small region would carry the whole sum."
     )
 
 

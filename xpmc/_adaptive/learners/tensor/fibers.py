@@ -55,7 +55,13 @@ def first_pieces(sampler: TermSampler, anchor: Array) -> list[list[Piece]]:
     ripples = np.abs(HIGH_PASS @ values).max(axis=2)
     is_rough = ripples.max(axis=1) > _SINGULAR * np.median(np.abs(values).max(axis=2), axis=1)
     is_at_end = ripples[:, [0, 1, -2, -1]].max(axis=1) > _STANDS_OUT * ripples[:, 6:-6].max(axis=1)
-    return [whole_axis(is_normal, pilot.be.bits) for is_normal in (is_rough & is_at_end).tolist()]
+    first = [whole_axis(is_normal, pilot.be.bits) for is_normal in (is_rough & is_at_end).tolist()]
+    for axis, coordinate in enumerate(sampler.order if not pilot.state.stages else ()):
+        if 1 < (parts := pilot.parts[coordinate]) <= _MOST_PIECES:  # a search for a known jump could only misplace it
+            first[axis] = [piece]
+            for u in np.arange(1, parts) / parts:
+                first[axis][-1:] = first[axis][-1].cut(u - 4 * sampler.eps, u + 4 * sampler.eps)
+    return first
 
 
 def resolve_axes(
