@@ -38,7 +38,8 @@ def test_coupling_is_caught_in_any_kind_of_call(tmp_path):
     unreliable(COUPLED, xpmc.probability, over_norm, NORMAL, above=0.01, **options)
     unreliable(COUPLED, xpmc.quantile, over_norm, NORMAL, 0.7, **options)
     unreliable(COUPLED, xpmc.expect, over_norm, xpmc.Sampler(lambda rng, n: rng.random((n, 2))), **options)
-    unreliable(COUPLED, xpmc.expect, lambda x: x[:, 0], xpmc.Posterior(NORMAL, lambda x: -np.linalg.norm(x)), **options)
+    posterior = xpmc.Posterior(NORMAL, lambda x: x[:, 0] - np.linalg.norm(x))
+    unreliable(COUPLED, xpmc.expect, lambda x: x[:, 0], posterior, **options)
     for _ in range(2):
         unreliable(COUPLED, xpmc.expect, over_norm, NORMAL, checkpoint=tmp_path / "run", workers=2, **options)
 

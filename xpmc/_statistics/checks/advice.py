@@ -91,6 +91,12 @@ def _for_posterior(call: Call) -> str:
     return f"The points cover the posterior unevenly, so a few have large weights. {_after_setback(call, advice)}"
 
 
+def _not_finite(call: Call, count: Any, *_: Any) -> str:
+    if not count:
+        return _either("rescale f", _float64(call))
+    return "If a NaN means that the event happened, return a number beyond the threshold there." * call.has_threshold
+
+
 def _no_hits(call: Call, _: Any, returned: Any = OF_VALUES) -> str:
     advice = _either(_default(call), _proposal(call, "aimed there"), call.has_limits and "narrow the limits")
     advice = _after_setback(call, advice)
@@ -162,7 +168,7 @@ def _unlearned(call: Call) -> str:
 
 
 ADVICE: dict[str, Callable[..., str]] = {
-    "not_finite": lambda call, count, *_: "" if count else _either("rescale f", _float64(call)),
+    "not_finite": _not_finite,
     "underflow": lambda call: _either(
         "add a constant to the logarithms" if call.log else not call.is_event and "multiply f by a large constant",
         _float64(call),
