@@ -61,7 +61,9 @@ def test_several_scales_under_jit():
 def test_a_method_with_no_scan_warns_of_what_it_cannot_reach(method, n):
     seen = []
     f = lambda t: seen.append(len(t)) or decays(1, 1e9)(t)
-    est = unreliable("almost never go.*default method", xpmc.integrate, f, 0, INF, method=method, n=n, rng=0)
+    est = unreliable(
+        "(almost never go|A few points).*default method", xpmc.integrate, f, 0, INF, method=method, n=n, rng=0
+    )
     assert est.n == sum(seen) <= n
     assert_covers(xpmc.integrate(decays(1, 3), 0, INF, method=method, n=n, rng=0), 2)
 
@@ -81,3 +83,23 @@ def test_the_look_far_out_harms_no_sound_call():
     assert xpmc.integrate(decays(1), 0, INF, method="plain", n=100, rng=0).n == 100
     est = xpmc.integrate(lambda x: 1 / (1 + float(x) ** 12), 0, INF, vectorized=False, method="sobol", n=2048, rng=0)
     assert_covers(est, math.pi / 12 / math.sin(math.pi / 12))
+
+
+def test_a_run_that_began_with_no_look_far_out_resumes_without_one(tmp_path, monkeypatch):
+    seen, options = [], {"method": "sobol", "n": 1024, "rng": 0, "vectorized": False}
+
+    def f(t, limit=INF):
+        seen.append(t)
+        if len(seen) > limit:
+            raise KeyboardInterrupt
+        return math.exp(-t)
+
+    monkeypatch.setattr("xpmc._engine.checkpoints.cache.WORTH_SAVING", 0)
+    with monkeypatch.context() as earlier:
+        earlier.setattr("xpmc._engine.planning.reach_size", lambda *_: 0)
+        with pytest.raises(KeyboardInterrupt):
+            xpmc.integrate(lambda t: f(t, 900), 0, INF, checkpoint=tmp_path / "run", **options)
+        expected = xpmc.integrate(f, 0, INF, **options)
+    seen.clear()
+    assert bits(xpmc.integrate(f, 0, INF, checkpoint=tmp_path / "run", **options)) == bits(expected)
+    assert len(seen) < 300

@@ -57,8 +57,9 @@ def test_noise_is_not_taken_for_coupling(method, n):
 def test_a_sound_function_pays_nothing_in_a_run_that_fills_n(method, dimension):
     seen = []
     f = lambda x: seen.append(len(x)) or np.exp(x.sum(axis=1))
-    est = xpmc.integrate(f, [(0, 1)] * dimension, method=method, n=1024, rng=0)
-    assert est.n == sum(seen) <= 1024
+    counts = [xpmc.integrate(f, [(0, 1)] * dimension, method=method, n=1024, rng=seed).n for seed in range(40)]
+    assert sum(counts) == sum(seen)
+    assert max(counts) <= 1024
 
 
 NINE = xpmc.Uniform(np.zeros(9), 1)

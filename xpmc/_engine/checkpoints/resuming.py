@@ -86,13 +86,11 @@ class Checkpoint:
             is_same_size = self.settings.budget == self.contents.header["budget"]
             if is_same_size and restored.pilot_bound is not None:
                 return restored._replace(max_width=None), tree
-            if (
-                is_same_size
-                and job.learning is not None
-                and restored.overhead + job.learning.pilot_size == job.overhead
-            ):
+            added = (job.learning.pilot_size if job.learning else 0) + job.probes.reach + job.probes.coupling
+            if is_same_size and added and restored.overhead + added == job.overhead:
                 # An earlier release began this run without a pilot, so it must go on without one.
                 kept = ("point_set", "overhead", "marks", "slice_rows", "buckets", "explanation")
+                job = job._replace(probes=job.probes._replace(reach=0, coupling=0))
                 return job._replace(learning=None, **{name: getattr(restored, name) for name in kept}), tree
             return job, tree
         extended = self._extended(restored, tree, job)

@@ -13,6 +13,7 @@ from xpmc._adaptive.coupling import ROWS, compare_again
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._backends import Array, Backend
+from xpmc._designs.stratified import StratifiedPoints
 from xpmc._statistics.checks.verdict import Check
 from ..blocks import BlockEvaluation
 from ..evaluation.slices import evaluate_slice
@@ -23,8 +24,8 @@ from .evaluator import JobEvaluator, observed
 _WHOLE = 16
 REPEAT_PROBES = _WHOLE + 2 * ROWS
 _CHANCE = 1e-4  # of suspecting a sound f
-_JUMP = 3.0  # times the range of the next values; even a singularity at the first stratum stays below that
-_MOST_COMPARED, _MOST_OUTPUTS = 512, 16
+_JUMP = 2.0  # times the range of the next values; even a singularity at the first stratum stays below that
+_MOST_RANKED, _MOST_OUTPUTS = 512, 16
 
 
 def probe_coupling(evaluator: JobEvaluator) -> Check:
@@ -66,13 +67,20 @@ def _look_unlike(job: Job, first: Values, later: list[Values]) -> bool:
         parts = values.f if values.margin is None else values.margin, values.log_weights
         return np.concatenate([_by_output(job.backend, part) for part in parts if part is not None])
 
-    few, many = rows(first), np.concatenate([rows(values) for values in later[:2]], axis=1)
-    if job.point_set.identical:
-        return _rank_oddly(few, many)
-    # Strata come in order, so their first values may well be the most extreme. But the next ones then follow on.
-    many = many[:, :_WHOLE]
-    gaps = np.median(np.abs(few - np.median(many, axis=1, keepdims=True)), axis=1)
-    return bool((gaps > _JUMP * np.ptp(many, axis=1)).any())
+    few, many = rows(first), np.concatenate([rows(values) for values in later], axis=1)
+    if isinstance(job.point_set, StratifiedPoints):
+        # Strata come in order, so their first values may well be the most extreme. But the next ones then follow on.
+        return bool(((_outside(few, many[:, :_WHOLE], _JUMP) > 2) & (_outside(few, many, 0.0) > 2)).any())
+    if (_outside(few, many, 0.0) >= (2 if many.shape[1] > _MOST_RANKED else 3)).any():
+        return True
+    # The first of an even set of points are neighbours, so their ranks show nothing more.
+    return not job.point_set.even and _rank_oddly(few, many[:, :_MOST_RANKED])
+
+
+def _outside(few: Any, many: Any, ranges: float) -> Any:
+    """For each output, how many of the `few` are further from the `many` than so many times their range."""
+    low, high = many.min(axis=1, keepdims=True), many.max(axis=1, keepdims=True)
+    return (np.maximum(low - few, few - high) > ranges * (high - low)).sum(axis=1)
 
 
 def _rank_oddly(few: Any, many: Any) -> bool:
@@ -87,5 +95,5 @@ def _rank_oddly(few: Any, many: Any) -> bool:
 
 
 def _by_output(be: Backend, values: Array) -> Any:
-    flat = be.xp.reshape(values[: min(_MOST_COMPARED, values.shape[0]), ...], (-1, math.prod(values.shape[1:])))
-    return np.real(be.to_host(flat[:, : min(_MOST_OUTPUTS, flat.shape[1])])).T.astype(float)
+    flat = be.xp.reshape(values, (values.shape[0], -1))
+    return np.real(be.to_host(flat[:, : min(_MOST_OUTPUTS, flat.shape[1])])).T.astype(float, copy=False)
