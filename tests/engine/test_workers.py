@@ -96,6 +96,7 @@ def test_tasks_are_small_and_few():
     assert len(executor.sizes) < 200  # of 2,048 blocks
 
 
+@pytest.mark.filterwarnings("ignore:The method that was asked for learned nothing")
 def test_a_small_run_of_an_expensive_integrand_is_shared(method):
     threads = set()
     slow = lambda x: (threads.add(threading.get_ident()), time.sleep(0.01), x[:, 0] ** 2)[-1]

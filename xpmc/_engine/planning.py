@@ -164,8 +164,8 @@ def _plan_with_probes(problem: Problem, settings: Settings, request: Request, pr
     if not isinstance(planned.learning, Adaptation) and settings.adapted is None:
         reach = reach_size(request.open_limits, request.budget, _ROOM * PORTABLE_BLOCK // request.width)
         planned, reach = (shorter, reach) if reach and (shorter := less(reach)) else (planned, 0)
-    # The default learns nothing in a short run, but still looks for coupling. Other point sets keep all their points.
-    is_wanted = isinstance(settings.method, Auto) and planned.learning is None and request.dimension is not None
+    # The default that has passed over all its learners still looks for coupling. Other runs keep all their points.
+    is_wanted = isinstance(settings.method, Auto) and planned.explanation and planned.explanation.decisions
     if (
         is_wanted
         and problem.can_couple
