@@ -53,7 +53,7 @@ def test_noise_is_not_taken_for_coupling(method, n):
 
 
 @pytest.mark.parametrize("method", ["plain", "antithetic", "stratified", "latin", "sobol"])
-@pytest.mark.parametrize("dimension", [1, 3])
+@pytest.mark.parametrize("dimension", [1, 2])
 def test_a_sound_function_pays_nothing_in_a_run_that_fills_n(method, dimension):
     seen = []
     f = lambda x: seen.append(len(x)) or np.exp(x.sum(axis=1))

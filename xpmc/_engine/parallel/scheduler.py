@@ -136,8 +136,7 @@ class Scheduler:
             if self._is_worth_slicing(evaluation) or first_slices:
                 purpose = _Purpose(block_range, evaluation)
                 yield from ((purpose, Known(values)) for values in first_slices)
-                is_quick = evaluation.row_seconds * evaluation.rows <= SLOW_BLOCK
-                if self.pool.remote and is_quick and not self._is_worth_slicing(evaluation):  # not worth sending
+                if self.pool.remote and not self._is_worth_slicing(evaluation):  # too small to be worth sending
                     yield from ((purpose, Known(evaluate_slice(job.problem, part))) for part in evaluation.slices())
                     return
                 for i, part in enumerate(evaluation.slices()):
