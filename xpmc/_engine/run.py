@@ -4,11 +4,12 @@ import contextlib
 import functools
 from dataclasses import replace
 
-from xpmc._backends.base import Compiler
+from xpmc._backends.base import UNLIMITED, Compiler
 from xpmc._backends.select import host_of
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator, is_hopeless, merge_accumulators
 from .block_plan import block_ranges, is_whole, looks
+from .blocks import BlockEvaluation
 from .checkpoints.resuming import Checkpoint
 from .evaluation.slices import in_turn
 from .finishing import finish
@@ -19,6 +20,7 @@ from .parallel.progress import Progress
 from .parallel.scheduler import Scheduler
 from .parallel.workers import Pool
 from .placement import for_reading, prepared
+from .preliminaries.repeats import awaits_recheck, recheck_first_block
 from .preliminaries.steps import has_pilot, run_pilot
 from .tolerance import Tolerance, look, run_traced
 
@@ -50,6 +52,7 @@ class Run:
         self.job, self.tree = checkpoint.resume(job) if checkpoint else (job, MergeTree())
         self.compiler, self.checkpoint, self.progress = compiler, checkpoint, Progress(show)
         self.scheduler = Scheduler(pool, compiler, checkpoint.cache if checkpoint else None, self._report)
+        self.scheduler.on_first_block = self._recheck
         self.merge = functools.partial(merge_accumulators, self.be)
         self.done = 0
         """Evaluations so far, for the progress bar."""
@@ -64,6 +67,8 @@ class Run:
                 map_slices = self.scheduler.map_slices if self.job.backend.blocks_per_call == 1 else in_turn
                 self.job = run_pilot(self.job, self.compiler, map_slices)
                 self.progress.total = self.progress.total and self._evaluations(self.job.point_set.total)
+            if self.job.max_width is None and self.compiler.probed is None and awaits_recheck(self.job):
+                self.job = self.job._replace(max_width=UNLIMITED)  # so that the first block has its first slices
             self.ready, self.reader = prepared(self.job), for_reading(self.job)
             self.done = self._evaluations(self.tree.position)
             estimate, steps = self._to_tolerance(tolerance) if tolerance else self._to_budget()
@@ -73,6 +78,11 @@ class Run:
             self.progress.close()
             if self.checkpoint:
                 self.checkpoint.save(self.job, self.tree)
+
+    def _recheck(self, evaluation: BlockEvaluation) -> None:
+        if awaits_recheck(self.job) and (check := recheck_first_block(evaluation)) is not None:
+            checks = self.job.checks | {"coupled": check}
+            self.job, self.reader = self.job._replace(checks=checks), self.reader._replace(checks=checks)
 
     def _evaluations(self, steps: int) -> int:
         return steps * self.job.point_set.step_rows + self.job.overhead

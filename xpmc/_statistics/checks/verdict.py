@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from xpmc._backends import Array, Record, Static, backend_of
+from .advice import ADVICE, Call
 from .messages import MESSAGES
 
 LEAST_ESS = 30.0
@@ -43,6 +44,7 @@ class Check(Record):
     """Those that are shaped like `failed`. The message takes them first."""
     axes: Static[int] = 0
     """How many of the last axes of `failed` are the outputs'. Any before them belong to a batch of runs."""
+    call: Static[Call] = Call()
 
     def __init__(self, failed: Array, *figures: Array) -> None:
         super().__init__(failed=failed, figures=figures)
@@ -52,6 +54,11 @@ class Check(Record):
         """A check that each output passes or fails by itself."""
         check = object.__new__(cls)  # skips Record's test of the field names, as every run makes several checks
         check.__dict__.update(failed=failed, figures=shared, own_figures=own_figures, axes=failed.ndim)
+        return check
+
+    def of_call(self, call: Call) -> "Check":
+        check = object.__new__(Check)
+        check.__dict__.update(self.__dict__, call=call)
         return check
 
     def any_failed(self) -> Array:
@@ -98,6 +105,8 @@ _CONSEQUENCES = (
     "unsampled",
     "unsearched",
     "peaked_fit",
+    "unreached",
+    "unlearned",
     "nonlinear",
 )
 """Not reported for an output that has an earlier fault from either list above, which may be their cause."""
@@ -120,7 +129,8 @@ def warnings_of(
             check = next(check for check, failed in zip(own, each, strict=True) if failed[first])
             run = first[: check.failed.ndim - check.axes]
             figures = [_broadcast(be.to_host(figure), shape)[first] for figure in check.own_figures]
-            text = message(*figures, *(be.to_host(figure)[run] for figure in check.figures))
+            figures += [be.to_host(figure)[run] for figure in check.figures]
+            text = f"{message(*figures)} {ADVICE[name](check.call, *figures) if name in ADVICE else ''}".rstrip()
             messages.append(text if label is None else f"{text} This concerns {_outputs(fresh, label)}.")
         hopeless = hopeless | cases if name in _HOPELESS else hopeless
         explained = explained | cases if name in SAMPLING else explained | hopeless
