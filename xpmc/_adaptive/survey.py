@@ -99,7 +99,9 @@ class Survey:
     def peaks(self) -> WeightedSample | None:
         """Its points lie around the peaks that the scouts lead to."""
         pilot, scouts = self._pilot, self.scouts
-        return scouts and pilot.for_audit(lambda: sample_peaks(pilot, scouts, min(pilot.audit_size, pilot.spare)))
+        if scouts is None:
+            return None
+        return pilot.for_audit(lambda: sample_peaks(pilot, scouts, min(pilot.audit_size, pilot.spare)))
 
     def is_known(self, fact: str) -> bool:
         """Whether it has been worked out, so that it now costs nothing."""
@@ -129,7 +131,7 @@ def _is_uneven(be: Backend, sample: WeightedSample) -> Array:
 @compiled
 def _is_level(be: Backend, sample: WeightedSample) -> Array:
     """Whether f is the same wherever it is not 0, so that it has no slope to climb."""
-    logs = sample.seen.log_mass() - sample.points.log_weight
+    logs = sample.seen.log_mass() - sample.log_weight
     hits, top = logs > -math.inf, be.xp.max(logs)
     is_telling = (be.xp.sum(be.asarray(hits)) != 1) | (be.xp.abs(top) < 64 * be.eps)  # one hit is level only if f is 1
     return is_telling & be.xp.all(~hits | (top - logs < 64 * be.eps))
@@ -137,5 +139,5 @@ def _is_level(be: Backend, sample: WeightedSample) -> Array:
 
 @compiled
 def _plain_half(be: Backend, tails: WeightedSample) -> Sites:
-    sites = sites_of(be, tails.points.values, tails.seen, tails.points.log_weight)
+    sites = sites_of(be, tails.points.values, tails.seen, tails.log_weight)
     return Sites(z=sites.z[:, ::2], heights=sites.heights[::2])

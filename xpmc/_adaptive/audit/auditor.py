@@ -67,7 +67,7 @@ class Auditor:
         return _joined(self.be, parts)._replace(is_remainder=any(map(is_control, stages))) if parts else None
 
     def _each_error(self, stage: Stage | None, trial: Round) -> Iterator[Errors]:
-        for ranking in self._each_ranking(stage if stage is None or is_audited(stage) else None):
+        for ranking in self._each_ranking(stage):
             yield errors_of(self.be, ranking, trial, is_control(stage), self.pilot.run_size)
 
     def _each_ranking(self, stage: Stage | None) -> Iterator[Ranking]:
@@ -94,12 +94,12 @@ class Auditor:
         pilot = self.pilot
         rows = min(max(pilot.audit_size // 4, _OWN_ROWS[0]), _OWN_ROWS[1])
         points = _own_points(self.be, stage, pilot.other_net(0, rows, purpose=5))
-        return points and sample_at(pilot, points)
+        return None if points is None else sample_at(pilot, points)
 
     def _ranking(self, stage: Stage | None, sample: WeightedSample) -> Ranking:
         be = self.be
         if not is_control(stage):
-            return under_transform(be, stage, sample)
+            return under_transform(be, stage if is_weighted(stage) else None, sample)
         mean = None
         if is_concentrated(stage):
             mean = stage.mean if sample is self._own[id(stage)] else None

@@ -91,7 +91,7 @@ def under_transform(be: Backend, stage: Weighted | None, sample: WeightedSample)
     """With no `stage`, for plain points."""
     points = sample.points
     own = 0.0 if stage is None else stage.log_weight_at(be, points.in_space(be, stage.space).values)
-    return _ranked(be, _terms_of(be, sample.seen), own - points.log_weight, sample.seen)
+    return _ranked(be, _terms_of(be, sample.seen), own - sample.log_weight, sample.seen)
 
 
 def _control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
@@ -109,7 +109,7 @@ def _control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
 @compiled
 def usual_term(be: Backend, stage: Control, plain: WeightedSample) -> tuple[Array, Array]:
     """The mean of the terms that the control leaves at `plain` points, (P, K, 1), and the power of two of its unit."""
-    xp, weights = be.xp, be.xp.exp(plain.points.log_weight)
+    xp, weights = be.xp, be.xp.exp(plain.log_weight)
     left = _terms_of(be, plain.seen) - _control_at(be, stage, plain) * weights
     left = xp.sum(xp.where(xp.isfinite(left), left, 0.0), axis=-1, keepdims=True) / xp.sum(weights)
     return left, _shift_of(be, plain.seen)
@@ -124,10 +124,10 @@ def under_control(
     A sample that is meant to cover the control's mass comes with the `mean` (P, K) that was taken from the control, or
     0. Any part of that mean which the sample fails to find is untested, and counts as mass that no point will see.
     """
-    xp, seen, weights = be.xp, sample.seen, be.xp.exp(sample.points.log_weight)
+    xp, seen, weights = be.xp, sample.seen, be.xp.exp(sample.log_weight)
     control = _control_at(be, stage, sample)
     left = _terms_of(be, seen) - (control + rescaled(be, *usual, seen.shift)) * weights
-    ranking = _ranked(be, left, -sample.points.log_weight, seen)
+    ranking = _ranked(be, left, -sample.log_weight, seen)
     if mean is None:
         return ranking
     fits = mean.shape == control.shape[:2]

@@ -17,6 +17,10 @@ class WeightedSample(Record):
     seen: Observation
     """Its terms include those weights, so their mean estimates that of f."""
 
+    @property
+    def log_weight(self) -> Array:
+        return self.points.log_weight
+
 
 def sample_at(pilot: Pilot, points: Points) -> WeightedSample:
     return WeightedSample(points=points, seen=pilot.explore(points))

@@ -12,7 +12,8 @@ from xpmc._backends.base import is_complex
 from xpmc._distributions.base import Distribution
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.accumulator import Accumulator
-from xpmc._statistics.checks.messages import LEAST_BEYOND, OF_SPREAD
+from xpmc._statistics.checks.advice import OF_SPREAD
+from xpmc._statistics.checks.messages import LEAST_BEYOND
 from xpmc._statistics.checks.unseen import unseen_masses
 from xpmc._statistics.checks.verdict import Check
 from xpmc._statistics.inversion import Inverted, TailFunction, quantiles_of, shortfalls_of

@@ -38,7 +38,8 @@ def design_points(pilot: Pilot, plain: Margins, wide: Margins, budget: int) -> D
     z, margins = xp.concat([plain.z, wide.z], axis=1), xp.concat([plain.values, wide.values])
     is_plain, is_finite = pilot.be.arange(margins.shape[0]) < plain.values.shape[0], xp.isfinite(margins)
     least_gap = _UNEXPLAINED * xp.std(xp.where(xp.isfinite(plain.values), plain.values, 0.0))
-    predicted, ends = pilot.be.full(margins.shape, math.inf), []
+    predicted = pilot.be.full(margins.shape, math.inf)
+    ends: list[Array] = []
     while len(ends) < most:
         gaps = xp.where(is_plain & is_finite, xp.minimum(predicted, xp.max(plain.values) + least_gap) - margins, 0.0)
         scores = [

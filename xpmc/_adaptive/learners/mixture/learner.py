@@ -57,12 +57,7 @@ def _final_mixture(
     be: Backend, search: Search, sample: WeightedSample, before: NormalMixture
 ) -> tuple[NormalMixture, Array, Array]:
     """The components, fitted again to the `sample` that `before` drew; its weights; and their concentrated share."""
-    xp, z, log_density, weights = (
-        be.xp,
-        sample.points.values,
-        -sample.points.log_weight,
-        tempered(be, sample.seen, None)[0],
-    )
+    xp, z, log_density, weights = (be.xp, sample.points.values, -sample.log_weight, tempered(be, sample.seen, None)[0])
     found, yes = xp.any(weights > 0), be.adopt(True)
     mixture = with_tiers(be, refit(be, search.fit, z, weights), yes, yes)
     mixture = with_best_shares(be, mixture, z, 2 * xp.log(weights) + log_density)

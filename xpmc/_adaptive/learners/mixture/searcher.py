@@ -150,7 +150,7 @@ class Searcher:
         weights, _, log_mass = tempered(be, peaks.seen, is_lost)
         if not be.holds(log_mass > search.log_mass + math.log(NEGLIGIBLE)):
             return search
-        sites = sites_of(be, peaks.points.values, peaks.seen, peaks.points.log_weight)
+        sites = sites_of(be, peaks.points.values, peaks.seen, peaks.log_weight)
         fit = cluster(be, sites.z, weights, _spread(be, sites.z, weights), self.most)
         start = self._start(fit, True)
         start = start._replace(log_mass=log_mass, anchors=sites.resampled(be, weights, start.anchors.heights.shape[0]))
@@ -162,6 +162,7 @@ class Searcher:
         is_plain = baseline.observation.other_log_weights is None and not baseline.ratio
         if pilot.traced or seen.margin is None or seen.margin.shape[0] > 1 or not is_plain:
             return search, False
+        assert baseline.observation.margin is not None
         plain = Margins(baseline.drawn.in_space(be, "normal").values, baseline.observation.margin[0, :])
         budget = min(self.rounds_left() + 1, 2) * self.rows
         if (found := design_points(pilot, plain, Margins(wide.z, seen.margin[0, :]), budget)) is None:
@@ -254,7 +255,7 @@ def _plain_share(be: Backend, sites: Sites, seen: Observation) -> Array:
 
 @compiled
 def _is_starved(be: Backend, search: Search, sample: WeightedSample, largest_term: Array) -> Array:
-    log_weights = mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.points.log_weight
+    log_weights = mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.log_weight
     return sample.seen.log_mass() + log_weights > search.log_mass + be.xp.log(largest_term)
 
 
