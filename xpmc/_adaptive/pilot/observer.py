@@ -61,7 +61,8 @@ def is_failure_of_f(be: Backend, error: Exception) -> bool:
     ):  # f ran out of data, at any point
         return False
     # Compiled code passes on an error from its callback only as text.
-    return came_from_users_code(error) or isinstance(error, ArithmeticError | ValueError) or "allback" in str(error)
+    is_from_callback = "callback" in str(error).lower()
+    return came_from_users_code(error) or is_from_callback or isinstance(error, ArithmeticError | ValueError)
 
 
 class Pilot:
