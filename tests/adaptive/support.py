@@ -77,7 +77,7 @@ def assert_honest(runs, exact, reliable=0.85):
     errors, stderrs = np.array([(est.value - exact, est.stderr) for est in runs]).T
     assert abs(errors.mean()) < 4.5 * errors.std() / len(runs) ** 0.5
     assert 0.7 < np.sqrt(np.mean((errors / stderrs) ** 2)) < 1.6  # Student's t on 10 degrees of freedom has 1.12
-    # The mean error over the mean error bar is about 0.82 if it is right, and scatters less than the ratio above.
-    assert np.abs(errors).mean() / stderrs.mean() < 0.82 * (1 + 4.5 / len(runs) ** 0.5), "error bars are too small"
+    # The mean size of that ratio is about 0.865 if the error bars are right, and scatters less than its square does.
+    assert np.abs(errors / stderrs).mean() < 0.865 * (1 + 4 / len(runs) ** 0.5), "error bars are too small"
     assert np.mean([low <= exact <= high for low, high in (est.interval() for est in runs)]) > 0.85
     assert np.mean([est.reliable for est in runs]) > reliable

@@ -55,7 +55,7 @@ def test_a_right_fit_of_such_a_peak_is_kept():
 def test_a_wrong_fit_that_was_asked_for_or_used_again_is_not_trusted():
     stages = nearly_a_product(12, correlation=0)(rng=0).learned
     again = [nearly_a_product(12)(method=stages, rng=seed) for seed in range(3)]
-    assert all("The audit found mass" in "".join(est.warnings) for est in again)
+    assert not any(est.reliable for est in again)
     assert all(nearly_a_product(12, correlation=0)(method=stages, rng=seed).reliable for seed in range(3))
     assert scores([nearly_a_product(20)(method="tensor", rng=seed) for seed in range(5)], 0.0).max(initial=0) < 6
 

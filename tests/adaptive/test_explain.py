@@ -157,7 +157,10 @@ def test_under_a_trace_it_says_what_is_known_and_afterwards_what_was_kept():
 
 def test_it_changes_no_pytree_and_is_never_taken_for_that_of_another_run():
     jax = pytest.importorskip("jax")
-    runs = [p(method="vegas", n=2**12, rng=jax.random.key(0)) for p in (PEAK, PEAK._replace(f=total))]
+    runs = [
+        p(method="vegas", n=2**12, rng=jax.random.key(0))
+        for p in (PEAK._replace(f=total), PEAK._replace(f=lambda x: 1 + total(x)))
+    ]
     assert runs[0].explain() != runs[1].explain()
     assert jax.tree.structure(runs[0]) == jax.tree.structure(runs[1])
     assert jax.device_get(runs[1]).explain() == runs[1].explain()

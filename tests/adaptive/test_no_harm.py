@@ -61,17 +61,16 @@ def test_a_short_search_with_a_margin_seldom_warns(margin, dimension, exact):
 def test_a_first_look_with_one_large_term_does_not_cost_the_interpolant():
     f = lambda x: (1 + x.sum(axis=1)) ** -7.0
     errors = [xpmc.integrate(f, [(0, 1)] * 6, n=8192, rng=seed).stderr * 5040 for seed in range(10, 20)]
-    assert max(errors) < 1e-3
-    assert np.median(errors) < 3e-5
+    assert max(errors) < 5e-5
 
 
-@pytest.mark.parametrize("chances", [[0.2, 0.3, 0.5], [0.25, 0.25, 0.5], [0.5, 0.125, 0.375]])
-def test_a_jump_on_the_end_of_a_piece(chances):
+@pytest.mark.parametrize(
+    ("chances", "n"), [([0.2, 0.3, 0.5], 4096), ([0.25, 0.25, 0.5], 2**14), ([0.5, 0.125, 0.375], 2**14)]
+)
+def test_a_jump_on_the_end_of_a_piece(chances, n):
     values = np.array([0.5, 1.5, 4])
     for seed in range(6):
-        assert_covers(
-            est := xpmc.expect(lambda x: x, xpmc.Discrete(values, chances), n=4096, rng=seed), values @ chances
-        )
+        assert_covers(est := xpmc.expect(lambda x: x, xpmc.Discrete(values, chances), n=n, rng=seed), values @ chances)
         assert est.stderr < 1e-10
 
 

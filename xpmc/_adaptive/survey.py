@@ -35,6 +35,11 @@ class Survey:
         return math.nan if self._pilot.traced else float(self._pilot.baseline.share())
 
     @functools.cached_property
+    def is_sparse_throughout(self) -> bool:
+        """Whether the first look is very sparse even without its largest term, which may be a chance hit."""
+        return self.share < VERY_SPARSE and float(_share_of_rest(self._pilot.be, self._pilot.baseline)) < VERY_SPARSE
+
+    @functools.cached_property
     def is_mostly_zero(self) -> bool:
         return self._pilot.be.holds(self._pilot.baseline.is_mostly_zero())
 
@@ -119,6 +124,13 @@ class Survey:
         shape = "mostly zero" if self.is_mostly_zero else "peaked" if self.share < SPARSE else "broad"
         shape += " and singular" if self.is_known("is_singular") and self.is_singular else ""
         return f"{look}. The terms are {shape}, with an effective number of {self.share * size:,.0f}."
+
+
+@compiled
+def _share_of_rest(be: Backend, seen: Round) -> Array:
+    sizes = be.xp.sort(seen.importance())[:-1]
+    sizes = sizes / (sizes[-1] + be.tiny)
+    return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
 
 
 @compiled

@@ -58,7 +58,8 @@ def conclude(
     if bound is not None or terms.plain is not None:
         checks["unsampled"] = shaper.check(reading.unsampled > MATERIAL_UNSAMPLED, reading.unsampled)
     if terms.plain is not None and estimand.replicated and not estimand.is_region:
-        checks["poor_fit"] = shaper.check(xp.any(fits_poorly(be, be.stop_gradient(terms), tails.index, rows), axis=-1))
+        is_poor = fits_poorly(be, be.stop_gradient(terms), tails.index, rows)
+        checks["poor_fit"] = shaper.check(is_poor[:, -1 if estimand.ratio else 0])
     if bound is not None:
         checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)
     for name, check in (earlier or {}).items():

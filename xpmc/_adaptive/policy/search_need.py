@@ -2,7 +2,6 @@
 
 import functools
 
-from xpmc._statistics.checks.verdict import any_failed
 from ..learners.mixture.searcher import NO_ROOM, Searcher
 from ..pilot.protocols import Candidate, Learner
 from ..pilot.rounds import SPARSE
@@ -45,7 +44,8 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
 def _objection(c: Contest, searcher: Searcher, found: Candidate) -> str | None:
     """Why the mixture is not needed after all. The search's own points are in the audit by now."""
     be = c.pilot.be
-    is_poor = found.trial.share() < _UNEVEN or any_failed((found.checks or {}).values())
+    is_doubted = any(be.holds(be.xp.any(check.failed)) for check in (found.checks or {}).values())
+    is_poor = is_doubted or be.holds(found.trial.share() < _UNEVEN)
     if is_poor and c.survey.is_mostly_zero and searcher.plain_points_would_do() and c.passes(None):
         return "it fits poorly, and plain points hit the mass often enough"
     for rival in (*c.candidates, None):

@@ -13,7 +13,6 @@ from ..learners.rotation import RotationLearner
 from ..learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from ..pilot.protocols import Learner
 from ..pilot.stages import is_transform, is_weighted
-from ..survey import VERY_SPARSE
 from .budgets import fits_in_memory
 from .contest import Contest, Offer
 from .search_need import offer_search
@@ -57,7 +56,7 @@ IN_A_PLANE = Veto("in one or two dimensions, Sobol points leave it little to gai
 
 def _offer_tensor(learner: Learner, c: Contest) -> Offer:
     """It leaves an eighth for the others. If f is very peaked and the fit fails, a search must still have room."""
-    spare, is_peaked = c.pilot.spare, c.survey.previous is None and c.survey.share < VERY_SPARSE
+    spare, is_peaked = c.pilot.spare, c.survey.previous is None and c.survey.is_sparse_throughout
     return Offer(learner, min(spare * 2 // 3, spare - SOUND_SEARCH) if is_peaked else spare * 7 // 8)
 
 

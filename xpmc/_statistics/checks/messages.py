@@ -155,7 +155,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
         "The search had too few points to rule out further peaks or ways to fail, or saw signs of more than it could "
         "follow, so part of the answer may be missing."
     ),
-    "peaked_fit": lambda: (
+    "peaked_fit": lambda: (  # only in pickles and checkpoints of earlier releases
         "f is peaked, and an interpolant may have missed another peak, which its error bar would not show."
     ),
     "unreached": lambda share: (

@@ -17,7 +17,7 @@ from ...pilot.observer import Pilot
 from ...pilot.rounds import Observation
 from ...pilot.stages import Points
 from ...pilot.weights import log_sum_exp
-from ...survey import Survey
+from ...survey import VERY_SPARSE, Survey
 from .clustering import Components, cluster, standard_component
 from .design_points import Margins, design_points
 from .normal_mixture import NormalMixture
@@ -45,6 +45,7 @@ _ENOUGH_PLAIN = 16  # effective points; the rounds of a poor search mostly under
 _SETTLED = 2.5  # the sum of γ over close rounds in a row, which takes at least three of them
 LARGEST_TERM = 200  # times the mean; a long run draws smaller terms often enough for its error bar to show them
 _TELLING_STRAYS = 3  # one or two points outside the known basins may be chance
+_FEWEST_SCOUTS = 1000  # fewer plain points often miss the whole basin of a narrow peak
 _FEWEST_HITS, _AMPLE_HITS = 8, 16  # all of n hits fall in the same one of two equal modes once in 2^(n−1) runs
 
 
@@ -116,6 +117,10 @@ class Searcher:
         peaks = self.survey.peaks if self.survey.may_be_peaked and not pilot.traced else None
         scouts, step = self.scouts
         is_blind = scouts.hits(be) < (_FEWEST_HITS if self.is_short else 0)
+        if self.survey.share < VERY_SPARSE and not self.survey.is_mostly_zero:
+            # An event's hits show each of its modes, but a few points may see only one of two peaks.
+            plain = self.survey.scouts
+            is_blind = is_blind | (plain is None or plain.heights.shape[0] < _FEWEST_SCOUTS)
         start = self._start(standard_component(be, pilot.dimension), False)
         search = self._search(self._updated(start, *self.first_round, None), None)
         if self.gave_up or be.holds(~search.found):
@@ -160,7 +165,7 @@ class Searcher:
         """With a component at each design point that the search would starve; and whether all of those were found."""
         be, pilot, (wide, seen), baseline = self.be, self.pilot, self.first_round, self.pilot.baseline
         is_plain = baseline.observation.other_log_weights is None and not baseline.ratio
-        if pilot.traced or seen.margin is None or seen.margin.shape[0] > 1 or not is_plain:
+        if pilot.traced or seen.margin is None or seen.margin.shape[0] > 1 or not (is_plain and self.survey.is_blind):
             return search, False
         assert baseline.observation.margin is not None
         plain = Margins(baseline.drawn.in_space(be, "normal").values, baseline.observation.margin[0, :])
@@ -247,10 +252,14 @@ def _is_surprised(be: Backend, search: Search, seen: Observation) -> Array:
 
 @compiled
 def _plain_share(be: Backend, sites: Sites, seen: Observation) -> Array:
-    """The effective share of plain points that would carry the sum, by one round."""
-    logs, log_f = seen.log_mass(), sites.heights + be.xp.sum(sites.z**2, axis=0) / 2
-    share = 2 * log_sum_exp(be, logs, 0) - log_sum_exp(be, logs + log_f, 0) - math.log(logs.shape[0])
-    return be.xp.where(be.xp.isfinite(share), be.xp.exp(share), 0.0)
+    """The effective share of plain points that would carry the sum, by one round, for the worst output."""
+    xp, terms = be.xp, seen.log_f + seen.log_weight
+    terms = xp.concat([terms, seen.log_weight]) if seen.ratio else terms
+    terms = xp.where(xp.isfinite(terms), terms, -math.inf)
+    log_weight = seen.log_mass() - sites.heights - xp.sum(sites.z**2, axis=0) / 2
+    squares = 2 * terms - xp.where(xp.isfinite(log_weight), log_weight, 0.0)
+    shares = 2 * log_sum_exp(be, terms, 1) - log_sum_exp(be, squares, 1) - math.log(terms.shape[1])
+    return xp.min(xp.where(xp.isfinite(shares), xp.exp(shares), 0.0))
 
 
 @compiled

@@ -20,7 +20,8 @@ _ROUGH, _SLOW_FALL = 1e-5, 1e-3  # a smooth f has a smaller tail at first, and o
 _SINGULAR = 1e-4  # a smooth fiber has less than this share in the upper half of its series
 _GRID, _MOST_ZOOMS = 24, 16  # each zoom narrows an edge 11-fold, so these reach round-off
 _STANDS_OUT, _SHEER = 3.0, 300.0  # a kink, and a jump, bend this many times more than the rest of their grid
-_SLIVER = 1e-8  # a gap at an end that holds less of the mass is left out of the series
+_SLIVER = 1e-8  # of a piece; a jump so near its end is left outside the series
+_COARSE_SCORE = 4.0  # further out, the rounding of points near 1 makes any f look like steps
 
 
 @dataclass
@@ -151,7 +152,8 @@ def _find_edges(sampler: TermSampler, anchors: Array, suspects: list[_Rough], re
             width = part.piece.in_cube(high) - part.piece.in_cube(low)
             edges[part] = _Edge(low, high, 2 * width * bend / part.norm)
             # A singular end bends its neighbours too. A jump that lies on an end does not, and is closed in on.
-            is_at_end = (low == part.piece.low or high == part.piece.high) and bend < _SHEER * other
+            is_jump = bend > _SHEER * other and not (part.piece.is_normal and abs(low) > _COARSE_SCORE)
+            is_at_end = (low == part.piece.low or high == part.piece.high) and not is_jump
             is_tight = width < _GRID * sampler.eps * part.piece.in_cube(high)
             if is_at_end:
                 edges[part] = edges[part]._replace(mass=math.inf)
@@ -165,11 +167,11 @@ def _divided(part: _Rough, edge: _Edge | None) -> tuple[list[Piece], float]:
     piece = part.piece
     if edge is None:
         return list(piece.cut(piece.center, piece.center)), 0.0
+    if edge.mass < math.inf and edge.high - piece.low < _SLIVER * piece.radius:
+        return [piece._replace(low=edge.high)], edge.mass
+    if edge.mass < math.inf and piece.high - edge.low < _SLIVER * piece.radius:
+        return [piece._replace(high=edge.low)], edge.mass
     if edge.low == piece.low or edge.high == piece.high:
-        if edge.mass < _SLIVER:
-            return [
-                piece._replace(low=edge.high) if edge.low == piece.low else piece._replace(high=edge.low)
-            ], edge.mass
         inner = piece.center + piece.radius * (-0.75 if edge.low == piece.low else 0.75)
         return list(piece.cut(inner, inner)), 0.0
     if edge.mass == math.inf:
