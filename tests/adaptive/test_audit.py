@@ -40,10 +40,16 @@ def nearly_a_product(dimension, correlation=0.7):
 
 
 @pytest.mark.parametrize("dimension", [20, 30])
-def test_a_fit_is_tested_on_a_peak_that_no_plain_point_reaches(dimension):
+def test_a_wrong_fit_of_a_peak_that_no_plain_point_reaches_is_dropped(dimension):
     runs = [nearly_a_product(dimension)(rng=seed) for seed in range(6)]
     assert_sound(runs, 0.0, error=0.01)
     assert not any("tensor" in est.stages for est in runs)
+
+
+def test_so_it_is_if_the_learner_sees_nothing_wrong(monkeypatch):
+    monkeypatch.setattr("xpmc._adaptive.learners.tensor.learner.is_product", lambda *_: True)
+    runs = [nearly_a_product(20)(rng=seed) for seed in range(6)]
+    assert_sound(runs, 0.0, error=0.01)
     assert any(decision(est, "tensor").reason == FAILED_AUDIT for est in runs)
 
 

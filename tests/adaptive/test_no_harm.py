@@ -65,7 +65,7 @@ def test_a_first_look_with_one_large_term_does_not_cost_the_interpolant():
 
 
 @pytest.mark.parametrize(
-    ("chances", "n"), [([0.2, 0.3, 0.5], 4096), ([0.25, 0.25, 0.5], 2**14), ([0.5, 0.125, 0.375], 2**14)]
+    ("chances", "n"), [([0.2, 0.3, 0.5], 4096), ([0.5, 0.1, 0.4], 2**13), ([0.3, 0.45, 0.25], 2**13)]
 )
 def test_a_jump_on_the_end_of_a_piece(chances, n):
     values = np.array([0.5, 1.5, 4])

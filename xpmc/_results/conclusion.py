@@ -36,6 +36,7 @@ def conclude(
     reading = read(be, terms, estimand, rows)
     corrected = None if estimand.round_off is None else estimand.round_off > 0
     tails = read_tails(be, terms, rows, corrected, are_squares=estimand.is_share)
+    own_index = tails.index
     residuals = None if accumulator.residuals is None else read_tails(be, accumulator.residuals, rows)
     if residuals is not None:
         tails = tails._replace(index=xp.maximum(tails.index, residuals.index), heavy=tails.heavy | residuals.heavy)
@@ -58,7 +59,7 @@ def conclude(
     if bound is not None or terms.plain is not None:
         checks["unsampled"] = shaper.check(reading.unsampled > MATERIAL_UNSAMPLED, reading.unsampled)
     if terms.plain is not None and estimand.replicated and not estimand.is_region:
-        is_poor = fits_poorly(be, be.stop_gradient(terms), tails.index, rows)
+        is_poor = fits_poorly(be, be.stop_gradient(terms), own_index, rows)
         checks["poor_fit"] = shaper.check(is_poor[:, -1 if estimand.ratio else 0])
     if bound is not None:
         checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xpmc._backends import Array, Backend
+from xpmc._distributions.spaces import kronecker_points
 from .term_sampler import TermSampler
 
+_PRODUCT_ROWS = 31  # enough to part each pair of axes many times, and with the anchor they fill two batches
 _MOST_HELD_OUT, _FEWEST_HELD_OUT = 64, 8  # the test needs only the order of magnitude of an RMS error
 _ABRUPT = 1e-5  # the pivots of a smooth f seldom fall from above this to round-off in one step
 _GOLDEN = 0.618  # consecutive points of a net lie in one strip, so test points are picked at this stride
@@ -74,6 +76,21 @@ def _crossings(dimension: int, count: int) -> tuple[Any, Any]:
     crossed = np.where(np.arange(dimension)[:, None] <= cut[is_new], row[is_new], column[is_new])
     own = np.broadcast_to(np.arange(count), (dimension, count))
     return np.concatenate([own, crossed], axis=1), np.where(is_new, count - 1 + is_new.cumsum().reshape(row.shape), row)
+
+
+def is_product(sampler: TermSampler, skeleton: Skeleton) -> bool:
+    """Whether f has rank 1 even where it is tiny. That is far cheaper to see than a fit that then fails its audit.
+
+    Each of the largest points of the baseline swaps another half of its coordinates with the first anchor.
+    """
+    if skeleton.sizes.shape[1] > 1 and skeleton.sizes[:, 1].max() > sampler.tolerance:
+        return False
+    places = np.argsort(-np.abs(sampler.baseline).sum(axis=0), stable=True)[:_PRODUCT_ROWS]
+    u, anchor = sampler.baseline_points()[:, places], skeleton.anchors[:, :1]
+    swaps = kronecker_points(len(places), len(u)).T < 0.5
+    values = sampler(np.concatenate([anchor, np.where(swaps, u, anchor), np.where(swaps, anchor, u)], axis=1))
+    one, other = np.split(values[:, 1:], 2, axis=1)
+    return bool(np.allclose(one * other, sampler.baseline[:, places] * values[:, :1], 1e-9, 1e-250))
 
 
 def held_out_error(sampler: TermSampler, skeleton: Skeleton, budget: float) -> Array | None:

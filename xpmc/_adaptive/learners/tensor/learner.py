@@ -11,7 +11,7 @@ from ...pilot.rounds import Round
 from ...pilot.sizes import BRIEF_PILOT
 from ...survey import Survey
 from .axis_order import PAIRS, better_order, order_cost
-from .cross import Skeleton, held_out_error, skeleton_cost, skeleton_of
+from .cross import Skeleton, held_out_error, is_product, skeleton_cost, skeleton_of
 from .fibers import first_pieces, resolve_axes
 from .interpolant import interpolant
 from .pieces import NODES
@@ -103,7 +103,7 @@ def _skeleton(sampler: TermSampler, survey: Survey) -> Skeleton | str:
     if count < _FEW_ANCHORS and not pilot.required:
         return _TOO_FEW
     skeleton = skeleton_of(sampler, _anchors(sampler, count), steps := count - count // 4)
-    if not pilot.required and _vanishes(sampler) and skeleton.sizes[:, 1:2].max(initial=0) > sampler.tolerance:
+    if not pilot.required and _vanishes(sampler) and not is_product(sampler, skeleton):
         return "f is nearly 0 at many points and is not a product, so a fit would seldom pass its audit"
     may_reorder = dimension > 2 and skeleton.sizes[:, -1].max() > sampler.tolerance
     if may_reorder and order_cost(dimension) < sampler.spare / 16:

@@ -70,7 +70,7 @@ def rule_of(piece: Piece) -> Rule:
     x, to_series, orders = piece.center + piece.radius * _UNIT_NODES, _FROM_VALUES, np.arange(NODES)
     nodes = np.asarray(piece.in_cube(x), f"float{piece.bits}").astype(float)
     if piece.is_normal and piece.high > 0:  # floats are coarse near 1, so rounding has moved the nodes
-        moved = (_special().ndtri(nodes) - piece.center) / piece.radius
+        moved = np.clip((_special().ndtri(nodes) - piece.center) / max(piece.radius, 1e-300), -2, 2)
         to_series = np.linalg.pinv(np.polynomial.chebyshev.chebvander(moved, NODES - 1))
     t, weighted = _gauss_rule()
     means = piece.radius * piece.density(piece.center + piece.radius * t) @ weighted
