@@ -106,7 +106,7 @@ class Survey:
         pilot, scouts = self._pilot, self.scouts
         if scouts is None:
             return None
-        return pilot.for_audit(lambda: sample_peaks(pilot, scouts, min(pilot.audit_size, pilot.spare)))
+        return sample_peaks(pilot, scouts, lambda z: look_at(pilot, z).heights)
 
     def is_known(self, fact: str) -> bool:
         """Whether it has been worked out, so that it now costs nothing."""

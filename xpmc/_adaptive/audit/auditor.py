@@ -13,13 +13,15 @@ from collections.abc import Iterator, Sequence
 from xpmc._backends import Array, Backend, compiled
 from xpmc._designs.base import Request, floor_power_of_two
 from xpmc._statistics.checks.unseen import Audit
-from ..pilot.importance import WeightedSample, sample_at
+from ..pilot.climbing import sample_peaks
+from ..pilot.importance import WeightedSample, sample_at, unweighted
 from ..pilot.observer import Pilot
 from ..pilot.rounds import Round
 from ..pilot.sizes import ROUND_NUMBERS, SLACK
-from ..pilot.stages import Concentrated, Points, Stage, is_concentrated, is_control, is_weighted
+from ..pilot.stages import Concentrated, Control, Points, Stage, is_concentrated, is_control, is_weighted
 from ..survey import Survey
 from .ranking import Errors, Ranking, condensed, errors_of, under_control, under_transform, usual_term
+from .remainders import lone_remainders, median_term, remainders_at
 
 _LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
 _MOST_ROWS = 2**16  # they are sorted in memory
@@ -44,8 +46,9 @@ class Auditor:
     def __init__(self, pilot: Pilot, survey: Survey) -> None:
         self.pilot, self.be, self.survey = pilot, pilot.be, survey
         self.shared: list[WeightedSample] = []
-        """Samples that learners have handed in."""
+        """Samples that learners have handed in, or that were drawn for one stage."""
         self._own: dict[int, WeightedSample | None] = {}
+        self._climbed: set[int] = set()
         self._rankings: dict[tuple[int, int], tuple[Stage | None, Ranking]] = {}
 
     def passes(self, stage: Stage | None, trial: Round) -> bool:
@@ -81,7 +84,7 @@ class Auditor:
         be, survey = self.be, self.survey
         if is_concentrated(stage) and id(stage) not in self._own:
             self._own[id(stage)] = self.pilot.for_audit(functools.partial(self._at_own_mass, stage))
-        yield self._own.get(id(stage))
+        yield from self._own.values()
         yield from self.shared
         starves = is_weighted(stage) and not be.holds(~stage.starves(be))
         is_peaked = starves or survey.may_be_peaked
@@ -89,6 +92,23 @@ class Auditor:
             yield survey.tails
         if is_peaked:
             yield survey.peaks
+        elif is_control(stage) and id(stage) not in self._climbed:
+            self._climbed.add(id(stage))
+            self.shared.extend(filter(None, [sample := self._at_peaks_of_remainder(stage)]))
+            yield sample
+
+    def _at_peaks_of_remainder(self, stage: Control) -> WeightedSample | None:
+        """A close fit of a broad f lays bare even the far flank of a narrow peak, as a few lone remainders."""
+        be, pilot, plain, tails = self.be, self.pilot, self.survey.plain, self.survey.tails
+        if plain is None or tails is None:
+            return None
+        usual = median_term(be, stage, plain)
+        scouts, stand_out = lone_remainders(be, stage, [plain] if plain is tails else [plain, tails], usual)
+        if not be.holds(stand_out):
+            return None
+        return sample_peaks(
+            pilot, scouts, lambda z: remainders_at(be, stage, sample_at(pilot, unweighted(be, z)), usual).heights
+        )
 
     def _at_own_mass(self, stage: Concentrated) -> WeightedSample | None:
         pilot = self.pilot

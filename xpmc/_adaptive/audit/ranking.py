@@ -63,18 +63,18 @@ def condensed(be: Backend, ranking: Ranking, run_size: int) -> Audit:
     return Audit(terms=terms, masses=xp.log2(sums) + unit)
 
 
-def _terms_of(be: Backend, seen: Observation) -> Array:
+def terms_of(be: Backend, seen: Observation) -> Array:
     terms = seen.columns * seen.jacobian
     return be.xp.where(be.xp.isfinite(terms), terms, 0.0)
 
 
-def _shift_of(be: Backend, seen: Observation) -> Array:
+def shift_of(be: Backend, seen: Observation) -> Array:
     return be.full(seen.columns.shape[:2], 0.0) + (0.0 if seen.shift is None else seen.shift)
 
 
 def _ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) -> Ranking:
     """`log_weight` turns the sample's `weighted` terms into those that the run would have."""
-    xp, shift = be.xp, _shift_of(be, seen)
+    xp, shift = be.xp, shift_of(be, seen)
     sizes = xp.where(xp.isfinite(weighted), xp.log2(xp.abs(weighted)), -math.inf) + shift[..., None]
     terms = xp.where(sizes > -math.inf, sizes + log_weight / math.log(2), -math.inf)
     order = be.falling_order(terms)
@@ -82,7 +82,7 @@ def _ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) 
         terms=xp.take_along_axis(terms, order, axis=-1),
         masses=xp.take_along_axis(sizes, order, axis=-1) - math.log2(sizes.shape[-1]),
         signs=xp.take_along_axis(be.asarray(weighted > 0) * 2 - 1, order, axis=-1),
-        total=xp.log2(xp.mean(xp.abs(_terms_of(be, seen)), axis=-1)) + shift,
+        total=xp.log2(xp.mean(xp.abs(terms_of(be, seen)), axis=-1)) + shift,
     )
 
 
@@ -91,10 +91,10 @@ def under_transform(be: Backend, stage: Weighted | None, sample: WeightedSample)
     """With no `stage`, for plain points."""
     points = sample.points
     own = 0.0 if stage is None else stage.log_weight_at(be, points.in_space(be, stage.space).values)
-    return _ranked(be, _terms_of(be, sample.seen), own - sample.log_weight, sample.seen)
+    return _ranked(be, terms_of(be, sample.seen), own - sample.log_weight, sample.seen)
 
 
-def _control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
+def control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
     """(P, K, rows): its centered values, in the sample's units, with zeros for any columns that it does not serve."""
     xp, seen = be.xp, sample.seen
     values = stage.centered(be, sample.points.in_space(be, "cube").values)
@@ -110,9 +110,9 @@ def _control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
 def usual_term(be: Backend, stage: Control, plain: WeightedSample) -> tuple[Array, Array]:
     """The mean of the terms that the control leaves at `plain` points, (P, K, 1), and the power of two of its unit."""
     xp, weights = be.xp, be.xp.exp(plain.log_weight)
-    left = _terms_of(be, plain.seen) - _control_at(be, stage, plain) * weights
+    left = terms_of(be, plain.seen) - control_at(be, stage, plain) * weights
     left = xp.sum(xp.where(xp.isfinite(left), left, 0.0), axis=-1, keepdims=True) / xp.sum(weights)
-    return left, _shift_of(be, plain.seen)
+    return left, shift_of(be, plain.seen)
 
 
 @compiled
@@ -125,15 +125,15 @@ def under_control(
     0. Any part of that mean which the sample fails to find is untested, and counts as mass that no point will see.
     """
     xp, seen, weights = be.xp, sample.seen, be.xp.exp(sample.log_weight)
-    control = _control_at(be, stage, sample)
-    left = _terms_of(be, seen) - (control + rescaled(be, *usual, seen.shift)) * weights
+    control = control_at(be, stage, sample)
+    left = terms_of(be, seen) - (control + rescaled(be, *usual, seen.shift)) * weights
     ranking = _ranked(be, left, -sample.log_weight, seen)
     if mean is None:
         return ranking
     fits = mean.shape == control.shape[:2]
     mean = rescaled(be, mean[..., None], stage.exponent, seen.shift) if fits else 0 * control[..., :1]
     unfound = _unfound(be, (control + mean) * weights, mean)
-    untested = (xp.log2(xp.where(xp.isfinite(unfound), unfound, be.huge)) + _shift_of(be, seen))[..., None]
+    untested = (xp.log2(xp.where(xp.isfinite(unfound), unfound, be.huge)) + shift_of(be, seen))[..., None]
     return ranking._replace(
         terms=xp.concat([xp.where(untested > -math.inf, math.inf, untested), ranking.terms], axis=-1),
         masses=xp.concat([untested, ranking.masses], axis=-1),
@@ -181,7 +181,7 @@ class Errors(Record):
 @compiled
 def errors_of(be: Backend, ranking: Ranking, trial: Round, is_remainder: bool, rows: int) -> Errors:
     """For a run of `rows` points. It misses the largest terms and draws the rest, split where that errs least."""
-    xp, unit = be.xp, be.xp.log2(trial.scales) + _shift_of(be, trial.observation)
+    xp, unit = be.xp, be.xp.log2(trial.scales) + shift_of(be, trial.observation)
     mean = xp.mean(trial.columns, axis=-1, keepdims=True)
     deviations, span = normalized(be, trial.columns - mean)
     largest = xp.log2(span[..., 0] if is_remainder else xp.max(xp.abs(trial.columns), axis=-1)) + unit

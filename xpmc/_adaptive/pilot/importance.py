@@ -22,6 +22,10 @@ class WeightedSample(Record):
         return self.points.log_weight
 
 
+def unweighted(be: Backend, z: Array) -> Points:
+    return Points(z, "normal", log_weight=be.full(z.shape[1:], 0.0))
+
+
 def sample_at(pilot: Pilot, points: Points) -> WeightedSample:
     return WeightedSample(points=points, seen=pilot.explore(points))
 
@@ -39,8 +43,9 @@ def around(be: Backend, z: Array, centers: Array, widths: Array) -> Points:
     """The standard normal `z` (dimension, rows), dealt in turn to normal laws with these (dimension, count) moments."""
     xp, count = be.xp, centers.shape[1]
     own = be.integers(be.arange(z.shape[1]) % count)
+    log_shares = xp.log(xp.mean(be.asarray(own == be.integers(be.arange(count))[:, None]), axis=1, keepdims=True))
     z = xp.take(centers, own, axis=1) + xp.take(widths, own, axis=1) * z
     scaled = be.clip((z[:, None, :] - centers[..., None]) / widths[..., None], -1e9, 1e9)
     logs = -xp.sum(scaled * scaled, axis=0) / 2 - xp.sum(xp.log(widths), axis=0)[:, None]
-    density = log_sum_exp(be, logs, 0) - math.log(count)
+    density = log_sum_exp(be, logs + log_shares, 0)
     return Points(z, "normal", log_weight=-xp.sum(z * z, axis=0) / 2 - density)

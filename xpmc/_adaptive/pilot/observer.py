@@ -202,7 +202,9 @@ class Pilot:
                     break
                 state = step(index, state)
             return state
-        before, each, _ = self.evaluations, 0, self.baseline
+        if self.rounds > 1:  # a step may ask for rounds, and a loop must carry the same arrays throughout
+            _ = self.baseline
+        before, each = self.evaluations, 0
 
         def counted(carried: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
             nonlocal each

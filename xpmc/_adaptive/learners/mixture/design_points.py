@@ -14,7 +14,9 @@ from ...pilot.observer import Pilot
 _MOST_STARTS, _STEPS = 10, 3  # a plane takes one step, and a rough position serves for any other surface
 _SPACING = 0.05  # in normal scores; wide enough to step over the noise of a solver
 _UNEXPLAINED = 0.1  # of the margin's spread; a smaller gap to the planes is taken for curvature
+_STEEPER = 2.0  # a hit that is so many times deeper than the planes predict belongs to another way to fail
 _FARTHEST = 12.0  # no probability beyond this distance could be estimated
+_EXACT = 0.01  # a plane that puts the boundary so near the truth is the surface itself
 _ARRIVED = 0.5  # a point within this distance of the boundary lies among the draws of a component at the design point
 
 
@@ -39,11 +41,11 @@ def design_points(pilot: Pilot, plain: Margins, wide: Margins, budget: int) -> D
     is_plain, is_finite = pilot.be.arange(margins.shape[0]) < plain.values.shape[0], xp.isfinite(margins)
     least_gap = _UNEXPLAINED * xp.std(xp.where(xp.isfinite(plain.values), plain.values, 0.0))
     predicted = pilot.be.full(margins.shape, math.inf)
-    ends: list[Array] = []
+    ends: list[tuple[Array, Array]] = []
     while len(ends) < most:
         gaps = xp.where(is_plain & is_finite, xp.minimum(predicted, xp.max(plain.values) + least_gap) - margins, 0.0)
         scores = [
-            xp.where(is_finite & (margins < 0) & (predicted > 0), -xp.sum(z * z, axis=0), -math.inf),
+            xp.where(is_finite & (margins < 0) & (margins < _STEEPER * predicted), -xp.sum(z * z, axis=0), -math.inf),
             xp.where(gaps > least_gap, gaps, -math.inf),
         ]
         # Unexplained hits, nearest first, take turns with the plain points that lie furthest below the planes.
@@ -53,27 +55,32 @@ def design_points(pilot: Pilot, plain: Margins, wide: Margins, budget: int) -> D
         value, slope = _tangents(pilot, start)
         predicted = xp.minimum(predicted, value[0] + slope[:, 0] @ (z - start))
         is_finite = is_finite & xp.any(z != start, axis=0)
-        ends.append(_nearest_on_planes(pilot, start, value, slope))
+        ends.append((_nearest_on_planes(pilot, start, value, slope), slope))
     if not ends:
         return None
-    z = xp.concat(ends, axis=1)
+    z, slopes = (xp.concat(part, axis=1) for part in zip(*ends, strict=True))
     for _ in range(_STEPS):
-        value, slope = _tangents(pilot, z)
-        have_arrived = xp.abs(value) < _ARRIVED * xp.sqrt(xp.sum(slope * slope, axis=0))
-        z, before = _nearest_on_planes(pilot, z, value, slope), z
-        if pilot.be.holds(xp.all(xp.abs(z - before) < _SPACING)):
+        values, new = _tangents(pilot, z)
+        distances = xp.abs(values) / xp.sqrt(xp.sum(slopes * slopes, axis=0))
+        # Where the last plane was right, keep it. New differences could straddle the kink at another way to fail.
+        is_exact, have_arrived = distances < _EXACT, distances < _ARRIVED
+        if pilot.be.holds(xp.all(is_exact)):
             break
+        slopes = xp.where(is_exact, slopes, new)
+        z = _nearest_on_planes(pilot, z, values, slopes)
     return DesignPoints(z, have_arrived)
 
 
 def _tangents(pilot: Pilot, z: Array) -> tuple[Array, Array]:
-    """The margin at each of the points `z` (dimension, count), and its slopes. Both are 0 where any is not finite."""
+    """The margin at each of the points `z` (dimension, count), and its slopes; or huge and 0, if not finite."""
     be, xp, (dimension, count) = pilot.be, pilot.be.xp, z.shape
     steps = _SPACING * xp.eye(dimension, dimension + 1, k=1, dtype=be.dtype, device=be.device)
     margins = pilot.explore_scores(xp.reshape(z[:, None, :] + steps[..., None], (dimension, -1))).margin
     margins = xp.reshape(margins, (dimension + 1, count))
-    margins = xp.where(xp.all(xp.isfinite(margins), axis=0), margins, 0.0)
-    return margins[0, :], (margins[1:, :] - margins[0, :]) / _SPACING
+    is_known = xp.all(xp.isfinite(margins), axis=0)
+    return xp.where(is_known, margins[0, :], be.huge), xp.where(
+        is_known, margins[1:, :] - margins[0, :], 0.0
+    ) / _SPACING
 
 
 def _nearest_on_planes(pilot: Pilot, z: Array, values: Array, slopes: Array) -> Array:
