@@ -6,7 +6,7 @@ import math
 from xpmc._backends import Array, Backend, compiled
 from xpmc._designs.base import floor_power_of_two
 from .pilot.basins import Sites, look_at, sites_in, sites_of
-from .pilot.climbing import sample_peaks
+from .pilot.climbing import MOST_SCOUTS, sample_peaks
 from .pilot.growth import is_singular
 from .pilot.importance import WeightedSample, half_widened, sample_at
 from .pilot.observer import FIRST_LOOK, Pilot
@@ -14,7 +14,7 @@ from .pilot.rounds import SPARSE, Round
 from .pilot.stages import is_transform, is_weighted
 
 VERY_SPARSE = 1 / 48  # of the points; a short round then has only a handful on the peak
-_SCOUTS, _MOST_SCOUTS = 2.5, 4096  # times the audit's size; so many reach a basin of 1 in 400 even in a short run
+_SCOUTS = 2.5  # times the audit's size; so many reach a basin of 1 in 400 even in a short run
 _BLIND_POINTS, _FEW_HITS = 2.5, 5  # too few effective points, or hits of an event, for any fit to start from
 
 
@@ -89,7 +89,7 @@ class Survey:
         parts = [sites_in(be, pilot.baseline)] if self._has_first_look else []
         if self.is_known("tails") and self.tails is not None:
             parts.append(_plain_half(be, self.tails))
-        lacking = min(int(_SCOUTS * pilot.audit_size), _MOST_SCOUTS) - sum(part.heights.shape[0] for part in parts)
+        lacking = min(int(_SCOUTS * pilot.audit_size), MOST_SCOUTS) - sum(part.heights.shape[0] for part in parts)
 
         def more() -> Sites | None:
             if (rows := min(lacking, pilot.spare - pilot.audit_size)) < pilot.audit_size // 2:

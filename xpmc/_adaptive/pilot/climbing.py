@@ -19,6 +19,7 @@ from .observer import Pilot
 from .stages import Points
 
 _MOST_CLIMBS, _STEPS = 8, 4  # a normal peak takes one step, and a rough position serves for any other
+MOST_SCOUTS, _AMPLE = 4096, 4096  # more scouts, or evaluations, would cost more time than a cheap run does
 _PATIENCE = 2  # after so many climbs in a row that end at known peaks, the surprises are only f's own shape
 _LADDER = (1 / 32, 1 / 8, 1 / 3, 2 / 3, 1.0, 1.6, 3.0)  # times Newton's step, which ignores how the axes interact
 _LONGEST = 3.0  # in normal scores; the curvature at one point says little about f further away
@@ -70,7 +71,9 @@ class _Ascent(Record):
 
 def sample_peaks(pilot: Pilot, scouts: Sites, look: Look) -> WeightedSample | None:
     """A sample of f around the peaks that the plain `scouts` lead to. None if the audit has no room for one climb."""
-    return pilot.for_audit(lambda: _sample_peaks(pilot, scouts, look, min(pilot.audit_size, pilot.spare)))
+    step = -(-scouts.heights.shape[0] // (2 * MOST_SCOUTS)) | 1  # odd, as every other point of a net lies in one half
+    scouts = Sites(z=scouts.z[:, ::step], heights=scouts.heights[::step])
+    return pilot.for_audit(lambda: _sample_peaks(pilot, scouts, look, min(pilot.audit_size, pilot.spare, _AMPLE)))
 
 
 def _sample_peaks(pilot: Pilot, scouts: Sites, look: Look, budget: int) -> WeightedSample | None:
