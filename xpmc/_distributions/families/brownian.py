@@ -24,7 +24,7 @@ class BrownianMotion(Distribution):
     factor : {"pca", "bridge", "steps"}
         How a path is built; its law is the same. "pca" gives the first coordinates the most variance, which suits
         Sobol points and averages along the path. "bridge" draws the end first, and then halves each interval.
-        "steps" goes from left to right, and is the quickest. For over 4,096 uneven times, "pca" gives the components
+        "steps" goes from left to right, and is the quickest. For over 16,384 uneven times, "pca" gives the components
         of the path at 256 of them, and a bridge fills in the rest.
     start, drift, volatility : float
         The path is ``start + drift * t + volatility * W(t)``, for a standard W that is 0 at time 0.

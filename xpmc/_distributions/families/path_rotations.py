@@ -13,7 +13,7 @@ import numpy as np
 from xpmc._backends import Array, Backend
 
 _MOST_IN_MATRIX = 1024  # a product with a larger matrix is no quicker than the transform
-_MOST_DECOMPOSED = 4096  # uneven steps need an eigensolver, which takes many seconds at this size
+_MOST_DECOMPOSED = 2**14  # stored runs need the same paths; the eigensolver for more uneven steps outgrows a machine
 _COARSE_LEVELS = 8  # the path at 2**8 evenly chosen times holds nearly all the variance
 
 
