@@ -21,7 +21,7 @@ from ..pilot.sizes import ROUND_NUMBERS, SLACK
 from ..pilot.stages import Concentrated, Control, Points, Stage, is_concentrated, is_control, is_weighted
 from ..survey import Survey
 from .ranking import Errors, Ranking, condensed, errors_of, under_control, under_transform, usual_term
-from .remainders import lone_remainders, median_term, remainders_at
+from .remainders import is_close_throughout, lone_remainders, median_term, remainders_at
 
 _LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
 _MOST_ROWS = 2**16  # they are sorted in memory
@@ -90,12 +90,20 @@ class Auditor:
         is_peaked = starves or survey.may_be_peaked
         if starves or is_control(stage) or survey.is_known("tails"):
             yield survey.tails
-        if is_peaked:
+        if is_peaked and not (is_control(stage) and self._accounts_for_plain_points(stage)):
             yield survey.peaks
         elif is_control(stage) and id(stage) not in self._climbed:
             self._climbed.add(id(stage))
             self.shared.extend(filter(None, [sample := self._at_peaks_of_remainder(stage)]))
             yield sample
+
+    def _accounts_for_plain_points(self, stage: Control) -> bool:
+        """Whether the control is close to f even where that is small. No point then lies on another peak's slope."""
+        plain, tails = self.survey.plain, self.survey.tails
+        if plain is None or tails is None or self.pilot.traced:
+            return False
+        usual = median_term(self.be, stage, plain)
+        return all(self.be.holds(is_close_throughout(self.be, stage, sample, usual)) for sample in (plain, tails))
 
     def _at_peaks_of_remainder(self, stage: Control) -> WeightedSample | None:
         """A close fit of a broad f lays bare even the far flank of a narrow peak, as a few lone remainders."""

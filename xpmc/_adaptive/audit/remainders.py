@@ -8,7 +8,8 @@ from ..pilot.importance import WeightedSample
 from ..pilot.stages import Control, rescaled
 from .ranking import control_at, shift_of, terms_of
 
-_LONE, _RANK = 100.0, 16  # a fit's own errors rise by less than this from the 16th largest to the largest
+_LONE, _RANK = 1e4, 16  # a fit's own errors rise by less than this from the 16th largest to the largest
+_CLOSE = 0.1  # where the slope of another peak is higher than the fit's, the fit errs by more than this share of f
 _ROUND_OFF = 2.0**12  # units in the last place of f; a smaller remainder leads nowhere
 
 
@@ -22,6 +23,15 @@ def median_term(be: Backend, stage: Control, plain: WeightedSample) -> tuple[Arr
     """Like `usual_term`, but a lone remainder does not move it, and so does not drown the smaller ones."""
     left = be.xp.sort(_left(be, stage, plain), axis=-1)
     return left[..., (middle := left.shape[-1] // 2) : middle + 1], shift_of(be, plain.seen)
+
+
+@compiled
+def is_close_throughout(be: Backend, stage: Control, sample: WeightedSample, usual: tuple[Array, Array]) -> Array:
+    """At the points that are not far out, and where f is not 0."""
+    xp, sizes = be.xp, be.xp.abs(terms_of(be, sample.seen)[:, 0, :]) * be.xp.exp(-sample.log_weight)
+    level = rescaled(be, *usual, sample.seen.shift)
+    errors = xp.abs(_left(be, stage, sample) - level)[:, 0, :] + be.eps * xp.abs(level[:, 0, :])
+    return xp.all((errors < _CLOSE * sizes) | (sample.seen.log_f == -math.inf) | (sample.log_weight < 0))
 
 
 @compiled

@@ -106,6 +106,9 @@ def _sample_peaks(pilot: Pilot, scouts: Sites, look: Look, budget: int) -> Weigh
     ones = be.full((dimension, count), 1.0)
     none = _Peaks(z=0 * ones, heights=be.full((count,), -math.inf), widths=ones)
     first = _Ascent(peaks=none, untried=scouts.heights > -math.inf, repeats=be.asarray(0.0))
+    # One normal peak is found by any learner that the default keeps. Other stages may have missed even that.
+    if not pilot.required and be.holds(_is_explained(be, scouts, trend, surprises, first)):
+        return None
     peaks = pilot.repeat(climb, first, 0, count, is_over).peaks
     if not pilot.traced:
         rows = floor_power_of_two(max(rows * min(int(be.xp.sum(be.asarray(peaks.heights > -math.inf))), 4) // 4, 1))

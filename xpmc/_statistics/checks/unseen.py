@@ -3,13 +3,14 @@
 from xpmc._backends import Array, Backend, Record, Static
 from ..moments import pool_groups
 from ..summary import Summary, exponent_of
-from .verdict import AMPLE_ESS
 
 _STEEP_RANK, _USUAL_RISE, _STEEP_FACTOR = 8, 3.0, 2.0  # set by simulation
 MATERIAL_UNSAMPLED = 0.01
 """A larger share of the answer is too much to rest on an audit's rough figure for it."""
-_PEAKED, _UNEVEN = 16.0, 10.0  # f's variance against its squared mean, and the largest term against the mean
-_NO_KURTOSIS, _NEARLY_NO_VARIANCE = 0.25, 0.45  # tail indices; the second is about a standard error below ½
+_EXPLORING = 1 / 32  # about so many of the points of any learned weights still fall as plain ones do
+_UNEVEN = 15.0  # the largest term against the mean
+_NEARLY_NO_VARIANCE = 0.45  # a tail index about one standard error below ½
+_TELLING = 2000  # effective points; fewer cannot show whether a tail ends
 
 
 class Audit(Record):
@@ -51,13 +52,14 @@ def fits_poorly(be: Backend, summary: Summary, index: Array, rows: Array) -> Arr
 
     The flanks of a peak can look like a power law, so plain terms are given the benefit of that doubt. Under learned
     weights the peak is gone, and the tail is mass that they fail to reach. How much of it lies beyond the largest term
-    no run can tell, and least of all one that drew no large term. So a short run must also show a fourth moment.
+    no run can tell, and least of all one that drew no large term. A short run cannot even judge the index.
     """
     xp, (mean, spread) = be.xp, pool_groups(be, summary.points or summary.units)
     assert summary.plain is not None
     variance, plain = xp.linalg.diagonal(spread), xp.linalg.diagonal(summary.plain.spread[:, 0, ...])
     lowest, highest = xp.min(summary.lows, axis=-1), xp.max(summary.highs, axis=-1)
     is_uneven = (xp.maximum(highest, -lowest) > _UNEVEN * xp.abs(mean)) & ((lowest >= 0) | (highest <= 0))
-    is_short = rows * mean * mean < AMPLE_ESS * (variance + mean * mean)
-    is_heavy = index > xp.where(is_short, be.asarray(_NO_KURTOSIS), _NEARLY_NO_VARIANCE)
-    return is_heavy & is_uneven & (plain > _PEAKED * mean * mean) & (plain > 2 * variance)
+    is_short = rows * mean * mean < _TELLING * (variance + mean * mean)
+    is_heavy = is_short | (index > _NEARLY_NO_VARIANCE)
+    is_out_of_reach = plain > _EXPLORING * rows * mean * mean  # those points alone would not be worth one on the peak
+    return is_heavy & is_uneven & is_out_of_reach & (plain > 2 * variance)
