@@ -11,7 +11,7 @@ from .pilot.growth import is_singular
 from .pilot.importance import WeightedSample, half_widened, sample_at
 from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import SPARSE, Round
-from .pilot.stages import is_transform, is_weighted
+from .pilot.stages import is_transform, is_weighted, unweighted
 
 VERY_SPARSE = 1 / 48  # of the points; a short round then has only a handful on the peak
 _SCOUTS = 2.5  # times the audit's size; so many reach a basin of 1 in 400 even in a short run
@@ -62,9 +62,14 @@ class Survey:
         pilot, rows = self._pilot, self._pilot.audit_size
         if not rows:
             return None
-        return pilot.for_audit(lambda: sample_at(pilot, half_widened(pilot.be, pilot.other_net(0, rows, purpose=1))))
+        net = pilot.other_net(0, rows, purpose=1)
+        wide = pilot.for_audit(lambda: sample_at(pilot, half_widened(pilot.be, net)))
+        # If f fails far out, plain points can still test a stage.
+        return wide or pilot.for_audit(
+            lambda: sample_at(pilot, unweighted(pilot.be, net.in_space(pilot.be, "normal").values))
+        )
 
-    @property
+    @functools.cached_property
     def plain(self) -> WeightedSample | None:
         """A sample that shows f as a run with no transform would see it."""
         if not self._has_first_look:

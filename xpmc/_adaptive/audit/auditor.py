@@ -9,19 +9,29 @@ lead to, and where a control has its own mass.
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from xpmc._backends import Array, Backend, compiled
 from xpmc._designs.base import Request, floor_power_of_two
 from xpmc._statistics.checks.unseen import Audit
 from ..pilot.climbing import sample_peaks
-from ..pilot.importance import WeightedSample, sample_at, unweighted
+from ..pilot.importance import WeightedSample, sample_at
 from ..pilot.observer import Pilot
 from ..pilot.rounds import Round
 from ..pilot.sizes import ROUND_NUMBERS, SLACK
-from ..pilot.stages import Concentrated, Control, Points, Stage, is_concentrated, is_control, is_weighted
+from ..pilot.stages import Concentrated, Points, Stage, is_concentrated, is_control, is_weighted, unweighted
 from ..survey import Survey
-from .ranking import Errors, Ranking, condensed, errors_of, under_control, under_transform, usual_term
-from .remainders import is_close_throughout, lone_remainders, median_term, remainders_at
+from .ranking import Errors, Ranking, condensed, errors_of, under_transform
+from .remainders import (
+    Remainders,
+    as_sites,
+    has_lone_remainders,
+    is_close_throughout,
+    is_round_off,
+    remainders_at,
+    under_control,
+    unfound_mean,
+)
 
 _LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
 _MOST_ROWS = 2**16  # they are sorted in memory
@@ -46,94 +56,140 @@ class Auditor:
     def __init__(self, pilot: Pilot, survey: Survey) -> None:
         self.pilot, self.be, self.survey = pilot, pilot.be, survey
         self.shared: list[WeightedSample] = []
-        """Samples that learners have handed in, or that were drawn for one stage."""
-        self._own: dict[int, WeightedSample | None] = {}
-        self._climbed: set[int] = set()
-        self._rankings: dict[tuple[int, int], tuple[Stage | None, Ranking]] = {}
+        """Samples that learners have handed in, or that were drawn for one control."""
+        self._cases: dict[int, _Case] = {}
 
     def passes(self, stage: Stage | None, trial: Round) -> bool:
         """Whether its trial showed the error that a run will have. It stops at the first sample that says otherwise."""
-        return not any(self.be.holds(errors.belie_trial(self.be)) for errors in self._each_error(stage, trial))
+        return not any(self.be.holds(errors.belie_trial(self.be)) for errors in self._case(stage, trial).errors())
 
     def expected_error(self, stage: Stage | None, trial: Round) -> float:
         """The log to base 2 of the error of a run with independent points; infinite if no sample could be drawn."""
-        found = list(self._each_error(stage, trial))
-        return float(functools.reduce(lambda a, b: a.joined(self.be, b), found).overall(self.be)) if found else math.inf
+        be, found = self.be, list(self._case(stage, trial).errors())
+        return float(functools.reduce(lambda a, b: a.joined(be, b), found).overall(be)) if found else math.inf
 
     def findings(self, stages: Sequence[Stage | None], in_use: Array | None = None) -> Audit | None:
         """For the run's error bar and its verdict. Several `stages` are alternatives, of which one may be `in_use`."""
         parts = [
             (condensed(self.be, ranking, self.pilot.run_size), self.be.adopt(True) if in_use is None else in_use[i])
             for i, stage in enumerate(stages)
-            for ranking in (self._each_ranking(stage) if stage is None or is_audited(stage) else ())
+            for ranking in (self._case(stage).rankings() if stage is None or is_audited(stage) else ())
         ]
         return _joined(self.be, parts)._replace(is_remainder=any(map(is_control, stages))) if parts else None
 
-    def _each_error(self, stage: Stage | None, trial: Round) -> Iterator[Errors]:
-        for ranking in self._each_ranking(stage):
-            yield errors_of(self.be, ranking, trial, is_control(stage), self.pilot.run_size)
+    def _case(self, stage: Stage | None, trial: Round | None = None) -> "_Case":
+        if id(stage) not in self._cases:
+            self._cases[id(stage)] = (_ControlCase if is_control(stage) else _Case)(self, stage, trial)
+        self._cases[id(stage)].trial = trial or self._cases[id(stage)].trial
+        return self._cases[id(stage)]
 
-    def _each_ranking(self, stage: Stage | None) -> Iterator[Ranking]:
-        for sample in filter(None, self._samples(stage)):
-            if (key := (id(stage), id(sample))) not in self._rankings:
-                self._rankings[key] = stage, self._ranking(stage, sample)  # holding the stage keeps its id its own
-            yield self._rankings[key][1]
 
-    def _samples(self, stage: Stage | None) -> Iterator[WeightedSample | None]:
+class _Case:
+    """The audit of a transform, or of using no stage. Nothing is worked out twice."""
+
+    def __init__(self, auditor: Auditor, stage: Any, trial: Round | None) -> None:
+        self.auditor, self.stage, self.trial = auditor, stage, trial
+        self.pilot, self.be, self.survey = auditor.pilot, auditor.be, auditor.survey
+        self._rankings: dict[int, Ranking] = {}
+        self._errors: dict[int, Errors] = {}
+
+    def rankings(self) -> Iterator[Ranking]:
+        given = set()
+        for sample in filter(None, self._samples()):
+            if id(sample) not in self._rankings:
+                self._rankings[id(sample)] = self._ranking(sample)
+            if id(sample) not in given:
+                given.add(id(sample))
+                yield self._rankings[id(sample)]
+
+    def errors(self) -> Iterator[Errors]:
+        assert self.trial is not None
+        for ranking in self.rankings():
+            if id(ranking) not in self._errors:
+                found = errors_of(self.be, ranking, self.trial, is_control(self.stage), self.pilot.run_size)
+                self._errors[id(ranking)] = found
+            yield self._errors[id(ranking)]
+
+    def _samples(self) -> Iterator[WeightedSample | None]:
         """The cheapest come first."""
+        starves = is_weighted(self.stage) and not self.be.holds(~self.stage.starves(self.be))
+        is_peaked = starves or self.survey.may_be_peaked
+        yield from self.auditor.shared
+        if starves or self.survey.is_known("tails"):
+            yield self.survey.tails
+        if is_peaked:
+            yield self.survey.peaks
+
+    def _ranking(self, sample: WeightedSample) -> Ranking:
+        return under_transform(self.be, self.stage if is_weighted(self.stage) else None, sample)
+
+
+class _ControlCase(_Case):
+    def _samples(self) -> Iterator[WeightedSample | None]:
         be, survey = self.be, self.survey
-        if is_concentrated(stage) and id(stage) not in self._own:
-            self._own[id(stage)] = self.pilot.for_audit(functools.partial(self._at_own_mass, stage))
-        yield from self._own.values()
-        yield from self.shared
-        starves = is_weighted(stage) and not be.holds(~stage.starves(be))
-        is_peaked = starves or survey.may_be_peaked
-        if starves or is_control(stage) or survey.is_known("tails"):
-            yield survey.tails
-        if is_peaked and not (is_control(stage) and self._accounts_for_plain_points(stage)):
+        if survey.tails is None:
+            return
+        yield survey.tails
+        _ = self._own
+        yield from self.auditor.shared
+        at_plain_points = filter(None, (self._at_tails, self._at_first_look))
+        # If the control is close to f even where that is small, no point lies on the slope of another peak.
+        if survey.may_be_peaked and not all(be.holds(is_close_throughout(be, each)) for each in at_plain_points):
             yield survey.peaks
-        elif is_control(stage) and id(stage) not in self._climbed:
-            self._climbed.add(id(stage))
-            self.shared.extend(filter(None, [sample := self._at_peaks_of_remainder(stage)]))
-            yield sample
+        else:
+            yield self._at_lone_remainders
 
-    def _accounts_for_plain_points(self, stage: Control) -> bool:
-        """Whether the control is close to f even where that is small. No point then lies on another peak's slope."""
-        plain, tails = self.survey.plain, self.survey.tails
-        if plain is None or tails is None or self.pilot.traced:
-            return False
-        usual = median_term(self.be, stage, plain)
-        return all(self.be.holds(is_close_throughout(self.be, stage, sample, usual)) for sample in (plain, tails))
+    def _ranking(self, sample: WeightedSample) -> Ranking:
+        be, stage = self.be, self.stage
+        if sample is self.survey.tails:
+            return under_control(be, self._at_tails, None if is_concentrated(stage) else self._unfound_by_tails)
+        found = remainders_at(be, stage, sample, self._at_tails)
+        return under_control(be, found, unfound_mean(be, stage, found, True) if sample is self._own else None)
 
-    def _at_peaks_of_remainder(self, stage: Control) -> WeightedSample | None:
-        """A close fit of a broad f lays bare even the far flank of a narrow peak, as a few lone remainders."""
-        be, pilot, plain, tails = self.be, self.pilot, self.survey.plain, self.survey.tails
-        if plain is None or tails is None:
+    @functools.cached_property
+    def _at_tails(self) -> Remainders:
+        assert self.survey.tails is not None
+        return remainders_at(self.be, self.stage, self.survey.tails, None)
+
+    @functools.cached_property
+    def _at_first_look(self) -> Remainders | None:
+        if self.pilot.traced or (plain := self.survey.plain) is None or plain is self.survey.tails:
             return None
-        usual = median_term(be, stage, plain)
-        scouts, stand_out = lone_remainders(be, stage, [plain] if plain is tails else [plain, tails], usual)
-        if not be.holds(stand_out):
-            return None
-        return sample_peaks(
-            pilot, scouts, lambda z: remainders_at(be, stage, sample_at(pilot, unweighted(be, z)), usual).heights
-        )
+        return remainders_at(self.be, self.stage, plain, self._at_tails, self.trial)
 
-    def _at_own_mass(self, stage: Concentrated) -> WeightedSample | None:
-        pilot = self.pilot
+    @functools.cached_property
+    def _unfound_by_tails(self) -> Array:
+        return unfound_mean(self.be, self.stage, self._at_tails, False)
+
+    @functools.cached_property
+    def _own(self) -> WeightedSample | None:
+        """At the control's own mass. It is not needed if plain points found that, and nothing but round-off there."""
+        be, pilot, stage = self.be, self.pilot, self.stage
+        if not is_concentrated(stage):
+            return None
+        is_exact = not self.survey.may_be_peaked and be.holds(is_round_off(be, self._at_tails))
+        if is_exact and be.holds(be.xp.all(self._unfound_by_tails == 0)):
+            return None
         rows = min(max(pilot.audit_size // 4, _OWN_ROWS[0]), _OWN_ROWS[1])
-        points = _own_points(self.be, stage, pilot.other_net(0, rows, purpose=5))
-        return None if points is None else sample_at(pilot, points)
+        points = _own_points(be, stage, pilot.other_net(0, rows, purpose=5))
+        sample = None if points is None else pilot.for_audit(lambda: sample_at(pilot, points))
+        self.auditor.shared.extend(filter(None, [sample]))
+        return sample
 
-    def _ranking(self, stage: Stage | None, sample: WeightedSample) -> Ranking:
-        be = self.be
-        if not is_control(stage):
-            return under_transform(be, stage if is_weighted(stage) else None, sample)
-        mean = None
-        if is_concentrated(stage):
-            mean = stage.mean if sample is self._own[id(stage)] else None
-        elif sample is self.survey.tails:
-            mean = be.asarray(0.0)
-        return under_control(be, stage, sample, usual_term(be, stage, self.survey.plain or sample), mean)
+    @functools.cached_property
+    def _at_lone_remainders(self) -> WeightedSample | None:
+        """A close fit of a broad f lays bare even the far flank of a narrow peak, which can then be climbed."""
+        be, pilot, tails, first_look = self.be, self.pilot, self._at_tails, self._at_first_look
+        if pilot.traced or not be.holds(has_lone_remainders(be, tails, first_look)):
+            return None
+
+        def look(z: Array) -> Array:
+            return as_sites(be, remainders_at(be, self.stage, sample_at(pilot, unweighted(be, z)), tails)).heights
+
+        scouts = as_sites(be, tails, 2)
+        sample = sample_peaks(pilot, scouts.joined(be, as_sites(be, first_look)) if first_look else scouts, look)
+        self.auditor.shared.extend(filter(None, [sample]))
+        return sample
 
 
 @compiled

@@ -6,13 +6,8 @@ from xpmc._backends import Array, Backend, Record, compiled
 from xpmc._statistics.checks.unseen import Audit
 from ..pilot.importance import WeightedSample
 from ..pilot.rounds import Observation, Round, normalized
-from ..pilot.stages import Control, Weighted, rescaled
+from ..pilot.stages import Weighted
 
-_MEAN_SCORE = 5.0  # standard errors within which a sample must find a control's known mean
-_VAGUE, _LONE = (
-    0.1,
-    0.5,
-)  # it has not found the mean if its error is this share of it, and one point has that of the error
 _MARGIN = 2.0  # a sound trial's error may be so many times too small by chance
 _SLIGHT = 1e-4  # of the mass; no other learner would do better, so a smaller error only widens the error bar
 _LEVELS, _LEVEL_STEP = 64, 0.4  # in bits; a mass is then kept to within a quarter, down to 10⁻⁷ of the whole
@@ -72,7 +67,7 @@ def shift_of(be: Backend, seen: Observation) -> Array:
     return be.full(seen.columns.shape[:2], 0.0) + (0.0 if seen.shift is None else seen.shift)
 
 
-def _ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) -> Ranking:
+def ranked(be: Backend, weighted: Array, log_weight: Array, seen: Observation) -> Ranking:
     """`log_weight` turns the sample's `weighted` terms into those that the run would have."""
     xp, shift = be.xp, shift_of(be, seen)
     sizes = xp.where(xp.isfinite(weighted), xp.log2(xp.abs(weighted)), -math.inf) + shift[..., None]
@@ -91,66 +86,7 @@ def under_transform(be: Backend, stage: Weighted | None, sample: WeightedSample)
     """With no `stage`, for plain points."""
     points = sample.points
     own = 0.0 if stage is None else stage.log_weight_at(be, points.in_space(be, stage.space).values)
-    return _ranked(be, terms_of(be, sample.seen), own - sample.log_weight, sample.seen)
-
-
-def control_at(be: Backend, stage: Control, sample: WeightedSample) -> Array:
-    """(P, K, rows): its centered values, in the sample's units, with zeros for any columns that it does not serve."""
-    xp, seen = be.xp, sample.seen
-    values = stage.centered(be, sample.points.in_space(be, "cube").values)
-    if values.ndim == 3 and values.shape != seen.columns.shape:  # it was learned for other outputs, and is not used
-        return xp.zeros_like(seen.columns)
-    if values.ndim < 3:
-        is_first = be.asarray(be.arange(seen.columns.shape[1]) == 0)[:, None]
-        values = xp.reshape(values, (-1, 1, values.shape[-1])) * is_first + xp.zeros_like(seen.columns)
-    return rescaled(be, values, stage.exponent, seen.shift)
-
-
-@compiled
-def usual_term(be: Backend, stage: Control, plain: WeightedSample) -> tuple[Array, Array]:
-    """The mean of the terms that the control leaves at `plain` points, (P, K, 1), and the power of two of its unit."""
-    xp, weights = be.xp, be.xp.exp(plain.log_weight)
-    left = terms_of(be, plain.seen) - control_at(be, stage, plain) * weights
-    left = xp.sum(xp.where(xp.isfinite(left), left, 0.0), axis=-1, keepdims=True) / xp.sum(weights)
-    return left, shift_of(be, plain.seen)
-
-
-@compiled
-def under_control(
-    be: Backend, stage: Control, sample: WeightedSample, usual: tuple[Array, Array], mean: Array | None
-) -> Ranking:
-    """Of the remainders, measured from the `usual` term.
-
-    A sample that is meant to cover the control's mass comes with the `mean` (P, K) that was taken from the control, or
-    0. Any part of that mean which the sample fails to find is untested, and counts as mass that no point will see.
-    """
-    xp, seen, weights = be.xp, sample.seen, be.xp.exp(sample.log_weight)
-    control = control_at(be, stage, sample)
-    left = terms_of(be, seen) - (control + rescaled(be, *usual, seen.shift)) * weights
-    ranking = _ranked(be, left, -sample.log_weight, seen)
-    if mean is None:
-        return ranking
-    fits = mean.shape == control.shape[:2]
-    mean = rescaled(be, mean[..., None], stage.exponent, seen.shift) if fits else 0 * control[..., :1]
-    unfound = _unfound(be, (control + mean) * weights, mean)
-    untested = (xp.log2(xp.where(xp.isfinite(unfound), unfound, be.huge)) + shift_of(be, seen))[..., None]
-    return ranking._replace(
-        terms=xp.concat([xp.where(untested > -math.inf, math.inf, untested), ranking.terms], axis=-1),
-        masses=xp.concat([untested, ranking.masses], axis=-1),
-        signs=xp.concat([xp.ones_like(untested), ranking.signs], axis=-1),
-    )
-
-
-def _unfound(be: Backend, terms: Array, mean: Array) -> Array:
-    """(P, K): how far the mean of `terms` is from `mean`, beyond chance; or might be, if one point decides it."""
-    xp, rows = be.xp, terms.shape[-1]
-    unit = xp.maximum(xp.max(xp.abs(terms), axis=-1, keepdims=True), xp.abs(mean)) + be.tiny
-    terms, found = terms / unit, xp.mean(terms / unit, axis=-1, keepdims=True)
-    squares, size = (terms - found) ** 2, xp.mean(xp.abs(terms), axis=-1)
-    gap, error = xp.abs(found - mean / unit)[..., 0], xp.sqrt(xp.sum(squares, axis=-1)) / rows
-    is_vague = (error > _VAGUE * size) & (xp.max(squares, axis=-1) > _LONE * xp.sum(squares, axis=-1))
-    beyond = gap > _MEAN_SCORE * error + math.sqrt(be.eps) * size
-    return xp.where(is_vague, gap + error, gap * be.asarray(beyond)) * unit[..., 0]
+    return ranked(be, terms_of(be, sample.seen), own - sample.log_weight, sample.seen)
 
 
 class Errors(Record):

@@ -22,10 +22,6 @@ class WeightedSample(Record):
         return self.points.log_weight
 
 
-def unweighted(be: Backend, z: Array) -> Points:
-    return Points(z, "normal", log_weight=be.full(z.shape[1:], 0.0))
-
-
 def sample_at(pilot: Pilot, points: Points) -> WeightedSample:
     return WeightedSample(points=points, seen=pilot.explore(points))
 

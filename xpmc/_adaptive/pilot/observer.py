@@ -13,7 +13,7 @@ from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
 from .rounds import Observation, Round, round_of
 from .sizes import AUDIT_SAMPLES
-from .stages import Points, Stage, Transform
+from .stages import Points, Stage, Transform, unweighted
 from .state import AdaptedState
 
 FIRST_LOOK, LEARNERS, AUDIT = "first look", "learners", "audit"  # purposes, as `Estimate.explain` names them
@@ -166,8 +166,7 @@ class Pilot:
             raise OutOfReach from error
 
     def explore_scores(self, z: Array) -> Observation:
-        """At the normal scores `z`. A log weight of 0 keeps them from passing through the cube."""
-        return self.explore(Points(z, "normal", log_weight=self.be.full(z.shape[1:], 0.0)))
+        return self.explore(unweighted(self.be, z))
 
     def round(self, net: Points, transform: Transform | None = None) -> Round:
         """The terms at a net, with `transform` on trial if one is given."""

@@ -158,3 +158,8 @@ class Points(Record):
 
     def copy(self, be: Backend) -> "Points":
         return self._replace(values=be.copy(self.values))
+
+
+def unweighted(be: Backend, z: Array) -> Points:
+    """At the normal scores `z`. A log weight of 0 keeps them from passing through the cube."""
+    return Points(z, "normal", log_weight=be.full(z.shape[1:], 0.0))
