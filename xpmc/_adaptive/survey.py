@@ -1,4 +1,4 @@
-"""The facts about f that a pilot's first look shows."""
+"""The facts about f that a pilot's first look shows, and the samples of f that every audit shares."""
 
 import functools
 import math
@@ -62,12 +62,10 @@ class Survey:
         pilot, rows = self._pilot, self._pilot.audit_size
         if not rows:
             return None
-        net = pilot.other_net(0, rows, purpose=1)
-        wide = pilot.for_audit(lambda: sample_at(pilot, half_widened(pilot.be, net)))
+        be, net = pilot.be, pilot.other_net(0, rows, purpose=1)
+        wide = pilot.for_audit(lambda: sample_at(pilot, half_widened(be, net)))
         # If f fails far out, plain points can still test a stage.
-        return wide or pilot.for_audit(
-            lambda: sample_at(pilot, unweighted(pilot.be, net.in_space(pilot.be, "normal").values))
-        )
+        return wide or pilot.for_audit(lambda: sample_at(pilot, unweighted(be, net.in_space(be, "normal").values)))
 
     @functools.cached_property
     def plain(self) -> WeightedSample | None:
@@ -81,9 +79,8 @@ class Survey:
     def may_be_peaked(self) -> bool:
         if self._pilot.traced or self.plain is None:
             return self._pilot.traced
-        return self._pilot.be.holds(_is_uneven(self._pilot.be, self.plain)) or (
-            self._has_first_look and self.share < SPARSE
-        )
+        is_sparse = self._has_first_look and self.share < SPARSE
+        return is_sparse or self._pilot.be.holds(_is_uneven(self._pilot.be, self.plain))
 
     @functools.cached_property
     def scouts(self) -> Sites | None:

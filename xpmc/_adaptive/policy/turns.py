@@ -51,7 +51,7 @@ class Turns:
         if self.pilot.traced and contest.candidates:  # every branch is compiled, so a trace fills one place at most
             self.kept, self.in_use = contest.candidates, contest.winners()
             self.audit = contest.auditor.findings([candidate.stage for candidate in self.kept], self.in_use)
-        elif winner is None and not self.kept and contest.candidates:
+        elif winner is None and not self.kept and (contest.auditor.shared or self.survey.is_known("peaks")):
             self.audit = contest.auditor.findings([None])
         if winner is not None:
             is_sound = contest.passes(winner)
@@ -113,9 +113,7 @@ def _judged(contest: Contest) -> tuple[Candidate | None, dict[str, tuple[str, st
     scores, shares = (contest.pilot.be.to_host(part)[1:].tolist() for part in contest.standings())
     leader, verdicts = contest.leader(), {}
     winner = leader if (is_sound := contest.passes(leader)) else contest.safest()
-    is_needed = any(
-        need and candidate is winner for candidate, need in zip(contest.candidates, contest.needs, strict=True)
-    )
+    is_needed = any(need for each, need in zip(contest.candidates, contest.needs, strict=True) if each is winner)
     for i, (candidate, score, share) in enumerate(zip(contest.candidates, scores, shares, strict=True)):
         reason = "Sobol points are exact without it"
         if score < math.inf:

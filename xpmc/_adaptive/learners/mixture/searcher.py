@@ -133,14 +133,13 @@ class Searcher:
         scouts = scouts.joined(be, look_at(pilot, mirrored(be, search.anchors.z)))
         if self._visited:
             scouts = functools.reduce(lambda a, b: a.joined(be, b), [scouts, *self._left_behind(search)])
+        telling = 1 if self.is_short and peaks is None else _TELLING_STRAYS
         while True:
             basins = Basins(anchors=search.anchors, step=step)
             strays = basins.are_outside(pilot, scouts)
             count = be.xp.sum(be.asarray(strays))
             if not be.holds(count > 0) or self._searches == _MOST_SEARCHES or self.rounds_left() < LEAST_ROUNDS:
-                return search, search.found & (
-                    is_blind | (count >= (1 if self.is_short and not peaks else _TELLING_STRAYS))
-                )
+                return search, search.found & (is_blind | (count >= telling))
             fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), self.most)
             other = self._search(self._start(fit, True), basins)
             if not be.holds(_unseen_share(be, search, other, be.asarray(self.largest_term)) > NEGLIGIBLE):
