@@ -50,6 +50,10 @@ def check_sample(
         unseen = unseen & (estimand.pivot == 0)
     if estimand.is_share:
         heavy = xp.broadcast_to(heavy[:, -1:], heavy.shape)
+        # The first-order indices come first. Each needs an input to matter at both points of a pair, which is rarer
+        # than what its total index needs, but never impossible.
+        first, total = xp.unstack(xp.reshape(tails.all_zero[:, :1], (2, -1, 1)))
+        effective_terms = xp.where(xp.concat([first & ~total, total & ~total]), 0.0, effective_terms)
         if estimand.round_off is not None:  # if a numerator is 0, its terms are only the control's round-off
             effective_terms = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, effective_terms)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))

@@ -21,7 +21,7 @@ _LEAST_FOR_SQUARES = 16  # squares are known to be skewed, so their deficit is w
 FEW_POINTS = 12.0
 """Fewer equal terms give a sum a skewness above 0.29. By Edgeworth's series, one side of a 95% interval then misses
 twice as often as it should."""
-_NO_VARIANCE = 0.5
+NO_VARIANCE = 0.5
 _NO_KURTOSIS = 0.25  # below this index the fourth moment exists, so the variance is estimated well
 _ROUND_OFF = 256  # units in the last place that a long formula for f may lose
 
@@ -144,7 +144,7 @@ def _reported_index(be: Backend, top: Array, hill: Array, heavy: Array, buckets:
     xp, (weights, offset) = be.xp, _gap_regression(top.shape[-1], buckets)
     ends = top[..., _FIRST_GAP::_GAP_RANKS]
     index = be.dot(xp.log(ends[..., :-1] - ends[..., 1:]), be.asarray(weights)) + offset
-    return xp.where(xp.isfinite(index) & ~(heavy & (index <= _NO_VARIANCE)), index, hill)
+    return xp.where(xp.isfinite(index) & ~(heavy & (index <= NO_VARIANCE)), index, hill)
 
 
 def _log_heights(be: Backend, top: Array, base: Array) -> Array:
@@ -176,16 +176,16 @@ def _judge(
     shape = _pareto_shape(be, top)
     steep = (tip > _LEAST_TIP) & (logs[..., 0] - logs[..., _TIED - 1] > _LEAST_DROP) & (top[..., _TIED] > top[..., -1])
     agree = (shape > _NO_KURTOSIS) & (index + shape > _AGREEMENT + _AGREEMENT_NOISE / math.sqrt(kept))
-    throughout = (index > _NO_VARIANCE) & (tip > index / 2) & agree
+    throughout = (index > NO_VARIANCE) & (tip > index / 2) & agree
     above_a_bulk = (index > _NO_KURTOSIS) & (tip > _CLEARLY_HEAVY) & (shape > _CLEARLY_HEAVY)
     heavy, index = steep & (throughout | above_a_bulk), xp.where(steep & above_a_bulk & ~throughout, tip, index)
     if kept < 2 * _TIP:
         return index, heavy
     # The slope from the 16th term to the 64th is the steadiest sign, and under a map the only one left.
     near = (xp.mean(logs[..., _NEAR_START], axis=-1) - xp.mean(logs[..., _NEAR_STOP], axis=-1)) / _near_span(buckets)
-    hidden = steep & (near > _HEAVY_NEAR_TIP) & (index > _NO_VARIANCE)
+    hidden = steep & (near > _HEAVY_NEAR_TIP) & (index > NO_VARIANCE)
     if least_base is not None:
-        hidden = hidden | (steep & (near > _NO_VARIANCE) & (least_base > xp.abs(top[..., -1])))
+        hidden = hidden | (steep & (near > NO_VARIANCE) & (least_base > xp.abs(top[..., -1])))
     return xp.where(hidden, xp.maximum(index, near), index), heavy | hidden
 
 

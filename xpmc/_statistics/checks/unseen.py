@@ -3,14 +3,14 @@
 from xpmc._backends import Array, Backend, Record, Static
 from ..moments import pool_groups
 from ..summary import Summary, exponent_of
+from .tails import NO_VARIANCE
 
 _STEEP_RANK, _USUAL_RISE, _STEEP_FACTOR = 8, 3.0, 2.0  # set by simulation
 MATERIAL_UNSAMPLED = 0.01
 """A larger share of the answer is too much to rest on an audit's rough figure for it."""
 _EXPLORING = 1 / 32  # about so many of the points of any learned weights still fall as plain ones do
 _UNEVEN = 15.0  # the largest term against the mean
-_NEARLY_NO_VARIANCE = 0.45  # a tail index about one standard error below ½
-_TELLING = 2000  # effective points; fewer cannot show whether a tail ends
+_TELLING = 1000  # effective points; fewer cannot show whether a tail ends
 
 
 class Audit(Record):
@@ -60,6 +60,6 @@ def fits_poorly(be: Backend, summary: Summary, index: Array, rows: Array) -> Arr
     lowest, highest = xp.min(summary.lows, axis=-1), xp.max(summary.highs, axis=-1)
     is_uneven = (xp.maximum(highest, -lowest) > _UNEVEN * xp.abs(mean)) & ((lowest >= 0) | (highest <= 0))
     is_short = rows * mean * mean < _TELLING * (variance + mean * mean)
-    is_heavy = is_short | (index > _NEARLY_NO_VARIANCE)
+    is_heavy = is_short | (index > NO_VARIANCE)
     is_out_of_reach = plain > _EXPLORING * rows * mean * mean  # those points alone would not be worth one on the peak
     return is_heavy & is_uneven & is_out_of_reach & (plain > 2 * variance)

@@ -46,6 +46,7 @@ _SETTLED = 2.5  # the sum of γ over close rounds in a row, which takes at least
 LARGEST_TERM = 200  # times the mean; a long run draws smaller terms often enough for its error bar to show them
 _TELLING_STRAYS = 3  # one or two points outside the known basins may be chance
 _FEWEST_SCOUTS = 1000  # fewer plain points often miss the whole basin of a narrow peak
+_WAY_ROWS, _WAY_HITS = 16, 3  # half of them hit at a flat boundary; with fewer hits the mass lies elsewhere
 _FEWEST_HITS, _AMPLE_HITS = 8, 16  # all of n hits fall in the same one of two equal modes once in 2^(n−1) runs
 
 
@@ -128,8 +129,9 @@ class Searcher:
         if peaks is not None:
             search = self._with_lost_peaks(search, peaks, step)
         search, has_every_way = self._with_lost_ways(search)
-        if has_every_way and self.is_short:  # following strays by sampling would take all that is left
-            return search, is_blind
+        # In a short search, following strays by sampling would take all that is left.
+        if (has_every_way and self.is_short) or (self.rounds_left() < 0 and not pilot.traced):
+            return search, is_blind | (not has_every_way)
         scouts = scouts.joined(be, look_at(pilot, mirrored(be, search.anchors.z)))
         if self._visited:
             scouts = functools.reduce(lambda a, b: a.joined(be, b), [scouts, *self._left_behind(search)])
@@ -161,7 +163,10 @@ class Searcher:
         return joined_searches(be, search, self._search(start, Basins(anchors=search.anchors, step=step)))
 
     def _with_lost_ways(self, search: Search) -> tuple[Search, bool]:
-        """With a component at each design point that the search would starve; and whether all of those were found."""
+        """With a component at each design point that the search would starve; and whether no others are left.
+
+        A slope only suggests a way to fail. Fresh points around it then show what mass it has.
+        """
         be, pilot, (wide, seen), baseline = self.be, self.pilot, self.first_round, self.pilot.baseline
         is_plain = baseline.observation.other_log_weights is None and not baseline.ratio
         if pilot.traced or seen.margin is None or seen.margin.shape[0] > 1 or not (is_plain and self.survey.is_blind):
@@ -169,15 +174,20 @@ class Searcher:
         assert baseline.observation.margin is not None
         plain = Margins(baseline.drawn.in_space(be, "normal").values, baseline.observation.margin[0, :])
         budget = min(self.rounds_left() + 1, 2) * self.rows
-        if (found := design_points(pilot, plain, Margins(wide.z, seen.margin[0, :]), budget)) is None:
-            return search, False
-        matters = False
-        for z, has_arrived in zip(be.xp.unstack(found.z, axis=1), be.xp.unstack(found.have_arrived), strict=True):
-            way, is_material, is_starved = _way_at(be, search, z, be.asarray(self.largest_term))
-            matters |= be.holds(is_material & ~has_arrived)
-            if be.holds(is_material & has_arrived & is_starved):
+        found = design_points(pilot, plain, Margins(wide.z, seen.margin[0, :]), budget)
+        are_all = found.are_all
+        for index, z in enumerate(found.z):
+            if not be.holds(_is_starved_at(be, search, z, be.asarray(self.largest_term))):
+                continue
+            if self.rounds_left() < -1:
+                return search, False
+            offsets = pilot.other_net(index, _WAY_ROWS, purpose=6).in_space(be, "normal").values
+            around = look_at(pilot, z[:, None] + offsets)
+            if be.holds(around.hits(be) < _WAY_HITS):
+                are_all = False
+            elif be.holds((way := _way_at(be, search, z, around)).log_mass > search.log_mass + math.log(NEGLIGIBLE)):
                 search = joined_searches(be, search, way)
-        return search, not matters
+        return search, are_all
 
     def _draw(self, index: Any, rows: int, mixture: NormalMixture) -> tuple[Sites, Observation]:
         return self._observed(self.pilot.other_net(self._searches * _MOST_ROUNDS + index, rows), mixture)
@@ -268,20 +278,26 @@ def _is_starved(be: Backend, search: Search, sample: WeightedSample, largest_ter
 
 
 @compiled
-def _way_at(be: Backend, search: Search, z: Array, largest_term: Array) -> tuple[Search, Array, Array]:
-    """What a search would find beyond the design point `z`; whether that counts; and whether it is starved."""
-    xp, distance = be.xp, be.xp.sqrt(be.dot(z, z))
-    center = z[:, None] * (1 + 1 / (1 + distance * distance))  # about the mean of what lies beyond
-    log_mass, fit = xp.log(be.special("ndtr", -distance)), standard_component(be, z.shape[0])
-    anchors = Sites(z=center, heights=-xp.sum(center * center, axis=0) / 2)
-    way = search._replace(fit=fit._replace(means=center.T), log_mass=log_mass, anchors=anchors)
-    # Terms are least at the middle of a way to fail, so there the limit is stricter.
-    log_weight = mixture_of(be, search).log_weight_at(be, center)[0]
-    return (
-        way,
-        log_mass > search.log_mass + math.log(NEGLIGIBLE),
-        log_weight > search.log_mass + xp.log(largest_term) / 2,
-    )
+def _is_starved_at(be: Backend, search: Search, z: Array, largest_term: Array) -> Array:
+    """Terms are least in the middle of a way to fail, just beyond its design point `z`. So the limit is stricter."""
+    log_weight = mixture_of(be, search).log_weight_at(be, _beyond(be, z))[0]
+    return log_weight > search.log_mass + be.xp.log(largest_term) / 2
+
+
+def _beyond(be: Backend, z: Array) -> Array:
+    """(dimension, 1): about the mean of what lies beyond the tangent plane at `z`."""
+    return z[:, None] * (1 + 1 / (1 + be.dot(z, z)))
+
+
+@compiled
+def _way_at(be: Backend, search: Search, z: Array, around: Sites) -> Search:
+    """What a search would find beyond the design point `z`, by standard normal draws `around` it."""
+    xp, rows = be.xp, around.heights.shape[0]
+    logs = around.heights + xp.sum((around.z - z[:, None]) ** 2, axis=0) / 2
+    total = log_sum_exp(be, logs, 0)
+    anchors = around.resampled(be, xp.exp(logs - be.clip(total, -be.huge, be.huge)), rows // 4)
+    fit = standard_component(be, z.shape[0])._replace(means=_beyond(be, z).T)
+    return search._replace(fit=fit, log_mass=total - math.log(rows), anchors=anchors)
 
 
 @compiled
