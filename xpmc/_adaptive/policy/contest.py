@@ -38,8 +38,10 @@ class Contest:
         self.needs: list[str | None] = []
         self._errors: list[Array] = []
         self._unseen: list[Array] = []
+        self._standings: tuple[Array, Array] | None = None
 
     def add(self, candidate: Candidate, needed_because: str | None) -> None:
+        self._standings = None
         self.needs.append(needed_because)
         self.candidates.append(candidate)
         self._errors.append(candidate.trial.net_error())
@@ -49,6 +51,7 @@ class Contest:
     def withdraw_control(self) -> None:
         """Take back the last candidate, which has no weights."""
         del self.needs[-1], self.candidates[-1], self._errors[-1]
+        self._standings = None
 
     def passes(self, candidate: Candidate | None) -> bool:
         """Whether it passes the audit. None stands for using no stage."""
@@ -75,9 +78,11 @@ class Contest:
 
     def standings(self) -> tuple[Array, Array]:
         """The scores, and the shares of the variance. The first of each is 1, and stands for using no stage."""
-        pays = [candidate.pays for candidate in self.candidates]
-        weighted = [is_weighted(candidate.stage) for candidate in self.candidates]
-        return _standings(self.pilot.be, self.pilot.baseline, self._errors, self._unseen, pays, weighted)
+        if self._standings is None:
+            pays = [candidate.pays for candidate in self.candidates]
+            weighted = [is_weighted(candidate.stage) for candidate in self.candidates]
+            self._standings = _standings(self.pilot.be, self.pilot.baseline, self._errors, self._unseen, pays, weighted)
+        return self._standings
 
     def best_score(self) -> Array:
         return self.pilot.be.xp.min(self.standings()[0])
