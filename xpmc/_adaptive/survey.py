@@ -48,7 +48,12 @@ class Survey:
         """Whether f is a rare event, or so few points carry it that they cannot show its shape."""
         if self._pilot.be.holds(self._pilot.baseline.fewest_hits() < _FEW_HITS):
             return True
-        return self.share < VERY_SPARSE and (self.share * self._pilot.size < _BLIND_POINTS or self.is_mostly_zero)
+        return self.share < VERY_SPARSE and (self.is_nearly_empty or self.is_mostly_zero)
+
+    @property
+    def is_nearly_empty(self) -> bool:
+        """Whether so few points carry the first look that it cannot even show its own error."""
+        return self.share * self._pilot.size < _BLIND_POINTS
 
     @functools.cached_property
     def is_singular(self) -> bool:

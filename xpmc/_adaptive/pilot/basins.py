@@ -12,6 +12,7 @@ from .rounds import Observation, Round
 from .weights import resampled
 
 _SHORT_STEP, _LONG_STEP = 0.1, 0.5  # only a long step leaves an event, but it could cross a valley between peaks
+_LONGEST_STEP = 0.85  # nearer to the anchor, the curve of its own boundary would count as a gap
 _MARGIN = 1.0  # a smaller fall in the log may be noise in f
 
 
@@ -67,7 +68,7 @@ class Basins(Record):
     anchors: Sites
     """Draws from the modes that were found."""
     step: Array
-    """The share of the way to the nearest anchor at which f is looked at."""
+    """The share of the way to the nearest anchor at which f is looked at; the least, if it is long."""
 
     def are_outside(self, pilot: Pilot, sites: Sites) -> Array:
         """At the cost of one evaluation each."""
@@ -82,5 +83,9 @@ def _stepped(be: Backend, basins: Basins, sites: Sites) -> tuple[Array, Array]:
     distances = xp.sum(anchors.z * anchors.z, axis=0)[:, None] - 2 * anchors.z.T @ sites.z
     nearest = be.asarray(distances == xp.min(distances, axis=0))
     nearest = nearest / xp.sum(nearest, axis=0)
+    ways = anchors.z @ nearest - sites.z
+    # The gap between two ways to fail lies around the origin, so a long step ends where it is nearest to that.
+    inmost = -xp.sum(sites.z * ways, axis=0) / (xp.sum(ways * ways, axis=0) + be.tiny)
+    step = xp.where(step > _SHORT_STEP, be.clip(inmost, _LONG_STEP, _LONGEST_STEP), step)
     chord = (1 - step) * sites.heights + step * (be.clip(anchors.heights, -be.huge / 2, be.huge) @ nearest)
-    return sites.z + step * (anchors.z @ nearest - sites.z), xp.minimum(sites.heights, chord) - _MARGIN
+    return sites.z + step * ways, xp.minimum(sites.heights, chord) - _MARGIN

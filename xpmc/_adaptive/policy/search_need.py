@@ -48,7 +48,7 @@ def _objection(c: Contest, searcher: Searcher, found: Candidate) -> str | None:
     is_poor = is_doubted or be.holds(found.trial.share() < _UNEVEN)
     if is_poor and c.survey.is_mostly_zero and searcher.plain_points_would_do() and c.passes(None):
         return "it fits poorly, and plain points hit the mass often enough"
-    for rival in (*c.candidates, None):
+    for rival in c.candidates if c.survey.is_nearly_empty else (*c.candidates, None):
         trial = c.pilot.baseline if rival is None else rival.trial
         if be.holds(be.xp.all(trial.net_error() < found.trial.net_error())) and c.passes(rival):
             return f"{f'the {rival.stage.tag}' if rival else 'plain points'} did better, and passed the audit"

@@ -63,11 +63,14 @@ def standard_component(be: Backend, dimension: int) -> Components:
     return Components(masses=ones[:, 0], means=0 * ones, units=ones, axes=axes, widths=ones, optimism=be.asarray(0.0))
 
 
-def cluster(be: Backend, z: Array, weights: Array, spread: Array, most: int) -> Components:
+def cluster(
+    be: Backend, z: Array, weights: Array, spread: Array, most: int, earlier: Components | None = None
+) -> Components:
     """The best fit of 1, 2, 4, … `most` components to `z` (dimension, rows), whose `weights` sum to 1.
 
     `spread` (dimension,) holds variances to fall back on. Under a trace the result is padded to `most`.
-    It stops once more components do not help.
+    It stops once more components do not help. Any `earlier` components are fitted again and compete too, since a few
+    steps from a fresh split often leave a minor mode's component halfway to the major one.
     """
     z, weights = thinned(be, z, weights, _MOST_ROWS)
     fit, score = _fit_one(be, z, weights, spread)
@@ -82,7 +85,12 @@ def cluster(be: Backend, z: Array, weights: Array, spread: Array, most: int) -> 
             best, best_score, setbacks = fit, score, 0
         else:  # two may be no better than one where four are, as around a ring
             setbacks += 1
-    return best
+    if earlier is None or earlier.masses.shape[0] == 1:
+        return best
+    fit, score = _fit_again(be, earlier, z, weights)
+    if be.is_traced(score):
+        return be.select(score > best_score, fit, best)
+    return fit if be.holds(score > best_score) else best
 
 
 @compiled
@@ -126,7 +134,12 @@ def _split_and_fit(be: Backend, fit: Components, z: Array, weights: Array) -> tu
         axes=xp.concat([fit.axes, fit.axes]),
         widths=xp.concat([widths, widths]),
     )
-    fit = refit(be, halves, z, weights)
+    return _fit_again(be, halves, z, weights)
+
+
+@compiled
+def _fit_again(be: Backend, fit: Components, z: Array, weights: Array) -> tuple[Components, Array]:
+    fit = refit(be, fit, z, weights)
     return fit, _score(be, fit, z, weights)
 
 

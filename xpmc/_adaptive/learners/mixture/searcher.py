@@ -247,7 +247,7 @@ class Searcher:
         if be.holds(be.xp.all(weights == 0)):
             return search
         favoured, spread = favouring_small(be, search.fit, sites.z, weights)
-        fit = cluster(be, sites.z, favoured, spread, self.most)
+        fit = cluster(be, sites.z, favoured, spread, self.most, search.fit)
         return advanced(be, search, fit, sites, (favoured, power, log_mass), seen)
 
 
