@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 from xpmc._backends import Array
+from ...pilot.basins import look_at
 from ...pilot.observer import Pilot
 
 _MOST_STARTS, _STEPS = 24, 3  # a plane takes one step, and a rough position serves for any other surface
@@ -70,6 +71,14 @@ def design_points(pilot: Pilot, plain: Margins, wide: Margins, budget: int) -> D
     return DesignPoints([way.distance * way.direction for way in ways], are_all=bool(ways) and not left)
 
 
+def opposite(pilot: Pilot, z: Array) -> list[Array]:
+    """Where the ray away from `z` enters the event, if it does. The other side of a two-sided event lies there."""
+    if not (length := float(pilot.be.xp.linalg.vector_norm(z))) > 0:
+        return []
+    distance = _entry(pilot, -z / length)
+    return [-z / length * distance] if distance < math.inf else []
+
+
 def _is_new(ray: _Ray, ways: list[_Ray]) -> bool:
     is_remote = any(ray.distance > way.distance + _REMOTE for way in ways)
     return not (is_remote or _is_known(ray, ways))
@@ -94,18 +103,13 @@ def _descent(pilot: Pilot, start: Array, ways: list[_Ray]) -> list[_Ray]:
     return rays
 
 
-def _margins_at(pilot: Pilot, z: Array) -> Array:
-    margins = pilot.explore_scores(z).margin
-    assert margins is not None
-    return margins[0, :]
-
-
 def _downhill(pilot: Pilot, z: Array) -> Array | None:
     """The direction in which the margin falls fastest; None where it is flat, or not finite."""
     be, xp, dimension = pilot.be, pilot.be.xp, pilot.dimension
     steps = _SPACING * xp.eye(dimension, dimension + 1, k=1, dtype=be.dtype, device=be.device)
-    margins = _margins_at(pilot, z[:, None] + steps)
-    falls = margins[0] - margins[1:]
+    margins = pilot.explore_scores(z[:, None] + steps).margin
+    assert margins is not None
+    falls = margins[0, 0] - margins[0, 1:]
     if not 0 < (largest := float(xp.max(xp.abs(falls)))) < math.inf:
         return None
     return falls / largest / xp.linalg.vector_norm(falls / largest)
@@ -115,8 +119,8 @@ def _entry(pilot: Pilot, direction: Array) -> float:
     """The distance at which a ray from the origin is first inside the event."""
 
     def first_hit(radii: list[float]) -> int:
-        hits = pilot.be.to_host(_margins_at(pilot, direction[:, None] * pilot.be.asarray(radii)) < 0).tolist()
-        return [*hits, True].index(True)
+        heights = look_at(pilot, direction[:, None] * pilot.be.asarray(radii)).heights
+        return [*pilot.be.to_host(heights > -math.inf).tolist(), True].index(True)
 
     if (outer := first_hit(list(_RADII[1:])) + 1) == len(_RADII):
         return math.inf

@@ -19,7 +19,7 @@ from ...pilot.stages import Points
 from ...pilot.weights import log_sum_exp
 from ...survey import VERY_SPARSE, Survey
 from .clustering import Components, cluster, standard_component
-from .design_points import Margins, design_points
+from .design_points import DesignPoints, Margins, design_points, opposite
 from .normal_mixture import NormalMixture
 from .tempering import (
     NEGLIGIBLE,
@@ -165,18 +165,14 @@ class Searcher:
     def _with_lost_ways(self, search: Search) -> tuple[Search, bool]:
         """With a component at each design point that the search would starve; and whether no others are left.
 
-        A slope only suggests a way to fail. Fresh points around it then show what mass it has.
+        A ray only suggests a way to fail. Fresh points around it then show what mass it has.
         """
-        be, pilot, (wide, seen), baseline = self.be, self.pilot, self.first_round, self.pilot.baseline
-        is_plain = baseline.observation.other_log_weights is None and not baseline.ratio
-        if pilot.traced or seen.margin is None or seen.margin.shape[0] > 1 or not (is_plain and self.survey.is_blind):
+        be, pilot = self.be, self.pilot
+        if pilot.traced or not self.survey.is_mostly_zero:
             return search, False
-        assert baseline.observation.margin is not None
-        plain = Margins(baseline.drawn.in_space(be, "normal").values, baseline.observation.margin[0, :])
-        budget = min(self.rounds_left() + 1, 2) * self.rows
-        found = design_points(pilot, plain, Margins(wide.z, seen.margin[0, :]), budget)
-        are_all = found.are_all
-        for index, z in enumerate(found.z):
+        mirror = opposite(pilot, _main_side(be, search.fit))
+        points, are_all = self._design_points()
+        for index, z in enumerate([*points, *mirror]):
             if not be.holds(_is_starved_at(be, search, z, be.asarray(self.largest_term))):
                 continue
             if self.rounds_left() < -1:
@@ -188,6 +184,16 @@ class Searcher:
             elif be.holds((way := _way_at(be, search, z, around)).log_mass > search.log_mass + math.log(NEGLIGIBLE)):
                 search = joined_searches(be, search, way)
         return search, are_all
+
+    def _design_points(self) -> DesignPoints:
+        """There are none unless f is one rare event with a margin, and has no weights of its own."""
+        be, pilot, (wide, seen), plain = self.be, self.pilot, self.first_round, self.pilot.baseline.observation
+        is_weighted = plain.ratio or plain.other_log_weights is not None
+        is_suited = self.survey.is_blind and not is_weighted
+        if not is_suited or seen.margin is None or plain.margin is None or seen.margin.shape[0] > 1:
+            return DesignPoints([], are_all=False)
+        z, budget = pilot.baseline.drawn.in_space(be, "normal").values, min(self.rounds_left() + 1, 2) * self.rows
+        return design_points(pilot, Margins(z, plain.margin[0, :]), Margins(wide.z, seen.margin[0, :]), budget)
 
     def _draw(self, index: Any, rows: int, mixture: NormalMixture) -> tuple[Sites, Observation]:
         return self._observed(self.pilot.other_net(self._searches * _MOST_ROUNDS + index, rows), mixture)
@@ -275,6 +281,12 @@ def _plain_share(be: Backend, sites: Sites, seen: Observation) -> Array:
 def _is_starved(be: Backend, search: Search, sample: WeightedSample, largest_term: Array) -> Array:
     log_weights = mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.log_weight
     return sample.seen.log_mass() + log_weights > search.log_mass + be.xp.log(largest_term)
+
+
+@compiled
+def _main_side(be: Backend, fit: Components) -> Array:
+    """A direction: that of the components' mean, without those that lie opposite to the largest."""
+    return (fit.masses * be.asarray(fit.means @ be.at_largest(fit.masses, fit.means) > 0)) @ fit.means
 
 
 @compiled
