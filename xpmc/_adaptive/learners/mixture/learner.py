@@ -8,6 +8,7 @@ from ...pilot.growth import runs_past_floats
 from ...pilot.importance import WeightedSample
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
+from ...pilot.rounds import round_of
 from ...pilot.sizes import BRIEF_PILOT
 from ...survey import Survey
 from .clustering import refit
@@ -57,9 +58,19 @@ def _final_mixture(
     be: Backend, search: Search, sample: WeightedSample, before: NormalMixture
 ) -> tuple[NormalMixture, Array, Array]:
     """The components, fitted again to the `sample` that `before` drew; its weights; and their concentrated share."""
-    xp, z, log_density, weights = (be.xp, sample.points.values, -sample.log_weight, tempered(be, sample.seen, None)[0])
+    xp, z, log_density = be.xp, sample.points.values, -sample.log_weight
+    weights, power, _ = tempered(be, sample.seen, None)
     found, yes = xp.any(weights > 0), be.adopt(True)
-    mixture = with_tiers(be, refit(be, search.fit, z, weights), yes, yes)
-    mixture = with_best_shares(be, mixture, z, 2 * xp.log(weights) + log_density)
+    wanted = _with_residuals(be, sample, weights, power) if sample.seen.ratio else weights
+    mixture = with_tiers(be, refit(be, search.fit, z, wanted), yes, yes)
+    mixture = with_best_shares(be, mixture, z, 2 * xp.log(wanted) + log_density)
     concentration = be.dot(weights, be.asarray(xp.log(weights * z.shape[1]) + log_density > math.log(_SEVERAL)))
     return be.select(found, mixture, be.select(search.found, before, as_original(be, before))), weights, concentration
+
+
+def _with_residuals(be: Backend, sample: WeightedSample, weights: Array, power: Array) -> Array:
+    """A ratio errs where f is far from its mean, so a slight mode can hold most of the error and need many points."""
+    sizes = round_of(be, sample.seen, sample.points, sample.points).importance()
+    sizes = be.xp.where(sizes > 0, sizes**power, 0.0)
+    both = weights + be.asarray(power > 0) * sizes / (be.xp.sum(sizes) + be.tiny)
+    return both / (be.xp.sum(both) + be.tiny)
