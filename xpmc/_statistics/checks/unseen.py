@@ -10,7 +10,7 @@ MATERIAL_UNSAMPLED = 0.01
 """A larger share of the answer is too much to rest on an audit's rough figure for it."""
 _EXPLORING = 1 / 32  # about so many of the points of any learned weights still fall as plain ones do
 _UNEVEN = 15.0  # the largest term against the mean
-_TELLING = 1000  # effective points; fewer cannot show whether a tail ends
+_TELLING, _TELLING_ROWS = 1000, 8192  # with fewer effective points, and fewer in all, a tail cannot show its end
 
 
 class Audit(Record):
@@ -59,7 +59,7 @@ def fits_poorly(be: Backend, summary: Summary, index: Array, rows: Array) -> Arr
     variance, plain = xp.linalg.diagonal(spread), xp.linalg.diagonal(summary.plain.spread[:, 0, ...])
     lowest, highest = xp.min(summary.lows, axis=-1), xp.max(summary.highs, axis=-1)
     is_uneven = (xp.maximum(highest, -lowest) > _UNEVEN * xp.abs(mean)) & ((lowest >= 0) | (highest <= 0))
-    is_short = rows * mean * mean < _TELLING * (variance + mean * mean)
+    is_short = (rows < _TELLING_ROWS) & (rows * mean * mean < _TELLING * (variance + mean * mean))
     is_heavy = is_short | (index > NO_VARIANCE)
     is_out_of_reach = plain > _EXPLORING * rows * mean * mean  # those points alone would not be worth one on the peak
     return is_heavy & is_uneven & is_out_of_reach & (plain > 2 * variance)
