@@ -100,7 +100,7 @@ class Pilot:
         self.state = AdaptedState(dimension=dimension, stages=())
         self.parts = [1] * dimension
         """For each axis, how many equal parts a scan has cut it into. The terms jump between them."""
-        self._evaluator, self._stream = evaluator, stream
+        self._evaluator, self._stream, self._is_numerator_alone = evaluator, stream, False
         self._net = _scrambled(self.be, stream, dimension, self.size)
         self._shifts = _shifts(self.be, stream.child(1), dimension, self.rounds)
 
@@ -151,7 +151,17 @@ class Pilot:
         if points.values.shape[1] > self.spare:
             raise OverBudget
         self.evaluations += points.values.shape[1]
-        return self._evaluator(_transformed(self.be, self.state, points, self.prefers_normal))
+        seen = self._evaluator(_transformed(self.be, self.state, points, self.prefers_normal))
+        return seen._replace(ratio=False) if self._is_numerator_alone else seen
+
+    @contextlib.contextmanager
+    def numerator_alone(self) -> Iterator[None]:
+        """Within, the mass that a ratio's observations show is that of its numerator, and not of its denominator."""
+        self._is_numerator_alone = True
+        try:
+            yield
+        finally:
+            self._is_numerator_alone = False
 
     def explore(self, points: Points) -> Observation:
         """`observe` for points further out than plain sampling goes, where a sound formula may raise an error.

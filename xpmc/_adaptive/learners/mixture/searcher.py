@@ -63,7 +63,7 @@ class Searcher:
         self.is_short, self.is_thin = self.rows < _SHORT_ROWS, self.rows < _THIN_ROWS
         self.largest_term = min(LARGEST_TERM, spare / 256)
         self._searches = 0
-        self._visited: list[Sites] = []
+        self._visited: list[tuple[Sites, Observation]] = []
         self._plain_shares: list[float] = []
         self.gave_up = False
 
@@ -121,7 +121,7 @@ class Searcher:
         if self.survey.share < VERY_SPARSE and not self.survey.is_mostly_zero:
             # An event's hits show each of its modes, but a few points may see only one of two peaks.
             plain = self.survey.scouts
-            is_blind = is_blind | (plain is None or plain.heights.shape[0] < _FEWEST_SCOUTS)
+            is_blind = is_blind | (plain is not None and plain.heights.shape[0] < _FEWEST_SCOUTS)
         start = self._start(standard_component(be, pilot.dimension), False)
         search = self._search(self._updated(start, *self.first_round, None), None)
         if self.gave_up or be.holds(~search.found):
@@ -136,18 +136,42 @@ class Searcher:
         if self._visited:
             scouts = functools.reduce(lambda a, b: a.joined(be, b), [scouts, *self._left_behind(search)])
         telling = 1 if self.is_short and peaks is None else _TELLING_STRAYS
+        search, doubt = self._with_strays(search, scouts, step, telling)
+        if self._visited and be.holds(_is_numerator_rare(be, self._visited[-1][1])):
+            search, of_numerator = self._with_numerators_strays(search)
+            doubt = doubt | of_numerator
+        return search, search.found & (is_blind | doubt)
+
+    def _with_strays(self, search: Search, scouts: Sites, step: Array, telling: int) -> tuple[Search, Array]:
+        """With further searches from any `scouts` in other basins; and whether `telling` many could not be followed."""
+        be, pilot = self.be, self.pilot
         while True:
             basins = Basins(anchors=search.anchors, step=step)
             strays = basins.are_outside(pilot, scouts)
             count = be.xp.sum(be.asarray(strays))
             if not be.holds(count > 0) or self._searches == _MOST_SEARCHES or self.rounds_left() < LEAST_ROUNDS:
-                return search, search.found & (is_blind | (count >= telling))
+                return search, count >= telling
             fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), self.most)
             other = self._search(self._start(fit, True), basins)
             if not be.holds(_unseen_share(be, search, other, be.asarray(self.largest_term)) > NEGLIGIBLE):
-                return search, is_blind | (self.is_short & (other.settled < _SETTLED))
+                return search, self.is_short & (other.settled < _SETTLED)
             search = joined_searches(be, search, other)
             scouts = scouts._replace(heights=be.xp.where(strays, scouts.heights, -math.inf))
+
+    def _with_numerators_strays(self, search: Search) -> tuple[Search, Array]:
+        """A rare event under a condition or a posterior has basins of its own, which the denominator does not show."""
+        be = self.be
+        if self.rounds_left() < 0:
+            return search, be.adopt(True)
+        *earlier, last = (_of_numerator(be, *each) for each in (self.first_round, *self._visited))
+        weights, _, log_mass = tempered(be, self._visited[-1][1]._replace(ratio=False), None)
+        alone = search._replace(anchors=last.resampled(be, weights, self.rows // 8), log_mass=log_mass)
+        best = (scouts_among(be, sites, self.rows // 8) for sites in earlier[:4])
+        scouts, step = functools.reduce(lambda a, b: (a[0].joined(be, b[0]), a[1]), best)
+        with self.pilot.numerator_alone():
+            scouts = scouts.joined(be, look_at(self.pilot, mirrored(be, alone.anchors.z)))
+            found, doubt = self._with_strays(alone, scouts, step, 1 if self.is_short else _TELLING_STRAYS)
+        return search._replace(fit=found.fit), doubt | ((earlier[0] if self.is_short else scouts).hits(be) < _FEWEST_HITS)
 
     def _with_lost_peaks(self, search: Search, peaks: WeightedSample, step: Array) -> Search:
         """With a further search from any of the `peaks` that this one would starve."""
@@ -204,7 +228,7 @@ class Searcher:
         plain = (self.survey.is_known("scouts") and self.survey.scouts) or sites_in(be, self.pilot.baseline)
         return [
             _highest_outside(be, plain, mixture, 2 * count),
-            *(_highest_outside(be, sites, mixture, count) for sites in self._visited[:4]),
+            *(_highest_outside(be, sites, mixture, count) for sites, _ in self._visited[:4]),
         ]
 
     def _observed(self, net: Points, mixture: NormalMixture) -> tuple[Sites, Observation]:
@@ -234,7 +258,7 @@ class Searcher:
             mixture = mixture_of(be, search if be.holds(~search.is_far) else with_inner_copies(be, search))
             sites, seen = self._draw(index, rows, mixture)
             if avoided is None and not self.pilot.traced:
-                self._visited.append(sites)
+                self._visited.append((sites, seen))
                 self._plain_shares.append(float(_plain_share(be, sites, seen)))
             return self._updated(search, sites, seen, avoided and avoided.are_outside(self.pilot, sites))
 
@@ -263,6 +287,20 @@ def _is_surprised(be: Backend, search: Search, seen: Observation) -> Array:
     logs = seen.log_sizes()
     largest = be.xp.max(logs) - log_sum_exp(be, logs, 0) + math.log(logs.shape[0])
     return search.is_close & (largest > math.log(LARGEST_TERM))
+
+
+@compiled
+def _is_numerator_rare(be: Backend, seen: Observation) -> Array:
+    """Whether it was hit, but is 0 on nearly all of the denominator's mass."""
+    logs = seen.log_mass()
+    hits = be.xp.where(seen._replace(ratio=False).log_mass() > -math.inf, logs, -math.inf)
+    return be.xp.any(hits > -math.inf) & (log_sum_exp(be, hits, 0) < log_sum_exp(be, logs, 0) + math.log(VERY_SPARSE))
+
+
+@compiled
+def _of_numerator(be: Backend, sites: Sites, seen: Observation) -> Sites:
+    gains = seen._replace(ratio=False).log_mass() - be.clip(seen.log_mass(), -be.huge, be.huge)
+    return sites._replace(heights=be.xp.where(sites.heights > -math.inf, sites.heights + gains, -math.inf))
 
 
 @compiled

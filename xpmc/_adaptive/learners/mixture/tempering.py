@@ -104,9 +104,9 @@ def tempered(be: Backend, seen: Observation, counted: Array | None) -> tuple[Arr
     """
     xp, rows, guided = be.xp, seen.jacobian.shape[0], be.adopt(False)
     if seen.margin is not None:
-        # Where an output has few hits, its nearest misses count as hits.
+        # Where an output has few hits, its nearest misses count as hits. A point that breaks a condition is neither.
         nearest = int(rows * _EFFECTIVE_SHARE)
-        margins = xp.where(xp.isnan(seen.margin), math.inf, seen.margin)
+        margins = xp.where(xp.isnan(seen.margin) | (seen.log_weight == -math.inf), math.inf, seen.margin)
         level = -be.largest(-margins, nearest)[:, -1:]
         few = xp.sum(be.asarray(margins < 0), axis=1, keepdims=True) < rows * _FEW_HITS
         guided, inside = xp.any(few), (margins < 0) | (few & (margins < level))
