@@ -105,7 +105,7 @@ class Survey:
 
         if self._has_first_look and pilot.audit_size and not pilot.traced:
             parts.extend(filter(None, [pilot.for_audit(more)]))
-        return functools.reduce(lambda a, b: a.joined(be, b), parts)
+        return parts[0].joined(be, *parts[1:])
 
     @functools.cached_property
     def peaks(self) -> WeightedSample | None:

@@ -22,8 +22,9 @@ class Sites(Record):
     z: Array
     heights: Array
 
-    def joined(self, be: Backend, other: "Sites") -> "Sites":
-        return Sites(z=be.xp.concat([self.z, other.z], axis=1), heights=be.xp.concat([self.heights, other.heights]))
+    def joined(self, be: Backend, *others: "Sites") -> "Sites":
+        z, heights = zip(*((part.z, part.heights) for part in (self, *others)), strict=True)
+        return Sites(z=be.xp.concat(z, axis=1), heights=be.xp.concat(heights))
 
     def hits(self, be: Backend) -> Array:
         return be.xp.sum(be.asarray(self.heights > -math.inf))

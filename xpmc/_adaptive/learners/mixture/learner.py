@@ -12,6 +12,7 @@ from ...pilot.rounds import round_of
 from ...pilot.sizes import BRIEF_PILOT
 from ...survey import Survey
 from .clustering import refit
+from .modes import find_modes
 from .normal_mixture import NormalMixture
 from .searcher import NO_ROOM, Searcher
 from .tempering import Search, tempered
@@ -25,7 +26,7 @@ _SEVERAL = 4.0  # mass counts as concentrated where f is this many times its mea
 class MixtureLearner(Learner):
     tag, kind, traceable = NormalMixture.tag, "transform", False  # a trace takes every round of the search
     searcher: Static[Searcher | None] = None
-    """One that has drawn scouts already."""
+    """One that the policy has asked about its budget, and will ask about what it saw."""
     least_concentration: Static[float] = 0.0
     """It declines unless this share of the mass is concentrated."""
 
@@ -36,7 +37,7 @@ class MixtureLearner(Learner):
         be, searcher = pilot.be, self.searcher or Searcher(pilot, survey)
         if not (self.searcher or searcher.has_room()):
             return NO_ROOM
-        search, doubt = searcher.find_modes()
+        search, doubt = find_modes(searcher)
         if searcher.gave_up:
             return "the search was not closing in, and plain points hit the mass often enough"
         if be.holds(~search.found):
