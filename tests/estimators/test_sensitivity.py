@@ -207,3 +207,14 @@ def test_under_jit_and_vmap(method):
 def test_dependent_inputs_are_refused(dist):
     with pytest.raises(ValueError, match="independent inputs"):
         xpmc.sensitivity(pytest.fail, dist)
+
+
+def test_a_first_order_index_that_no_pair_hit_is_not_called_exact():
+    """The second input changes f at some points, but hardly ever at both of a pair."""
+    fails = lambda z: 1.0 * (z[:, 0] + 0.02 * z[:, 1] > 1)
+    with pytest.warns(xpmc.ReliabilityWarning, match="A few points"):
+        runs = [xpmc.sensitivity(fails, xpmc.Normal(np.zeros(3)), n=2**13, method="sobol", rng=s) for s in range(10)]
+    unhit = [indices for indices in runs if indices.first.value[1] == 0 < indices.total.value[1]]
+    assert unhit
+    assert not any(indices.first[1].reliable for indices in unhit)
+    assert all(indices.first[2].reliable and indices.first.value[2] == 0 for indices in runs)

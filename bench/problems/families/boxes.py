@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import xpmc
 from bench.problems.families.case import Case, direction, log_uniform, over_cube, whole
-from bench.problems.families.references import ramp_moment
+from bench.problems.families.references import gauss_rule, quadrature, ramp_moment
 
 
 def _growth(rng, d):
@@ -105,4 +105,77 @@ def order_statistic(rng):
     return Case(over_cube(lambda x: np.sort(x, axis=1)[:, k - 1] ** power, d), np.prod(ranks / (ranks + power)))
 
 
-FAMILIES = [smooth, slanted_edge, softened_pole, plane_wave, inclusion, lookup_tables, singular_kernel, order_statistic]
+def density_of_states(rng):
+    """The broadened density of states of a tight-binding band. The mass lies on a thin, curved Fermi surface."""
+    d, broadening = whole(rng, 2, 4), log_uniform(rng, 0.02, 0.3)
+    hoppings = rng.uniform(0.4, 1, d)
+    energy = rng.uniform(-0.9, 0.9) * hoppings.sum()
+    f = lambda k: broadening / ((energy - np.cos(np.pi * k) @ hoppings) ** 2 + broadening**2)
+    # In the time domain, each axis gives a Bessel function.
+    echo = lambda t: np.exp(-broadening * t) * np.cos(energy * t) * special.j0(t[:, None] * hoppings).prod(axis=1)
+    return Case(over_cube(f, d), quadrature(echo, [0, 36 / broadening], int(12 / broadening)), 1e-12)
+
+
+def loop_above_threshold(rng):
+    """A Feynman bubble with two masses. Above threshold it has two logarithmic poles, and just below, a sharp dip."""
+    first, second = log_uniform(rng, 0.2, 2, 2)
+    excess = log_uniform(rng, 0.01, 5) if rng.random() < 0.7 else -log_uniform(rng, 1e-4, 0.3)
+    s = (first + second) ** 2 * (1 + excess)
+    f = lambda x: np.log(abs(first**2 * x + second**2 * (1 - x) - s * x * (1 - x)))
+    gap = np.sqrt(complex((s - (first + second) ** 2) * (s - (first - second) ** 2)))
+    zeros = (s + second**2 - first**2 + np.array([gap, -gap])) / (2 * s)
+    exact = np.log(s) + ((1 - zeros) * np.log(1 - zeros) + zeros * np.log(-zeros) - 1).sum().real
+    return Case(partial(xpmc.integrate, f, 0, 1), exact, 1e-12, unit=1)
+
+
+def light_through_blinds(rng):
+    """The light from a square window behind 2 to 40 slats, which may be nearly level. Each slat makes two jumps."""
+    count, tilt, gap = log_uniform(rng, 2, 40), log_uniform(rng, 0.01, 0.8), rng.uniform(0.1, 0.9)
+    across, up = count * np.sin(tilt), count * np.cos(tilt)
+    phase, distance, foot = rng.random(), rng.uniform(0.5, 2), rng.random(2)
+    light = lambda x, y: distance**2 / (distance**2 + (x - foot[0]) ** 2 + (y - foot[1]) ** 2) ** 2
+    is_open = lambda height: (height - phase) % 1 < gap
+    f = lambda x: light(*x.T) * is_open(x @ [across, up])
+    # Integrate along each line that runs with the slats, and then across them.
+    edges = np.append(np.arange(-1, 60)[:, None] + [phase, phase + gap], [across, up])
+    heights, weights = gauss_rule(np.unique(edges.clip(0, across + up)))
+    left, right = np.maximum((heights - up) / across, 0), np.minimum(heights / across, 1)
+    steps, step_weights = gauss_rule([0, 1], 2)
+    x = left + steps[:, None] * (right - left)
+    lines = step_weights @ light(x, (heights - across * x) / up) * (right - left) / up
+    return Case(over_cube(f, 2), weights @ (lines * is_open(heights)), 1e-12)
+
+
+def antenna_power(rng):
+    """The power that a steered array sends into the sky. It has a narrow beam, side lobes and perhaps grating lobes."""
+    counts, spacing = np.array([whole(rng, 3, 24), whole(rng, 1, 24)]), 2 * np.pi * rng.uniform(0.4, 1.3)
+    aim = rng.uniform(-0.65, 0.65, 2)
+
+    def f(angles):
+        sine = np.sin(angles[:, 0])
+        across, along = sine * np.cos(angles[:, 1]) - aim[0], sine * np.sin(angles[:, 1]) - aim[1]
+        # The tiny shift keeps 0/0 away from the middle of the beam.
+        row = lambda count, phase: np.sin(count * (phase + 1e-100)) / np.sin(phase + 1e-100)
+        return sine * (row(counts[0], spacing * across / 2) * row(counts[1], spacing * along / 2)) ** 2
+
+    # Each pair of elements adds a sinc of their distance.
+    i, j = np.meshgrid(*[np.arange(1 - count, count) for count in counts])
+    pairs = (counts[0] - abs(i)) * (counts[1] - abs(j))
+    terms = pairs * np.cos(spacing * (aim[0] * i + aim[1] * j)) * np.sinc(spacing * np.hypot(i, j) / np.pi)
+    return Case(partial(xpmc.integrate, f, [(0, np.pi / 2), (0, 2 * np.pi)]), 2 * np.pi * terms.sum(), 1e-12)
+
+
+FAMILIES = [
+    smooth,
+    slanted_edge,
+    softened_pole,
+    plane_wave,
+    inclusion,
+    lookup_tables,
+    singular_kernel,
+    order_statistic,
+    density_of_states,
+    loop_above_threshold,
+    light_through_blinds,
+    antenna_power,
+]

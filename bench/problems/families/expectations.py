@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import xpmc
 from bench.problems.families.case import Case, direction, log_uniform, normals, whole
+from bench.problems.families.references import quadrature
 
 
 def few_values(rng):
@@ -60,6 +61,44 @@ def entropy_of_shares(rng):
     return Case(partial(xpmc.expect, lambda p: special.entr(p).sum(axis=1), xpmc.Dirichlet(alpha)), exact)
 
 
+def winners_curse(rng):
+    """The mean true effect, given that a two-sided test on a few sites is significant. The two sides pull apart."""
+    sites, spread, score = whole(rng, 1, 8), log_uniform(rng, 0.3, 2), rng.uniform(2, 5.5)
+    noises = rng.uniform(0.5, 2, sites)
+    sigma = np.sqrt(spread**2 + noises @ noises / sites**2)
+    usual, level = sigma * rng.uniform(0, 0.6), sigma * score
+    significant = lambda x: abs(x[:, 0] + x[:, 1:].mean(axis=1)) > level
+    ends = np.array([level - usual, level + usual]) / sigma
+    exact = usual + spread**2 / sigma * (stats.norm.pdf(ends) @ [1, -1]) / special.ndtr(-ends).sum()
+    inputs = [xpmc.Normal(usual, spread), xpmc.Normal(0, noises)]
+    return Case(partial(xpmc.expect, lambda x: x[:, 0], inputs, given=significant), exact, unit=spread)
+
+
+def fatigue_damage(rng):
+    """Miner's sum over 2 to 12 sea states. Stress does harm as a high power, and none below an endurance limit."""
+    d, power, shape = whole(rng, 2, 12), rng.uniform(3, 10), rng.uniform(0.9, 2)
+    scales, cycles = rng.uniform(0.6, 1, d), log_uniform(rng, 0.1, 1, d)
+    limit = (-np.log(log_uniform(rng, 1e-3, 0.5))) ** (1 / shape)
+    damage = lambda stress: np.where(stress > limit, stress**power, 0) @ cycles
+    order = 1 + power / shape
+    each = scales**power * special.gamma(order) * special.gammaincc(order, (limit / scales) ** shape)
+    return Case(partial(xpmc.expect, damage, xpmc.Weibull(shape, scales)), each @ cycles)
+
+
+def approximate_bayes(rng):
+    """The mean rate, given that 2 to 12 simulated waits add up to nearly the total seen. That is a thin, bent slab."""
+    count, shape, accepted = whole(rng, 2, 12), rng.uniform(1, 5), log_uniform(rng, 0.004, 0.05)
+    # The total t has a beta law in t/(1 + t).
+    shares = special.betaincinv(count, shape, rng.uniform(0.002, 0.998 - accepted) + np.array([0, accepted]))
+    low, high = shares / (1 - shares)
+    density = lambda t: t ** (count - 1) * (1 + t) ** -(count + shape)
+    exact = quadrature(lambda t: density(t) * (count + shape) / (1 + t), [low, high], 200)
+    exact /= quadrature(density, [low, high], 200)
+    matches = lambda x: abs(x[:, 1:].sum(axis=1) / x[:, 0] - (low + high) / 2) < (high - low) / 2
+    inputs = [xpmc.Gamma(shape), xpmc.Exponential(np.ones(count))]
+    return Case(partial(xpmc.expect, lambda x: x[:, 0], inputs, given=matches), exact, 1e-12)
+
+
 FAMILIES = [
     few_values,
     share_of_a_large_total,
@@ -67,4 +106,7 @@ FAMILIES = [
     distance_in_many_dimensions,
     occasional_breakdown,
     entropy_of_shares,
+    winners_curse,
+    fatigue_damage,
+    approximate_bayes,
 ]

@@ -1,9 +1,11 @@
 """Sobol's sensitivity indices."""
 
 import numpy as np
+from scipy import special
 
 import xpmc
-from bench.problems.families.case import Case, log_uniform, picking, whole
+from bench.problems.families.case import Case, log_uniform, normals, picking, whole
+from bench.problems.families.references import gauss_rule, quadrature
 
 
 def index_of_a_power(rng):
@@ -46,4 +48,92 @@ def index_of_a_switch(rng):
     return _any_index(rng, f, inputs, first / variance, total / variance)
 
 
-FAMILIES = [index_of_a_power, index_of_a_kinked_product, index_of_a_switch]
+def index_of_a_scaling_law(rng):
+    """A product of powers of three to six lognormal, gamma and Weibull inputs. Far tails hold much of its variance."""
+    inputs, powers, variances = [], [], []
+    for kind in rng.integers(3, size=whole(rng, 3, 6)):
+        power = rng.choice([-1, -0.5, 0.5, 1, 2])
+        orders = power * np.array([1, 2])
+        if kind == 0:
+            sigma = rng.uniform(0.1, 0.7) / abs(power)
+            law, moments = xpmc.LogNormal(0, sigma), np.exp((orders * sigma) ** 2 / 2)
+        elif kind == 1:
+            shape = rng.uniform(6, 15)
+            law, moments = xpmc.Gamma(shape), special.poch(shape, orders)
+        else:
+            shape = rng.uniform(5, 10) if power < 0 else rng.uniform(2, 5)
+            law, moments = xpmc.Weibull(shape), special.gamma(1 + orders / shape)
+        inputs.append(law)
+        powers.append(power)
+        variances.append(moments[1] / moments[0] ** 2 - 1)
+    powers, variances = np.array(powers), np.array(variances)
+    growth = np.log1p(variances).sum()
+    first = variances / np.expm1(growth)
+    f = lambda x: np.exp(np.log(x) @ powers)
+    return _any_index(rng, f, inputs, first, first * np.exp(growth) / (1 + variances))
+
+
+def index_of_the_worst_load(rng):
+    """The largest of two to six Gumbel loads. A mild one matters only far out in its tail."""
+    modes = rng.uniform(0, 3.5, whole(rng, 2, 6))
+    shares = special.softmax(modes)
+
+    def explained(share):
+        """The share of the variance that is explained by loads which are the largest with this chance."""
+        # The best guess of the maximum is a constant plus an exponential integral, whose mean is known.
+        nodes, weights = gauss_rule([-5, 45], 40)
+        guess = special.exp1((1 - share) / share * np.exp(-nodes)) + np.log1p(-share)
+        return weights @ (guess**2 * np.exp(-nodes - np.exp(-nodes))) * 6 / np.pi**2
+
+    first, total = [explained(share) for share in shares], [1 - explained(1 - share) for share in shares]
+    return _any_index(rng, lambda x: x.max(axis=1), xpmc.Gumbel(modes), first, total)
+
+
+def index_of_a_failure(rng):
+    """Whether a weighted sum of two to six normal loads passes a limit, in 0.5% to 30% of cases. f is 0 or 1."""
+    d, chance = whole(rng, 2, 6), log_uniform(rng, 0.005, 0.3)
+    loadings, limit = log_uniform(rng, 0.1, 1, d), -special.ndtri(chance)
+    loadings /= np.linalg.norm(loadings)
+
+    def explained(share):
+        """The share of the variance that is explained by loads which make up this share of that of the sum."""
+        covariance = quadrature(lambda angle: np.exp(-(limit**2) / (1 + np.sin(angle))), [0, np.arcsin(share)], 2)
+        return covariance / (2 * np.pi * chance * (1 - chance))
+
+    first, total = [explained(share) for share in loadings**2], [1 - explained(1 - share) for share in loadings**2]
+    return _any_index(rng, lambda z: 1.0 * (z @ loadings > limit), normals(d), first, total)
+
+
+def index_of_an_oscillator(rng):
+    """The late position of an oscillator with uncertain amplitude, damping, frequency and phase. It changes sign."""
+    spread, damping = rng.uniform(0.1, 0.6), log_uniform(rng, 0.2, 3)
+    centre, widths = rng.uniform(20, 60), np.array([log_uniform(rng, 0.7, 10), log_uniform(rng, 0.2, 3)])
+    inputs = [xpmc.LogNormal(0, spread), xpmc.Exponential(), xpmc.Normal(centre, widths[0])]
+    inputs.append(xpmc.Uniform(-widths[1], widths[1]))
+    f = lambda x: x[:, 0] * np.exp(-damping * x[:, 1]) * np.cos(x[:, 2] + x[:, 3])
+    orders = np.array([1, 2])
+    moments = np.array([np.exp((orders * spread) ** 2 / 2), 1 / (1 + orders * damping)])
+    turns = np.outer(widths, orders)
+    waves = np.array([np.exp(1j * orders * centre - turns[0] ** 2 / 2), np.sinc(turns[1] / np.pi)])
+
+    def mean_square(known):
+        """Of the mean of f, given the known inputs."""
+        envelope = np.where(known[:2], moments[:, 1], moments[:, 0] ** 2).prod()
+        steady = np.where(known[2:], 1, abs(waves[:, 0]) ** 2).prod()
+        return envelope * (steady + np.where(known[2:], waves[:, 1], waves[:, 0] ** 2).prod().real) / 2
+
+    alone, least, most = np.eye(4, dtype=bool), mean_square(np.full(4, False)), mean_square(np.full(4, True))
+    first = np.array([mean_square(known) - least for known in alone]) / (most - least)
+    total = np.array([most - mean_square(~known) for known in alone]) / (most - least)
+    return _any_index(rng, f, inputs, first, total)
+
+
+FAMILIES = [
+    index_of_a_power,
+    index_of_a_kinked_product,
+    index_of_a_switch,
+    index_of_a_scaling_law,
+    index_of_the_worst_load,
+    index_of_a_failure,
+    index_of_an_oscillator,
+]

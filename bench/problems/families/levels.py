@@ -1,9 +1,10 @@
 """Limits of simulations as their step shrinks."""
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-from bench.problems.families.case import Case, by_levels, normals
+import xpmc
+from bench.problems.families.case import Case, by_levels, log_uniform, normals
 
 
 def _euler(payoff):
@@ -31,4 +32,34 @@ def digital_by_euler_steps(rng):
     return Case(_euler(payoff), special.ndtr(-score))
 
 
-FAMILIES = [growth_by_euler_steps, digital_by_euler_steps]
+def value_of_information(rng):
+    """The worth of learning one input before a choice. It is a nested mean, with 2^level skewed inner draws."""
+    usual, noise, shape = rng.uniform(-0.7, 1), log_uniform(rng, 0.3, 2), rng.uniform(0.2, 0.8)
+    worth = lambda benefits: np.maximum(benefits.mean(axis=1), 0)
+
+    def difference(z, level):
+        benefits = usual + z[:, :1] + noise * np.expm1(shape * z[:, 1:] - shape**2 / 2) / shape
+        return worth(benefits) - ((worth(benefits[:, ::2]) + worth(benefits[:, 1::2])) / 2 if level else 0)
+
+    exact = usual * special.ndtr(usual) + stats.norm.pdf(usual)
+    return Case(by_levels(difference, lambda level: normals(1 + 2**level)), exact, unit=1)
+
+
+def spring_by_implicit_steps(rng):
+    """The step response of a spring of uncertain frequency. Coarse steps damp or delay it, so corrections flip sign."""
+    centre, spread, implicitness = rng.uniform(2, 9), rng.uniform(0.5, 1.2), rng.choice([0.5, 0.55, 1])
+
+    def response(frequency, steps):
+        # Each step of the theta method scales and turns the state by the same amounts.
+        new, old = implicitness * frequency / steps, (1 - implicitness) * frequency / steps
+        size = np.exp(steps * (np.log1p(old**2) - np.log1p(new**2)) / 2)
+        return 1 - size * np.cos(steps * (np.arctan(new) + np.arctan(old)))
+
+    def difference(frequency, level):
+        return response(frequency, 4 * 2**level) - (response(frequency, 2 * 2**level) if level else 0)
+
+    call = by_levels(difference, lambda level: xpmc.Normal(centre, spread))
+    return Case(call, 1 - np.cos(centre) * np.exp(-(spread**2) / 2))
+
+
+FAMILIES = [growth_by_euler_steps, digital_by_euler_steps, value_of_information, spring_by_implicit_steps]

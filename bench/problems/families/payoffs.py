@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 import xpmc
 from bench.problems.families.case import Case, log_uniform, whole
@@ -42,4 +43,20 @@ def exchange_option(rng):
     return Case(call, lognormal_excess(gap - sigma**2 / 2, sigma, 1), 1e-12)
 
 
-FAMILIES = [asian_option, excess_of_loss, exchange_option]
+def lookback_option(rng):
+    """The right to sell at the highest price seen at the start or on 3 to 40 later dates."""
+    count, volatility, rate = whole(rng, 3, 40), rng.uniform(0.1, 0.7), rng.uniform(0, 0.08)
+    times, drift = np.linspace(0, rng.uniform(0.25, 3), count + 1)[1:], rate - volatility**2 / 2
+    spreads = volatility * np.sqrt(times)
+    scores = drift * times / spreads
+    floored = special.ndtr(-scores) + np.exp(rate * times) * special.ndtr(scores + spreads)
+    # Spitzer's identity gives the mean of the highest price from those of the prices floored at 1.
+    highest = [1.0]
+    for k in range(1, count + 1):
+        highest.append(floored[:k] @ highest[::-1] / k)
+    paths = xpmc.BrownianMotion(times, drift=drift, volatility=volatility)
+    payoff = lambda w: np.exp(np.maximum(w.max(axis=1), 0)) - np.exp(w[:, -1])
+    return Case(partial(xpmc.expect, payoff, paths), highest[-1] - np.exp(rate * times[-1]), 1e-12)
+
+
+FAMILIES = [asian_option, excess_of_loss, exchange_option, lookback_option]

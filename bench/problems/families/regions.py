@@ -3,10 +3,11 @@
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import xpmc
-from bench.problems.families.case import Case, direction, rotation, whole
+from bench.problems.families.case import Case, direction, log_uniform, rotation, whole
+from bench.problems.families.references import quadrature
 
 
 def growth_in_a_ball(rng):
@@ -49,4 +50,54 @@ def moment_of_a_simplex(rng):
     return Case(partial(xpmc.integrate, f, xpmc.Simplex(np.vstack([corner, corner + edges]))), exact)
 
 
-FAMILIES = [growth_in_a_ball, overlap_of_discs, moment_of_a_simplex]
+def decay_chain(rng):
+    """The chance of exactly two to six decays along a chain in a unit of time, as an integral over ordered times."""
+    d = whole(rng, 2, 6)
+    rates = log_uniform(rng, 0.5, 40, d + 1)
+    region = xpmc.Region((0, 1), *[(lambda t: t[:, -1], 1)] * (d - 1))
+    f = lambda t: rates[:-1].prod() * np.exp(t @ np.diff(rates) - rates[-1])
+    # Bateman's formula cancels. A Poisson clock gives a sum of positive terms.
+    state, leaving, exact = np.eye(d + 1)[0], rates / 40, 0.0
+    for weight in stats.poisson.pmf(np.arange(130), 40):
+        exact += weight * state[-1]
+        state = state * (1 - leaving) + np.append(0, (state * leaving)[:-1])
+    return Case(partial(xpmc.integrate, f, region), exact, 1e-12)
+
+
+def screened_potential(rng):
+    """The Yukawa potential of a charged ball, at a point inside it or just outside. Inside, f has a pole."""
+    radius, screening = log_uniform(rng, 1e-3, 1e3), log_uniform(rng, 0.5, 15)
+    offset = rng.uniform(0.1, 1) if rng.random() < 0.6 else 1 + log_uniform(rng, 1e-3, 0.3)
+    point, reach = offset * direction(rng, 3), screening * offset
+
+    def f(x):
+        distance = np.linalg.norm(x / radius - point, axis=1)
+        return np.exp(-screening * distance) / distance
+
+    inside = 1 - (1 + screening) * np.exp(-screening) * np.sinh(reach) / reach
+    outside = (screening * np.cosh(screening) - np.sinh(screening)) * np.exp(-reach) / reach
+    exact = 4 * np.pi * radius**3 / screening**2 * (inside if offset < 1 else outside)
+    return Case(partial(xpmc.integrate, f, xpmc.Ball(np.zeros(3), radius)), exact)
+
+
+def dalitz_plot(rng):
+    """The rate of a decay into three like particles. A resonance in each pair makes three bands, which may cross."""
+    mass = rng.uniform(0.03, 0.2)
+    low, high, total = 4 * mass**2, (1 - mass) ** 2, 1 + 3 * mass**2
+    poles, widths = low + (high - low) * rng.uniform(0.1, 0.9, 3), log_uniform(rng, 0.003, 0.05, 3)
+    strengths = log_uniform(rng, 0.05, 1, 3) * widths
+    band = lambda s, k: strengths[k] / ((s - poles[k]) ** 2 + widths[k] ** 2)
+    chord = lambda s: np.sqrt(np.maximum((s - low) * (high - s) * ((1 + mass) ** 2 - s) / s, 0))
+    edge = lambda sign: lambda x: (total - x[:, 0] + sign * chord(x[:, 0])) / 2
+    f = lambda s: band(s[:, 0], 0) + band(s[:, 1], 1) + band(total - s[:, 0] - s[:, 1], 2)
+
+    # By symmetry, each band is an integral over its own pair's mass. An angle removes the roots at the ends.
+    def projected(angle):
+        s = low + (high - low) * np.sin(angle) ** 2
+        return (high - low) * np.sin(2 * angle) * chord(s) * sum(band(s, k) for k in range(3))
+
+    region = xpmc.Region((low, high), (edge(-1), edge(1)))
+    return Case(partial(xpmc.integrate, f, region), quadrature(projected, [0, np.pi / 2], 500))
+
+
+FAMILIES = [growth_in_a_ball, overlap_of_discs, moment_of_a_simplex, decay_chain, screened_potential, dalitz_plot]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 import xpmc
-from bench.problems.families.case import Case, log_uniform, rotation, whole
+from bench.problems.families.case import Case, direction, log_uniform, rotation, whole
 from bench.problems.families.references import quadrature
 
 
@@ -78,4 +78,74 @@ def bessel_series(rng):
     return Case(partial(xpmc.series, term, xpmc.Poisson(x * rng.uniform(0.8, 1.25))), special.i0(2 * x), 1e-12)
 
 
-FAMILIES = [two_scales, logarithmic_series, ringing, tilted_gaussian, hollow_shell, line_on_a_continuum, bessel_series]
+def two_centre_integral(rng):
+    """An overlap, resonance or Coulomb integral of two hydrogen atoms. It has a cusp or a pole at each nucleus."""
+    bohr, bond, kind = rng.choice([1, 0.529, 5.29e-11]), log_uniform(rng, 0.5, 6), rng.integers(3)
+    nucleus = bond * direction(rng, 3)
+
+    def f(x):
+        near, far = np.linalg.norm(x / bohr, axis=1), np.linalg.norm(x / bohr - nucleus, axis=1)
+        density = np.exp(-near - (near if kind == 2 else far)) / (np.pi * bohr**3)
+        return density / far if kind else density
+
+    overlap, resonance = np.exp(-bond) * (1 + bond + bond**2 / 3), np.exp(-bond) * (1 + bond)
+    coulomb = (1 - np.exp(-2 * bond) * (1 + bond)) / bond
+    return Case(partial(xpmc.integrate, f, [(-np.inf, np.inf)] * 3), [overlap, resonance, coulomb][kind])
+
+
+def second_virial_coefficient(rng):
+    """Mayer's function of a Lennard-Jones gas, by radius or over all of space. Its core and its well may cancel."""
+    diameter, temperature, radial = rng.choice([1, 3.4, 3.4e-10]), log_uniform(rng, 0.4, 10), rng.random() < 0.3
+
+    def mayer(r):
+        attraction = np.maximum(r / diameter, 0.1) ** -6
+        return -np.expm1(4 * attraction * (1 - attraction) / temperature)
+
+    j = np.arange(80)
+    terms = 2 ** (j - 1.5) * special.gamma(j / 2 - 0.25) / special.factorial(j) * temperature ** (-j / 2 - 0.25)
+    hard_spheres = 2 * np.pi / 3 * diameter**3
+    if radial:
+        call = partial(xpmc.integrate, lambda r: 2 * np.pi * r**2 * mayer(r), 0, np.inf)
+    else:
+        call = partial(xpmc.integrate, lambda x: mayer(np.linalg.norm(x, axis=1)) / 2, [(-np.inf, np.inf)] * 3)
+    return Case(call, -hard_spheres * terms.sum(), unit=hard_spheres)
+
+
+def fermi_liquid_rate(rng):
+    """The scattering rate of an electron, over two energies in any unit. The mass is a triangle with soft edges."""
+    temperature, excess, level = log_uniform(rng, 1e-3, 30), rng.uniform(-8, 40), rng.uniform(0, 15)
+
+    def f(energies):
+        partner, first = energies.T / temperature - level
+        return special.expit(-partner) * special.expit(first) * special.expit(excess + partner - first)
+
+    exact = temperature**2 * (excess**2 + np.pi**2) / 2 * special.expit(excess)
+    return Case(partial(xpmc.integrate, f, [(-np.inf, np.inf)] * 2), exact)
+
+
+def rotational_partition_sum(rng):
+    """A molecule's rotational partition sum, or an energy moment. Nuclear spin weights odd and even levels apart."""
+    temperature, spin, power = log_uniform(rng, 2, 20_000), rng.choice([0, 0.5, 1, 1.5]), whole(rng, 0, 2)
+    favoured = whole(rng, 0, 1)
+
+    def term(k):
+        energy = k * (k - 1) / temperature
+        return (spin + (k % 2 == favoured)) * (2 * k - 1) * energy**power * np.exp(-energy)
+
+    proposal = xpmc.Geometric(1 / (1 + np.sqrt(temperature) * log_uniform(rng, 0.5, 4)))
+    return Case(partial(xpmc.series, term, proposal), term(np.arange(1.0, 1500)).sum())
+
+
+FAMILIES = [
+    two_scales,
+    logarithmic_series,
+    ringing,
+    tilted_gaussian,
+    hollow_shell,
+    line_on_a_continuum,
+    bessel_series,
+    two_centre_integral,
+    second_virial_coefficient,
+    fermi_liquid_rate,
+    rotational_partition_sum,
+]
