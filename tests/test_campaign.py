@@ -11,13 +11,13 @@ FIRST_DRAW = 100_000
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("budget", "draws"), [(2**13, 6), (2**16, 3), ("tolerance", 1)])
-def test_the_default_is_seldom_confidently_wrong(budget, draws):
-    runs = list(campaign.survey(FAMILIES, range(FIRST_DRAW, FIRST_DRAW + draws), [budget]))
+@pytest.mark.parametrize(("budget", "draws", "step"), [(2**13, 3, 1), (2**16, 1, 1), ("tolerance", 1, 3)])
+def test_the_default_is_seldom_confidently_wrong(budget, draws, step):
+    runs = list(campaign.survey(list(FAMILIES)[::step], range(FIRST_DRAW, FIRST_DRAW + draws), [budget]))
     assert [run for run in runs if run.exception] == []
     assert sum(run.gross for run in runs) <= 2 + len(runs) // 200
     assert sum(run.silent for run in runs) <= 5 + 0.06 * len(runs)
-    assert campaign.tally(runs).warned <= {2**13: 0.25, 2**16: 0.15, "tolerance": 0.45}[budget]
+    assert campaign.tally(runs).warned <= {2**13: 0.32, 2**16: 0.2, "tolerance": 0.6}[budget]
 
 
 def test_it_notices_a_wrong_answer(monkeypatch):

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import xpmc
-from tests.adaptive.support import PEAK, Forced, Problem, decision, peak
+from tests.adaptive.support import TWO_PEAKS, Forced, Problem, decision
 from tests.support import exp, xp
 from xpmc._adaptive.learners.tensor.train import TensorTrain
 from xpmc._adaptive.pilot.protocols import Candidate, Learner
@@ -177,9 +177,9 @@ def test_a_wrong_control_is_caught_under_a_trace():
 
 
 def test_two_peaks_that_an_interpolant_fits_need_no_warning():
-    est = PEAK._replace(f=lambda x: peak(0.25).f(x) + peak(0.75).f(x))(method="tensor", rng=0)
+    est = TWO_PEAKS(method="tensor", rng=0)
     assert est.reliable
-    assert abs(est.value - 2 * peak(0.25).exact) < 4.5 * est.stderr < 1e-9
+    assert abs(est.value - TWO_PEAKS.exact) < 4.5 * est.stderr < 1e-9
 
 
 def test_a_long_run_under_a_map_owns_up_to_a_tail_that_it_starves():
