@@ -19,6 +19,7 @@ from .tiers import first_mixture
 from .ways import with_lost_ways
 
 _MOST_SEARCHES = 4  # each takes several rounds, and can follow several modes
+_SLIGHT_ERROR, _MOST_SLIGHT = 0.25, 0.005  # of a standard error, and of the mass; more searches would only cost points
 _TELLING_STRAYS = 3  # one or two points outside the known basins may be chance
 _FEWEST_SCOUTS = 1000  # fewer plain points often miss the whole basin of a narrow peak
 _FEWEST_HITS, _AMPLE_HITS = 8, 16  # all of n hits fall in the same one of two equal modes once in 2^(n−1) runs
@@ -66,9 +67,11 @@ def _with_strays(searcher: Searcher, search: Search, scouts: Sites, step: Array,
             return search, count >= telling
         fit = cluster(be, scouts.z, be.asarray(strays) / count, be.full((pilot.dimension,), 1.0), searcher.most)
         other = searcher.settle(searcher.start(fit, True), basins)
-        if not be.holds(_unseen_share(be, search, other, be.asarray(searcher.largest_term)) > NEGLIGIBLE):
+        unseen = _unseen_share(be, search, other, be.asarray(searcher.largest_term))
+        if be.holds(unseen > NEGLIGIBLE):
+            search = joined_searches(be, search, other)
+        if not be.holds(unseen > _slight_share(be, searcher.visited[-1][1], pilot.run_size)):
             return search, searcher.is_short & (other.settled < SETTLED)
-        search = joined_searches(be, search, other)
         scouts = scouts._replace(heights=be.xp.where(strays, scouts.heights, -math.inf))
 
 
@@ -131,6 +134,14 @@ def _left_behind(searcher: Searcher, search: Search) -> list[Sites]:
         _highest_outside(be, plain, mixture, 2 * count),
         *(_highest_outside(be, sites, mixture, count) for sites, _ in searcher.visited[:4]),
     ]
+
+
+@compiled
+def _slight_share(be: Backend, seen: Observation, run_size: int) -> Array:
+    """A share of the mass that is small against the error of a run whose terms spread as those `seen` do."""
+    logs = seen.log_sizes()
+    squares = be.xp.exp(log_sum_exp(be, 2 * logs, 0) - 2 * log_sum_exp(be, logs, 0)) * logs.shape[0]
+    return be.clip(_SLIGHT_ERROR * be.xp.sqrt(be.xp.abs(squares - 1) / run_size), NEGLIGIBLE, _MOST_SLIGHT)
 
 
 @compiled
