@@ -71,12 +71,13 @@ def design_points(pilot: Pilot, plain: Margins, wide: Margins, budget: int) -> D
     return DesignPoints([way.distance * way.direction for way in ways], are_all=bool(ways) and not left)
 
 
-def opposite(pilot: Pilot, z: Array) -> list[Array]:
-    """Where the ray away from `z` enters the event, if it does. The other side of a two-sided event lies there."""
-    if not (length := float(pilot.be.xp.linalg.vector_norm(z))) > 0:
-        return []
-    distance = _entry(pilot, -z / length)
-    return [-z / length * distance] if distance < math.inf else []
+def between_sides(pilot: Pilot, toward: Array) -> Array | None:
+    """The point halfway between where the rays `toward` an event and away from it enter it. None unless both do."""
+    if not (length := float(pilot.be.xp.linalg.vector_norm(toward))) > 0:
+        return None
+    if (behind := _entry(pilot, -toward / length)) == math.inf or (ahead := _entry(pilot, toward / length)) == math.inf:
+        return None
+    return toward / length * (ahead - behind) / 2
 
 
 def _is_new(ray: _Ray, ways: list[_Ray]) -> bool:

@@ -14,7 +14,7 @@ from ...survey import VERY_SPARSE
 from .clustering import cluster, standard_component
 from .normal_mixture import NormalMixture
 from .searcher import LEAST_ROUNDS, SETTLED, Searcher
-from .tempering import NEGLIGIBLE, Search, joined_searches, mixture_of, tempered
+from .tempering import NEGLIGIBLE, Search, is_starved, joined_searches, mixture_of, tempered
 from .tiers import first_mixture
 from .ways import with_lost_ways
 
@@ -94,7 +94,7 @@ def _with_numerators_strays(searcher: Searcher, search: Search) -> tuple[Search,
 def _with_lost_peaks(searcher: Searcher, search: Search, peaks: WeightedSample, step: Array) -> Search:
     """With a further search from any of the `peaks` that this one would starve."""
     be = searcher.be
-    is_lost = _is_starved(be, search, peaks, be.asarray(searcher.largest_term))
+    is_lost = is_starved(be, search, peaks, be.asarray(searcher.largest_term))
     weights, _, log_mass = tempered(be, peaks.seen, is_lost)
     if not be.holds(log_mass > search.log_mass + math.log(NEGLIGIBLE)):
         return search
@@ -156,12 +156,6 @@ def _is_numerator_rare(be: Backend, seen: Observation) -> Array:
 def _of_numerator(be: Backend, sites: Sites, seen: Observation) -> Sites:
     gains = seen._replace(ratio=False).log_mass() - be.clip(seen.log_mass(), -be.huge, be.huge)
     return sites._replace(heights=be.xp.where(sites.heights > -math.inf, sites.heights + gains, -math.inf))
-
-
-@compiled
-def _is_starved(be: Backend, search: Search, sample: WeightedSample, largest_term: Array) -> Array:
-    log_weights = mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.log_weight
-    return sample.seen.log_mass() + log_weights > search.log_mass + be.xp.log(largest_term)
 
 
 @compiled

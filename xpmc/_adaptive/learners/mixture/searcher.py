@@ -75,7 +75,7 @@ class Searcher:
         if self.rounds_left() >= LEAST_ROUNDS and be.holds(_is_surprised(be, search, seen)):
             search = self.settle(self.updated(search, sites, seen, None)._replace(settled=be.asarray(0.0)), None)
             return self.last_round(search)
-        return search, _as_sample(be, sites.z, seen, mixture), mixture
+        return search, as_sample(be, sites.z, seen, mixture), mixture
 
     def _draw(self, index: Any, rows: int, mixture: NormalMixture) -> tuple[Sites, Observation]:
         return self.observed(self.pilot.other_net(self.searches * _MOST_ROUNDS + index, rows), mixture)
@@ -151,7 +151,7 @@ def _plain_share(be: Backend, sites: Sites, seen: Observation) -> Array:
 
 
 @compiled
-def _as_sample(be: Backend, z: Array, seen: Observation, mixture: NormalMixture) -> WeightedSample:
+def as_sample(be: Backend, z: Array, seen: Observation, mixture: NormalMixture) -> WeightedSample:
     return WeightedSample(points=Points(z, "normal", log_weight=mixture.log_weight_at(be, z)), seen=seen)
 
 

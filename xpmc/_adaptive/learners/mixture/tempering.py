@@ -8,6 +8,7 @@ import math
 
 from xpmc._backends import Array, Backend, Record, compiled
 from ...pilot.basins import Sites
+from ...pilot.importance import WeightedSample
 from ...pilot.rounds import Observation
 from ...pilot.weights import bounded_exp, log_sum_exp
 from .clustering import Components
@@ -64,6 +65,13 @@ def advanced(
 @compiled
 def mixture_of(be: Backend, search: Search) -> NormalMixture:
     return with_tiers(be, search.fit, search.is_close, search.found)
+
+
+@compiled
+def is_starved(be: Backend, search: Search, sample: WeightedSample, largest_term: Array) -> Array:
+    """For each point of the `sample`, whether the search's mixture would give it over `largest_term` times the mean."""
+    log_weights = mixture_of(be, search).log_weight_at(be, sample.points.values) - sample.log_weight
+    return sample.seen.log_mass() + log_weights > search.log_mass + be.xp.log(largest_term)
 
 
 @compiled

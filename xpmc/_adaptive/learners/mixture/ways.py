@@ -6,9 +6,9 @@ from xpmc._backends import Array, Backend, compiled
 from ...pilot.basins import Sites, look_at
 from ...pilot.weights import log_sum_exp
 from .clustering import Components, standard_component
-from .design_points import DesignPoints, Margins, design_points, opposite
-from .searcher import Searcher
-from .tempering import NEGLIGIBLE, Search, joined_searches, mixture_of
+from .design_points import DesignPoints, Margins, between_sides, design_points
+from .searcher import Searcher, as_sample
+from .tempering import NEGLIGIBLE, Search, is_starved, joined_searches, mixture_of, tempered
 
 _WAY_ROWS, _WAY_HITS = 16, 3  # half of them hit at a flat boundary; with fewer hits the mass lies elsewhere
 
@@ -18,9 +18,9 @@ def with_lost_ways(searcher: Searcher, search: Search) -> tuple[Search, bool]:
     be, pilot = searcher.be, searcher.pilot
     if pilot.traced or not searcher.survey.is_mostly_zero:
         return search, False
-    mirror = opposite(pilot, _main_side(be, search.fit))
+    search = _with_other_side(searcher, search) if searcher.rounds_left() >= 0 else search
     points, are_all = _design_points(searcher)
-    for index, z in enumerate([*points, *mirror]):
+    for index, z in enumerate(points):
         if not be.holds(_is_starved_at(be, search, z, be.asarray(searcher.largest_term))):
             continue
         if searcher.rounds_left() < -1:
@@ -32,6 +32,21 @@ def with_lost_ways(searcher: Searcher, search: Search) -> tuple[Search, bool]:
         elif be.holds((way := _way_at(be, search, z, around)).log_mass > search.log_mass + math.log(NEGLIGIBLE)):
             search = joined_searches(be, search, way)
     return search, are_all
+
+
+def _with_other_side(searcher: Searcher, search: Search) -> Search:
+    """The other side of a two-sided event has about the shape of the first, however thin that is."""
+    be, pilot, fit = searcher.be, searcher.pilot, search.fit
+    if (middle := between_sides(pilot, _main_side(be, fit))) is None:
+        return search
+    mixture = mixture_of(be, other := search._replace(fit=fit._replace(means=2 * middle - fit.means)))
+    sites, seen = searcher.observed(pilot.other_net(0, searcher.rows // 8, purpose=7), mixture)
+    is_lost = is_starved(be, search, as_sample(be, sites.z, seen, mixture), be.asarray(searcher.largest_term))
+    weights, _, log_mass = tempered(be, seen, is_lost)
+    if not be.holds(log_mass > search.log_mass + math.log(NEGLIGIBLE)):
+        return search
+    anchors = sites.resampled(be, weights, searcher.rows // 16)
+    return joined_searches(be, search, other._replace(log_mass=log_mass, anchors=anchors))
 
 
 def _design_points(searcher: Searcher) -> DesignPoints:
