@@ -6,7 +6,7 @@ from xpmc._backends import Array, Backend, map_leaves
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound, check_against_pilot, check_sample, check_weights
 from xpmc._statistics.checks.tails import TailFigures, read_tails
-from xpmc._statistics.checks.unseen import MATERIAL_UNSAMPLED, fits_poorly
+from xpmc._statistics.checks.unseen import MATERIAL_UNSAMPLED, learned_tail
 from xpmc._statistics.checks.verdict import Check, Checks
 from xpmc._statistics.intervals import Basis
 from xpmc._statistics.moments import pool_groups
@@ -36,7 +36,10 @@ def conclude(
     reading = read(be, terms, estimand, rows)
     corrected = None if estimand.round_off is None else estimand.round_off > 0
     tails = read_tails(be, terms, rows, corrected, are_squares=estimand.is_share)
-    own_index = tails.index
+    learned = None
+    if terms.plain is not None and estimand.replicated and not estimand.is_region:
+        learned = learned_tail(be, be.stop_gradient(terms), tails.index, rows)
+        tails = tails._replace(deficit=None if tails.deficit is None else tails.deficit + learned.deficit)
     residuals = None if accumulator.residuals is None else read_tails(be, accumulator.residuals, rows)
     if residuals is not None:
         tails = tails._replace(index=xp.maximum(tails.index, residuals.index), heavy=tails.heavy | residuals.heavy)
@@ -58,9 +61,8 @@ def conclude(
         log_normalizer = _log_normalizer(be, accumulator, estimand, rows, evaluations, earlier or {})
     if bound is not None or terms.plain is not None:
         checks["unsampled"] = shaper.check(reading.unsampled > MATERIAL_UNSAMPLED, reading.unsampled)
-    if terms.plain is not None and estimand.replicated and not estimand.is_region:
-        is_poor = fits_poorly(be, be.stop_gradient(terms), own_index, rows)
-        checks["poor_fit"] = shaper.check(is_poor[:, -1 if estimand.ratio else 0])
+    if learned is not None:
+        checks["poor_fit"] = shaper.check(learned.is_poor[:, -1 if estimand.ratio else 0])
     if bound is not None:
         checks["pilot_mismatch"] = check_against_pilot(be, shaper, be.stop_gradient(terms), bound)
     for name, check in (earlier or {}).items():

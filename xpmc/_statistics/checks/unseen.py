@@ -1,5 +1,7 @@
 """Allowances for mass in regions that the run samples so rarely that none of its points fell there."""
 
+from typing import NamedTuple
+
 from xpmc._backends import Array, Backend, Record, Static
 from ..moments import pool_groups
 from ..summary import Summary, exponent_of
@@ -9,6 +11,8 @@ _STEEP_RANK, _USUAL_RISE, _STEEP_FACTOR = 8, 3.0, 2.0  # set by simulation
 MATERIAL_UNSAMPLED = 0.01
 """A larger share of the answer is too much to rest on an audit's rough figure for it."""
 _EXPLORING = 1 / 32  # about so many of the points of any learned weights still fall as plain ones do
+_AMPLE_PLAIN = 512  # if plain points would be worth so many on the peak, the run has seen where its tail ends
+_MOST_INDEX = 0.75  # the mean of a tail is infinite at 1, and a higher estimate is mostly noise
 _UNEVEN = 15.0  # the largest term against the mean
 _TELLING, _TELLING_ROWS = 1000, 8192  # with fewer effective points, and fewer in all, a tail cannot show its end
 
@@ -47,19 +51,32 @@ def steep_remainder(be: Backend, summary: Summary, spread: Array) -> Array:
     return _STEEP_FACTOR * be.clip(rise - _USUAL_RISE * spread, 0.0, be.huge)
 
 
-def fits_poorly(be: Backend, summary: Summary, index: Array, rows: Array) -> Array:
-    """(P, K). Whether weights that were learned for a peaked f leave terms with a tail of this `index` that may go on.
+class LearnedTail(NamedTuple):
+    """For each column (P, K)."""
+
+    deficit: Array
+    """The square of the sum of the terms that are expected beyond the largest, as for `TailFigures.deficit`."""
+    is_poor: Array
+    """Whether the tail may go on too far for that figure to mean anything."""
+
+
+def learned_tail(be: Backend, summary: Summary, index: Array, rows: Array) -> LearnedTail:
+    """Judge a tail of this `index`, which weights that were learned for a peaked f have left in the terms.
 
     The flanks of a peak can look like a power law, so plain terms are given the benefit of that doubt. Under learned
-    weights the peak is gone, and the tail is mass that they fail to reach. How much of it lies beyond the largest term
-    no run can tell, and least of all one that drew no large term. A short run cannot even judge the index.
+    weights the peak is gone, and the tail is mass that they fail to reach. A run that drew no large term of it is both
+    too low and too steady. A short run cannot even judge the index.
     """
     xp, (mean, spread) = be.xp, pool_groups(be, summary.points or summary.units)
     assert summary.plain is not None
     variance, plain = xp.linalg.diagonal(spread), xp.linalg.diagonal(summary.plain.spread[:, 0, ...])
     lowest, highest = xp.min(summary.lows, axis=-1), xp.max(summary.highs, axis=-1)
-    is_uneven = (xp.maximum(highest, -lowest) > _UNEVEN * xp.abs(mean)) & ((lowest >= 0) | (highest <= 0))
-    is_short = (rows < _TELLING_ROWS) & (rows * mean * mean < _TELLING * (variance + mean * mean))
-    is_heavy = is_short | (index > NO_VARIANCE)
-    is_out_of_reach = plain > _EXPLORING * rows * mean * mean  # those points alone would not be worth one on the peak
-    return is_heavy & is_uneven & is_out_of_reach & (plain > 2 * variance)
+    largest, squares = xp.maximum(highest, -lowest), rows * mean * mean
+    is_uneven = (largest > _UNEVEN * xp.abs(mean)) & ((lowest >= 0) | (highest <= 0))
+    has_tail = is_uneven & (plain > 2 * variance) & (_AMPLE_PLAIN * plain > squares)
+    is_short = (rows < _TELLING_ROWS) & (squares < _TELLING * (variance + mean * mean))
+    is_out_of_reach = plain > _EXPLORING * squares  # those points alone would not be worth one on the peak
+    # About one term is due beyond the largest, and a Pareto tail makes it 1/(1 − k) times as large.
+    beyond = largest / (1 - be.clip(xp.where(xp.isfinite(index), index, 0.0), 0.0, _MOST_INDEX))
+    is_poor = has_tail & is_out_of_reach & (is_short | (index > NO_VARIANCE))
+    return LearnedTail(xp.where(has_tail, beyond * beyond, 0.0), is_poor)
