@@ -1,4 +1,5 @@
 import functools
+import gc
 import importlib.metadata
 import importlib.util
 import os
@@ -9,6 +10,8 @@ from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiled programs leave millions of lasting objects, which each full collection would visit again.
+gc.set_threshold(50_000, 20, 50)
 
 if os.environ.get("XPMC_TEST_STAND_IN"):
     from tests.backends.cupy import stand_in
@@ -69,6 +72,8 @@ _SLOW = (
     r"test_(several_devices|a_tolerance_under_jit_and_vmap|jit_of_vmap_of_grad_with_everything)\[(?!sobol)",
     r"test_a_count_past_32_bits|test_the_memory_of_very_many_outputs|test_so_is_each_pair",
     r"test_(long_paths|counts|checkpoint_integrands)\.py::.*\[jax",
+    r"test_it_is_unbiased_with_an_honest_error|test_stopping_keeps_the_coverage\[(auto|tempered)",
+    r"test_centred_with_an_honest_error\[\w+-\w",
 )
 
 
