@@ -165,6 +165,29 @@ def antenna_power(rng):
     return Case(partial(xpmc.integrate, f, [(0, np.pi / 2), (0, 2 * np.pi)]), 2 * np.pi * terms.sum(), 1e-12)
 
 
+def stack_of_mirrors(rng):
+    """The mean transmission of three to six partial mirrors at random spacings. Resonances carry much of it."""
+    d = whole(rng, 2, 5)
+    passes = log_uniform(rng, 0.15, 0.85, d + 1)
+    reflections = np.sqrt(1 - passes)
+
+    def transmission(x):
+        total, echo = passes.prod(), reflections[0]
+        for tangent, reflection in zip(np.tan(np.pi * x.T), reflections[1:]):
+            echo = echo * (1 + 1j * tangent) ** 2 / (1 + tangent**2)
+            loop = 1 + reflection * echo
+            total, echo = total / (loop.real**2 + loop.imag**2), (reflection + echo) / loop
+        return total
+
+    # The mean over each phase multiplies conical functions, which come from Laplace's integral.
+    orders, weights = gauss_rule([0, 1, 2, 4, 8, 14])
+    cosines = np.cos(np.pi * (np.arange(256) + 0.5) / 256)
+    bases = (2 - passes[:, None] + 2 * reflections[:, None] * cosines) / passes[:, None]
+    conical = (np.cos(orders[:, None, None] * np.log(bases)) / np.sqrt(bases)).mean(axis=2)
+    kernel = 2 * np.pi * orders * np.tanh(np.pi * orders) / np.cosh(np.pi * orders)
+    return Case(over_cube(transmission, d), weights @ (kernel * conical.prod(axis=1)), 1e-12)
+
+
 FAMILIES = [
     smooth,
     slanted_edge,
@@ -178,4 +201,5 @@ FAMILIES = [
     loop_above_threshold,
     light_through_blinds,
     antenna_power,
+    stack_of_mirrors,
 ]

@@ -194,6 +194,31 @@ def network_cut(rng):
     return Case(partial(xpmc.probability, lambda t: is_cut(t > 1), lifetimes), exact)
 
 
+def radio_outage(rng):
+    """A fading link from two antennas to up to four cannot carry its rate. Its matrix is weak, or nearly of rank 1."""
+    count, power = whole(rng, 2, 4), log_uniform(rng, 1, 300)
+    wanted = log_uniform(rng, 1e-7, 1e-2)
+
+    def capacity(z):
+        a, b, c, d = np.ascontiguousarray(z.T).reshape(4, count, -1)
+        first, second = (a * a + b * b).sum(axis=0) / 2, (c * c + d * d).sum(axis=0) / 2
+        overlap = ((a * c + b * d).sum(axis=0) ** 2 + (a * d - b * c).sum(axis=0) ** 2) / 4
+        return np.log2(1 + power * (first + second) + power**2 * np.maximum(first * second - overlap, 0))
+
+    def outage(rate):
+        """The eigenvalues have Wishart's density. The integral over one of them gives gamma functions."""
+        bits, weights = gauss_rule([0, rate], 12)
+        one, other = np.expm1(np.log(2) * bits) / power, np.expm1(np.log(2) * (rate - bits)) / power
+        moment = lambda k: special.gamma(count - 1 + k) * special.gammainc(count - 1 + k, other)
+        inner = one**2 * moment(0) - 2 * one * moment(1) + moment(2)
+        total = weights @ (np.log(2) * (one + 1 / power) * one ** (count - 2) * np.exp(-one) * inner)
+        return total / (2 * special.gamma(count) * special.gamma(count - 1))
+
+    rates = np.linspace(0.02, 2, 30) * np.log2(1 + power * count)
+    rate = next(rate for rate in rates if outage(rate) > wanted)
+    return Case(partial(xpmc.probability, capacity, normals(4 * count), below=rate), outage(rate), 1e-12)
+
+
 FAMILIES = [
     series_system,
     all_at_once,
@@ -209,4 +234,5 @@ FAMILIES = [
     fibre_bundle,
     nearly_singular_matrix,
     network_cut,
+    radio_outage,
 ]

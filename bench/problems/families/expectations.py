@@ -99,6 +99,31 @@ def approximate_bayes(rng):
     return Case(partial(xpmc.expect, lambda x: x[:, 0], inputs, given=matches), exact, 1e-12)
 
 
+def gap_risk(rng):
+    """The mean loss of an insured portfolio, given that it falls through its floor on one of 4 to 12 dates.
+
+    It holds a multiple of its cushion in shares, so a late loss is scaled by all the gains before it.
+    """
+    count, multiple = whole(rng, 4, 12), rng.uniform(3, 7)
+    crash = np.log1p(-1 / multiple)
+    spreads = -crash / rng.uniform(2.2, 3.6) * rng.uniform(0.85, 1.15, count)
+    means = rng.uniform(0, 0.015) - spreads**2 / 2
+
+    def loss(returns):
+        cushion = np.ones(len(returns))
+        for column in returns.T:
+            cushion = np.where(cushion > 0, cushion * (1 + multiple * np.expm1(column)), cushion)
+        return -cushion
+
+    # The periods are independent, so the sum runs over the date of the first crash.
+    scores, growths = (crash - means) / spreads, multiple * np.exp(means + spreads**2 / 2)
+    losses = (multiple - 1) * special.ndtr(scores) - growths * special.ndtr(scores - spreads)
+    cushions = np.cumprod(np.append(1, (growths + 1 - multiple + losses)[:-1]))
+    exact = cushions @ losses / -np.expm1(special.log_ndtr(-scores).sum())
+    breached = lambda returns: (returns < crash).any(axis=1)
+    return Case(partial(xpmc.expect, loss, xpmc.Normal(means, spreads), given=breached), exact, 1e-12)
+
+
 FAMILIES = [
     few_values,
     share_of_a_large_total,
@@ -109,4 +134,5 @@ FAMILIES = [
     winners_curse,
     fatigue_damage,
     approximate_bayes,
+    gap_risk,
 ]

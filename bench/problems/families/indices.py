@@ -128,6 +128,31 @@ def index_of_an_oscillator(rng):
     return _any_index(rng, f, inputs, first, total)
 
 
+def index_near_resonance(rng):
+    """The force that a machine passes to the floor. The scatter of its mass and its mounts may reach resonance."""
+    spreads, least = rng.uniform([0.05, 0.02], [0.2, 0.1]), log_uniform(rng, 0.015, 0.1)
+    detuning, scatter = rng.uniform(-2.5, 2.5) * np.hypot(*spreads), rng.uniform(0.03, 0.2)
+    passed = lambda r2, damping: np.sqrt((1 + 4 * damping**2 * r2) / ((1 - r2) ** 2 + 4 * damping**2 * r2))
+    f = lambda x: x[:, 3] * passed(np.exp(detuning) * x[:, 1] / x[:, 0], x[:, 2])
+    # The logarithms of stiffness and mass share one lattice, so sums over them are convolutions.
+    step = min(least / 3, spreads.min() / 2)
+    ends = np.ceil(9 * spreads / step).astype(int)
+    stiff, heavy = (special.softmax(-((np.arange(-m, m + 1) * step / s) ** 2) / 2) for m, s in zip(ends, spreads))
+    both, (dampings, shares) = np.convolve(stiff, heavy), gauss_rule([1, 2])
+    gains = passed(np.exp(detuning + step * np.arange(-ends.sum(), ends.sum() + 1)), least * dampings[:, None])
+    mean, square = shares @ gains @ both, shares @ gains**2 @ both
+    by_stiffness, by_mass = (np.array([np.convolve(row, w, "valid") for row in gains]) for w in (heavy, stiff))
+    alone = [(shares @ by_stiffness) ** 2 @ stiff, (shares @ by_mass) ** 2 @ heavy, shares @ (gains @ both) ** 2]
+    without = [shares @ by_mass**2 @ heavy, shares @ by_stiffness**2 @ stiff, (shares @ gains) ** 2 @ both]
+    force = 1 + scatter**2
+    first = np.append(np.array(alone) - mean**2, (scatter * mean) ** 2)
+    total = np.append(force * (square - np.array(without)), scatter**2 * square)
+    variance = force * square - mean**2
+    inputs = [*(xpmc.LogNormal(0, s) for s in spreads), xpmc.Uniform(least, 2 * least), xpmc.Normal(1, scatter)]
+    case = _any_index(rng, f, inputs, first / variance, total / variance)
+    return Case(case.call, case.exact, 1e-12, unit=1)
+
+
 FAMILIES = [
     index_of_a_power,
     index_of_a_kinked_product,
@@ -136,4 +161,5 @@ FAMILIES = [
     index_of_the_worst_load,
     index_of_a_failure,
     index_of_an_oscillator,
+    index_near_resonance,
 ]

@@ -3,11 +3,11 @@
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import xpmc
 from bench.problems.families.case import Case, log_uniform, whole
-from bench.problems.families.references import lognormal_excess
+from bench.problems.families.references import lognormal_excess, quadrature
 
 
 def asian_option(rng):
@@ -59,4 +59,28 @@ def lookback_option(rng):
     return Case(partial(xpmc.expect, payoff, paths), highest[-1] - np.exp(rate * times[-1]), 1e-12)
 
 
-FAMILIES = [asian_option, excess_of_loss, exchange_option, lookback_option]
+def up_and_out_call(rng):
+    """A call that dies at a barrier. Each of 2 to 8 steps is weighted by the chance that its bridge stays below."""
+    count, volatility, rate = whole(rng, 2, 8), rng.uniform(0.1, 0.5), rng.uniform(0, 0.06)
+    maturity, drift = rng.uniform(0.25, 2), rate - volatility**2 / 2
+    spread = volatility * np.sqrt(maturity)
+    barrier = spread * rng.uniform(0.3, 2.5)
+    strike = barrier - spread * rng.uniform(0.4, 2)
+    call_value = lambda end: np.exp(-rate * maturity) * np.maximum(np.exp(end) - np.exp(strike), 0)
+
+    def payoff(w):
+        value, before = call_value(w[:, -1]), barrier
+        for column in w.T:
+            room = np.maximum(barrier - column, 0)
+            value, before = -value * np.expm1(-2 * count / spread**2 * before * room), room
+        return value
+
+    # One bridge over the whole life gives the same price.
+    alive = lambda end: -np.expm1(-2 * barrier * (barrier - end) / spread**2)
+    density = lambda end: stats.norm.pdf(end, drift * maturity, spread)
+    exact = quadrature(lambda end: call_value(end) * alive(end) * density(end), [strike, barrier], 8)
+    paths = xpmc.BrownianMotion(maturity * np.arange(1, count + 1) / count, drift=drift, volatility=volatility)
+    return Case(partial(xpmc.expect, payoff, paths), exact)
+
+
+FAMILIES = [asian_option, excess_of_loss, exchange_option, lookback_option, up_and_out_call]

@@ -210,6 +210,30 @@ def flip_flop_kinetics(rng):
     return Case(partial(xpmc.expect, lambda x: x[:, 1], posterior), exact, 1e-10, unit=1)
 
 
+def prevalence_by_faulty_test(rng):
+    """The mean prevalence from a survey, with a test that was checked on few people. Zero may fit the data too."""
+    surveyed, sick, healthy = whole(rng, 100, 800), whole(rng, 10, 120), whole(rng, 20, 400)
+    prevalence, sensitivity, alarm = log_uniform(rng, 0.005, 0.2), rng.uniform(0.6, 0.97), log_uniform(rng, 0.005, 0.08)
+    positive = rng.binomial(surveyed, prevalence * sensitivity + (1 - prevalence) * alarm)
+    found, alarms, negative = rng.binomial(sick, sensitivity), rng.binomial(healthy, alarm), surveyed - positive
+    binomial = lambda p, hits, trials: special.xlogy(hits, p) + special.xlog1py(trials - hits, -p)
+
+    def log_likelihood(x):
+        survey = binomial(np.minimum(x[:, 0] * x[:, 1] + (1 - x[:, 0]) * x[:, 2], 1), positive, surveyed)
+        return survey + binomial(x[:, 1], found, sick) + binomial(x[:, 2], alarms, healthy)
+
+    # Given the numbers of sick people who tested each way, the three rates have beta posteriors.
+    caught, missed = np.ogrid[: positive + 1, : negative + 1]
+    factorials = special.gammaln(np.arange(1, surveyed + sick + healthy + 3))
+    beta = lambda a, b: factorials[a] + factorials[b] - factorials[a + b + 1]
+    logs = beta(caught + missed, surveyed - caught - missed) + beta(found + caught, sick - found + missed)
+    logs += beta(alarms + positive - caught, healthy - alarms + negative - missed)
+    logs -= beta(caught, positive - caught) + beta(missed, negative - missed)
+    exact = np.average((caught + missed + 1) / (surveyed + 2), weights=np.exp(logs - logs.max()))
+    posterior = xpmc.Posterior(xpmc.Uniform(0, np.ones(3)), log_likelihood)
+    return Case(partial(xpmc.expect, lambda x: x[:, 0], posterior), exact, 1e-11)
+
+
 FAMILIES = [
     two_modes,
     better_of_two_rates,
@@ -221,4 +245,5 @@ FAMILIES = [
     unknown_population,
     ordered_doses,
     flip_flop_kinetics,
+    prevalence_by_faulty_test,
 ]

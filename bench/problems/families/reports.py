@@ -1,5 +1,6 @@
 """Quantiles, shortfalls and histograms."""
 
+import itertools
 from functools import partial
 from operator import itemgetter
 
@@ -196,6 +197,39 @@ def rainbow(rng):
     return Case(call, (above(edges[k]) - above(edges[k + 1])) / (most - least), 1e-12, unit=1)
 
 
+def smirnov_critical_value(rng):
+    """A critical value of the one-sided Kolmogorov-Smirnov test on 5 to 16 readings. Any rank may set the gap."""
+    count, level = whole(rng, 5, 16), log_uniform(rng, 1e-4, 0.1)
+    steps = np.arange(1, count + 1) / count
+    gap = lambda u: (steps - np.sort(u, axis=1)).max(axis=1)
+    exact = root(lambda t: special.smirnov(count, t) - level, 0, 1)
+    return Case(partial(xpmc.quantile, gap, xpmc.Uniform(0, np.ones(count)), 1 - level), exact, 1e-12)
+
+
+def edge_of_a_droplet(rng):
+    """One bin of the outermost radius of three to six electrons in a Landau level. They avoid each other."""
+    count, length = whole(rng, 3, 6), log_uniform(rng, 5, 30)
+
+    def log_density(z):
+        x, y = np.ascontiguousarray(z.T).reshape(2, count, -1) / length
+        repulsion = 1.0
+        for i, j in itertools.combinations(range(count), 2):
+            repulsion = repulsion * ((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2)
+        with np.errstate(divide="ignore"):
+            return np.log(repulsion) - (x * x + y * y).sum(axis=0) / 2
+
+    outermost = lambda z: np.sqrt((z[:, :count] ** 2 + z[:, count:] ** 2).max(axis=1))
+    # By Kostlan's theorem, the squared radii are like independent gamma draws.
+    within = lambda r: special.gammainc(np.arange(1, count + 1), (r / length) ** 2 / 2).prod()
+    low, high = (root(lambda r, p=p: within(r) - p, 0, 10 * length) for p in (0.02, 0.99))
+    edges = np.linspace(low, high, whole(rng, 5, 12) + 1)
+    k = rng.integers(len(edges) - 1)
+    proposal = xpmc.Normal(np.zeros(2 * count), length * np.sqrt((count + 1) / 2) * rng.uniform(0.95, 1.15))
+    electrons, bins = xpmc.Unnormalized(log_density), (outermost, edges)
+    call = picking(lambda est: est[k], xpmc.expect, lambda z: 1.0, electrons, proposal=proposal, bins=bins)
+    return Case(call, within(edges[k + 1]) - within(edges[k]), unit=1)
+
+
 FAMILIES = [
     shortfall_of_a_count,
     quantile_of_a_total,
@@ -211,4 +245,6 @@ FAMILIES = [
     quantile_of_the_range,
     shortfall_of_a_few_policies,
     rainbow,
+    smirnov_critical_value,
+    edge_of_a_droplet,
 ]
