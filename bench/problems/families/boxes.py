@@ -173,7 +173,7 @@ def stack_of_mirrors(rng):
 
     def transmission(x):
         total, echo = passes.prod(), reflections[0]
-        for tangent, reflection in zip(np.tan(np.pi * x.T), reflections[1:]):
+        for tangent, reflection in zip(np.tan(np.pi * x.T), reflections[1:], strict=True):
             echo = echo * (1 + 1j * tangent) ** 2 / (1 + tangent**2)
             loop = 1 + reflection * echo
             total, echo = total / (loop.real**2 + loop.imag**2), (reflection + echo) / loop

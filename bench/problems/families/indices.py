@@ -137,7 +137,9 @@ def index_near_resonance(rng):
     # The logarithms of stiffness and mass share one lattice, so sums over them are convolutions.
     step = min(least / 3, spreads.min() / 2)
     ends = np.ceil(9 * spreads / step).astype(int)
-    stiff, heavy = (special.softmax(-((np.arange(-m, m + 1) * step / s) ** 2) / 2) for m, s in zip(ends, spreads))
+    stiff, heavy = (
+        special.softmax(-((np.arange(-m, m + 1) * step / s) ** 2) / 2) for m, s in zip(ends, spreads, strict=True)
+    )
     both, (dampings, shares) = np.convolve(stiff, heavy), gauss_rule([1, 2])
     gains = passed(np.exp(detuning + step * np.arange(-ends.sum(), ends.sum() + 1)), least * dampings[:, None])
     mean, square = shares @ gains @ both, shares @ gains**2 @ both
