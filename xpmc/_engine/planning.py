@@ -22,7 +22,7 @@ from .preliminaries.repeats import REPEAT_PROBES
 
 PORTABLE_BLOCK = 2**16  # the same on every backend, so that they draw the same points
 _LEAST_ROWS, _POINTWISE_ROWS = 256, 4096  # smaller blocks are all overhead, and a pointwise f is slow on larger
-_DRAWS_PER_BLOCK, _MOST_SLICED_ROWS = 8, 2**18  # a block that is drawn in slices shares one summary among them
+_DRAWS_PER_BLOCK, _MOST_SLICED_ROWS = 16, 2**18  # a block that is drawn in slices shares one summary among them
 _ROOM = 16  # the outputs may take so many times the points' memory before a block is made smaller
 _WIDE, _WIDE_ROOM = 2**16, 3  # with more outputs a summary is as large as a block, so blocks get less room
 _DOMAIN_PROBES, _PIVOT_PROBES = 48, 16  # each question needs only a rough answer

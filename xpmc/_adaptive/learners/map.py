@@ -18,6 +18,7 @@ from ..survey import Survey
 DEFENSIVE = 0.02  # each axis keeps this share of its density, which bounds its Jacobian
 _PAYS = 0.13  # its table look-ups cost several times what a cheap f does
 _BROAD = 1 / 3  # if more of the points carry the sum, one round shows all that a map could gain
+_SETTLED = 0.9  # a round that leaves more of the terms' variance than this has changed the map by little but noise
 _POWERS = tuple(2 ** (-k / 2) for k in range(20))  # of f, down to one that makes even a sharp peak nearly flat
 _ENOUGH_POINTS = 96  # effective ones; with more, no single point can steer the map
 _NOISE_MULTIPLE = 1.5  # a cosine of the density is halved where its square is this many times the noise's
@@ -148,17 +149,23 @@ class MapLearner(Learner):
             return refine(be, state[0], seen, self), seen
 
         def is_in_vain(index: int, state: tuple[VegasMap, Round]) -> bool:
-            return index > start and not pilot.required and be.holds(_gains_nothing(be, state[1], pilot.baseline))
+            nonlocal last
+            before, last = last, state[1]
+            return (
+                index > start and not pilot.required and be.holds(_is_hopeless(be, last, before, pilot.baseline, pays))
+            )
 
-        first = refine(be, identity_map(be, dimension, bins), pilot.baseline, self)
-        found = pilot.repeat(improve, (first, pilot.baseline), start, pilot.rounds, is_in_vain)
-        return Candidate(*found, pilot.pays(_PAYS))
+        first, last = refine(be, identity_map(be, dimension, bins), pilot.baseline, self), pilot.baseline
+        pays = pilot.pays(_PAYS)
+        return Candidate(*pilot.repeat(improve, (first, last), start, pilot.rounds, is_in_vain), pays)
 
 
 @compiled
-def _gains_nothing(be: Backend, trial: Round, baseline: Round) -> Array:
-    """Whether f is broad and the trial is no better than the baseline, so that more rounds would be wasted."""
-    return (baseline.share() > _BROAD) & be.xp.all(trial.net_error() > baseline.net_error() - 0.25)
+def _is_hopeless(be: Backend, trial: Round, before: Round, baseline: Round, pays: float) -> Array:
+    """Whether more rounds would be wasted: the map gains nothing on a broad f, or has settled and does not pay."""
+    gain = be.xp.max(baseline.net_error() - trial.net_error())
+    has_settled = (before.share() > _BROAD) & (1 / trial.share() - 1 > _SETTLED * (1 / before.share() - 1))
+    return ((baseline.share() > _BROAD) & (gain < 0.25)) | (has_settled & (4**-gain > pays))
 
 
 @compiled
