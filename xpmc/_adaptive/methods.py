@@ -4,22 +4,24 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from xpmc import _arguments
-from xpmc._designs.base import Method, PointSet, Request, floor_power_of_two
+from xpmc._designs.base import Method, PointSet, Request, floor_power_of_two, require_budget
 from xpmc._designs.directions import MAX_DIMENSION
 from xpmc._designs.plain import Plain
 from xpmc._designs.sobol import FEWEST_REPLICATES, Sobol, SobolPoints, net_layout
 from xpmc._designs.stratified import StratifiedPoints
 from xpmc._results.explanation import Explanation
+from xpmc._statistics.checks.messages import LEAST_POINTS
 from .adaptation import REUSED, Adaptation, Auditing, without_pilot
 from .audit.auditor import audit_size
 from .coupling import ROWS
+from .learners.laplace.learner import LaplaceLearner, least_evaluations
 from .learners.map import DEFENSIVE, MapLearner
 from .learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from .learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from .neyman import NeymanLearning
 from .pilot.protocols import Learner, Learning
 from .pilot.sizes import AUDIT_SAMPLES, BRIEF_PILOT, FULL_PILOT, SOONEST_WEIGHTED_STOP, PilotSize
-from .policy.budgets import pilot_for
+from .policy.budgets import SMALLEST_ROUND, pilot_for
 from .policy.escalation import OPENING
 from .policy.table import POLICY, Row, unfit_for_call
 from .scan import scan_size
@@ -169,6 +171,21 @@ class Tempered(AdaptiveMethod):
     def _plan_learning(self, request: Request) -> Plan:
         size = min(FULL_PILOT.round_size(request), _NAMED_ROUND)
         return _named_plan(self, request, MixtureLearner(), MOST_SEARCHED_DIMENSIONS, 2, size)
+
+
+@dataclass(frozen=True)
+class Laplace(AdaptiveMethod):
+    """A heavy-tailed proposal from the modes of f and its curvature there, under scrambled Sobol points."""
+
+    _name = "laplace"
+
+    def _plan_learning(self, request: Request) -> Plan:
+        size = max(min(BRIEF_PILOT.round_size(request), 2 * _NAMED_ROUND), SMALLEST_ROUND)
+        least = size + 2 * ROWS + scan_size(request) + least_evaluations(request.dimension or 1)
+        require_budget(request, least + LEAST_POINTS, self._name)
+        most = max(least, min(request.budget // 2, request.horizon))
+        learning = _adaptation(request, (Row(learner=LaplaceLearner()),), 2, size, pilot_size=least, pilot_budget=most)
+        return Plan(replicates_under_stages(request, self._name, least), learning)
 
 
 @dataclass(frozen=True)

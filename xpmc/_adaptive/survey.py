@@ -8,7 +8,7 @@ from xpmc._designs.base import floor_power_of_two
 from .pilot.basins import Sites, look_at, sites_in, sites_of
 from .pilot.climbing import MOST_SCOUTS, sample_peaks
 from .pilot.growth import is_singular
-from .pilot.importance import WeightedSample, half_widened, sample_at
+from .pilot.importance import WeightedSample, half_widened, mass_share, sample_at
 from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import SPARSE, Round
 from .pilot.stages import is_transform, is_weighted, unweighted
@@ -88,7 +88,7 @@ class Survey:
         if self._pilot.traced or self.plain is None:
             return self._pilot.traced
         is_sparse = self._has_first_look and self.share < SPARSE
-        return is_sparse or self._pilot.be.holds(_is_uneven(self._pilot.be, self.plain))
+        return is_sparse or self._pilot.be.holds(mass_share(self._pilot.be, self.plain.seen) <= SPARSE)
 
     @functools.cached_property
     def scouts(self) -> Sites | None:
@@ -141,13 +141,6 @@ def _share_of_rest(be: Backend, seen: Round) -> Array:
     sizes = be.xp.sort(seen.importance())[:-1]
     sizes = sizes / (sizes[-1] + be.tiny)
     return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
-
-
-@compiled
-def _is_uneven(be: Backend, sample: WeightedSample) -> Array:
-    logs = sample.seen.log_mass()
-    sizes = be.xp.exp(logs - be.clip(be.xp.max(logs), -be.huge, be.huge))
-    return be.xp.sum(sizes) ** 2 <= SPARSE * be.dot(sizes, sizes) * sizes.shape[0]
 
 
 @compiled

@@ -165,9 +165,9 @@ def backend_of(*values: Any) -> Backend:
     return select(name if name in NAMES else importlib.import_module(name), parameters=values)[0]
 
 
-def host_of(be: Backend) -> Backend:
-    """NumPy in the same float type, which does a run's small arithmetic wherever its blocks are computed."""
-    return _instance(NumpyBackend, be.bits)
+def host_of(be: Backend, bits: int | None = None) -> Backend:
+    """NumPy, by default in the same float type, which does a run's small arithmetic wherever its blocks are computed."""
+    return _instance(NumpyBackend, bits or be.bits)
 
 
 def is_optional(be: Backend) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from xpmc import _arguments
 from xpmc._adaptive.audit.auditor import is_audited
-from xpmc._adaptive.methods import Auto, Reuse, Tempered, Tensor, Vegas
+from xpmc._adaptive.methods import Auto, Laplace, Reuse, Tempered, Tensor, Vegas
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._designs.antithetic import Antithetic
 from xpmc._designs.base import Method
@@ -25,8 +25,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 DEFAULT_N, DEFAULT_CAP, MAX_N = 2**16, 2**30, 2**53
 METHODS: dict[str, Method] = {
-    method._name: method
-    for method in (Auto(), Plain(), Antithetic(), Stratified(), Latin(), Sobol(), Vegas(), Tempered(), Tensor())
+    method._name: method()
+    for method in (Auto, Plain, Antithetic, Stratified, Latin, Sobol, Vegas, Tempered, Tensor, Laplace)
 }
 _NO_CONTROLS = Controls(())
 _NAMES_ELSEWHERE = {

@@ -77,6 +77,16 @@ class Basins(Record):
         return look_at(pilot, nearer).heights < least
 
 
+def falls_toward(pilot: Pilot, sites: Sites, goals: Sites) -> Array:
+    """As `Basins.are_outside`, for an f with slopes, where each site has a goal of its own."""
+    nearer = look_at(pilot, sites.z + _SHORT_STEP * (goals.z - sites.z))
+    return nearer.heights < _least(pilot.be, sites.heights, goals.heights, _SHORT_STEP)
+
+
+def _least(be: Backend, heights: Array, goals: Array, step: Array) -> Array:
+    return be.xp.minimum(heights, (1 - step) * heights + step * goals) - _MARGIN
+
+
 @compiled
 def _stepped(be: Backend, basins: Basins, sites: Sites) -> tuple[Array, Array]:
     """The points after the step, and the least height that they have if they stay in one basin."""
@@ -88,5 +98,5 @@ def _stepped(be: Backend, basins: Basins, sites: Sites) -> tuple[Array, Array]:
     # The gap between two ways to fail lies around the origin, so a long step ends where it is nearest to that.
     inmost = -xp.sum(sites.z * ways, axis=0) / (xp.sum(ways * ways, axis=0) + be.tiny)
     step = xp.where(step > _SHORT_STEP, be.clip(inmost, _LONG_STEP, _LONGEST_STEP), step)
-    chord = (1 - step) * sites.heights + step * (be.clip(anchors.heights, -be.huge / 2, be.huge) @ nearest)
-    return sites.z + step * ways, xp.minimum(sites.heights, chord) - _MARGIN
+    goals = be.clip(anchors.heights, -be.huge / 2, be.huge) @ nearest
+    return sites.z + step * ways, _least(be, sites.heights, goals, step)

@@ -4,8 +4,8 @@ import math
 
 from xpmc._backends import Array, Backend, Record, compiled
 from .observer import Pilot
-from .rounds import Observation
-from .stages import Points
+from .rounds import Observation, Round
+from .stages import Points, Weighted
 from .weights import log_sum_exp
 
 _WIDE = 2.5  # normal scores so much wider reach about 8σ, where the cube ends
@@ -24,6 +24,21 @@ class WeightedSample(Record):
 
 def sample_at(pilot: Pilot, points: Points) -> WeightedSample:
     return WeightedSample(points=points, seen=pilot.explore(points))
+
+
+@compiled
+def sample_under(be: Backend, trial: Round, stage: Weighted) -> WeightedSample:
+    """The trial of a `stage` that has log weights."""
+    z = trial.images.in_space(be, "normal").values
+    return WeightedSample(points=Points(z, "normal", log_weight=stage.log_weight_at(be, z)), seen=trial.observation)
+
+
+@compiled
+def mass_share(be: Backend, seen: Observation) -> Array:
+    """The effective share of the points that carry the mass, which for a ratio is that of its denominator."""
+    logs = seen.log_mass()
+    sizes = be.xp.exp(logs - be.clip(be.xp.max(logs), -be.huge, be.huge))
+    return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
 
 
 @compiled

@@ -57,6 +57,20 @@ class Contest:
         """Whether it passes the audit. None stands for using no stage."""
         return self.auditor.passes(*self._stage_and_trial(candidate))
 
+    def is_doubted(self, candidate: Candidate) -> bool:
+        """By its own learner."""
+        be = self.pilot.be
+        return any(be.holds(be.xp.any(check.failed)) for check in (candidate.checks or {}).values())
+
+    def bettered_by(self, found: Candidate) -> str | None:
+        """The objection to a search's candidate, if a rival did better. The search's own points are in the audit by now."""
+        be = self.pilot.be
+        for rival in self.candidates if self.survey.is_nearly_empty else (*self.candidates, None):
+            trial = self.pilot.baseline if rival is None else rival.trial
+            if be.holds(be.xp.all(trial.net_error() < found.trial.net_error())) and self.passes(rival):
+                return f"{f'the {rival.stage.tag}' if rival else 'plain points'} did better, and passed the audit"
+        return None
+
     def safest(self) -> Candidate | None:
         """The one whose run would err least, if what the audit found is counted."""
         return min((None, *self.candidates), key=lambda each: self.auditor.expected_error(*self._stage_and_trial(each)))
@@ -69,7 +83,7 @@ class Contest:
         scores = self.pilot.be.to_host(self.standings()[0])[1:].tolist()
         needed = [i for i, need in enumerate(self.needs) if need and scores[i] < math.inf]
         if needed or min(scores, default=1) < 1:
-            return self.candidates[needed[0] if needed else scores.index(min(scores))]
+            return self.candidates[needed[-1] if needed else scores.index(min(scores))]
         return None
 
     def is_peaked(self) -> Array:

@@ -8,6 +8,7 @@ from ..pilot.rounds import SPARSE
 from ..pilot.stages import is_transform
 from ..survey import VERY_SPARSE
 from .contest import Contest, Offer
+from .peak_need import spares_search
 
 _UNEVEN, _EVEN = 1 / 16, 1 / 4  # shares of a trial's points that carry the sum: a poor proposal's, and a good one's
 _CONCENTRATED = 0.2  # with less of its mass in peaks, f is broad and its outliers are a singularity inside the domain
@@ -22,6 +23,8 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
         wary = learner._replace(least_concentration=_CONCENTRATED)
         return Offer(wary, needed_because=because, objection=functools.partial(_objection, c, searcher))
 
+    if reason := spares_search(c):
+        return reason
     if not searcher.has_room():
         return NO_ROOM
     if c.survey.is_singular:
@@ -43,13 +46,7 @@ def offer_search(learner: Learner, c: Contest) -> Offer | str:
 
 def _objection(c: Contest, searcher: Searcher, found: Candidate) -> str | None:
     """Why the mixture is not needed after all. The search's own points are in the audit by now."""
-    be = c.pilot.be
-    is_doubted = any(be.holds(be.xp.any(check.failed)) for check in (found.checks or {}).values())
-    is_poor = is_doubted or be.holds(found.trial.share() < _UNEVEN)
+    is_poor = c.is_doubted(found) or c.pilot.be.holds(found.trial.share() < _UNEVEN)
     if is_poor and c.survey.is_mostly_zero and searcher.plain_points_would_do() and c.passes(None):
         return "it fits poorly, and plain points hit the mass often enough"
-    for rival in c.candidates if c.survey.is_nearly_empty else (*c.candidates, None):
-        trial = c.pilot.baseline if rival is None else rival.trial
-        if be.holds(be.xp.all(trial.net_error() < found.trial.net_error())) and c.passes(rival):
-            return f"{f'the {rival.stage.tag}' if rival else 'plain points'} did better, and passed the audit"
-    return None
+    return c.bettered_by(found)

@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 from xpmc._backends import Record, Static
 from xpmc._designs.base import Request
+from ..learners.laplace.learner import LaplaceLearner
 from ..learners.map import MapLearner
 from ..learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from ..learners.mixture.searcher import SOUND_SEARCH
 from ..learners.ridge import RidgeLearner
 from ..learners.rotation import RotationLearner
 from ..learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
+from ..learners.transport.learner import MOST_TRANSPORTED_DIMENSIONS, TransportLearner
 from ..pilot.protocols import Learner
 from ..pilot.stages import is_transform, is_weighted
 from .budgets import fits_in_memory
 from .contest import Contest, Offer
+from .peak_need import offer_laplace, offer_transport
 from .search_need import offer_search
 
 MOST_STAGES = 2  # each further place in the stack costs another first look
@@ -51,6 +54,8 @@ FLOAT32 = Veto("float32 has too few digits for it", lambda c: c.pilot.be.bits < 
 NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot.baseline.scales < 2.0**600).all())
 MANY_OUTPUTS = Veto("it is slow past 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
 NOT_SCALAR = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
+NO_SLOPE = Veto("f is mostly 0, so it has no slope to follow", lambda c: c.survey.is_mostly_zero)
+FEW_AXES = Veto("up to four dimensions, a mixture can follow any shape", lambda c: c.pilot.dimension <= 4)
 IN_A_PLANE = Veto("in one or two dimensions, Sobol points leave it little to gain", lambda c: c.pilot.dimension <= 2)
 
 
@@ -89,7 +94,13 @@ POLICY = [
     Row(learner=MapLearner(), unless=(BLIND, EVENED_OUT), offer=_offer_map),
     Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
     Row(learner=RidgeLearner(), unless=(UNTRACED, IN_A_PLANE, _beyond(64), FLOAT32, NOT_SCALAR), offer=_offer_ridge),
+    Row(learner=LaplaceLearner(), unless=(STACKED, NO_SLOPE), offer=offer_laplace),
     Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
+    Row(
+        learner=TransportLearner(),
+        unless=(STACKED, NO_SLOPE, FEW_AXES, _beyond(MOST_TRANSPORTED_DIMENSIONS)),
+        offer=offer_transport,
+    ),
 ]
 
 

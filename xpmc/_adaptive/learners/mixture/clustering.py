@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record, compiled
+from ...pilot.spectra import denoised, median_of_rising
 from ...pilot.weights import bounded_exp, log_sum_exp
 
 _STEPS, _MOST_ROWS = 3, 512  # every round fits again, so a rough fit on a sample serves
@@ -165,10 +166,10 @@ def _maximised(be: Backend, z: Array, weights: Array, old_means: Array, old_vari
     scatter = scatter + identity * (doubt * old_variances + least)[:, None, :]
 
     logs = xp.log(xp.linalg.diagonal(scatter))
-    apart = logs - _median(be, xp.sort(logs, axis=1))
+    apart = logs - median_of_rising(be, xp.sort(logs, axis=1))
     units = xp.exp(xp.where(xp.abs(apart) > _DISTINCT_UNITS, apart, 0.0) / 2)
     values, axes = xp.linalg.eigh(scatter / (units[:, None, :] * units[..., None]))
-    values, kept = _denoised(be, xp.maximum(values, 16 * be.eps * values[:, -1:]), counts)
+    values, kept = denoised(be, xp.maximum(values, 16 * be.eps * values[:, -1:]), counts)
     # An eigenvector's sign is arbitrary, and libraries differ in it.
     leaning = xp.sqrt(2 + be.arange(dimension)) @ axes
     parameters = 2 + dimension + kept * (dimension - kept / 2)
@@ -180,25 +181,3 @@ def _maximised(be: Backend, z: Array, weights: Array, old_means: Array, old_vari
         widths=xp.sqrt(values),
         optimism=be.dot(masses, parameters / counts[:, 0]),
     )
-
-
-def _denoised(be: Backend, values: Array, counts: Array) -> tuple[Array, Array]:
-    """Rising eigenvalues (K, dimension), with those that chance could explain made equal; and how many are left.
-
-    From n points of equal variance in d dimensions, they spread by the factors (1 ± √(d/n))² (Marchenko and Pastur).
-    """
-    xp, dimension = be.xp, values.shape[1]
-    root, middle = xp.sqrt(dimension / counts), _median(be, values)
-    # The median lies below the mean by about a third of d/n.
-    center = middle / be.clip(1 - root * root / 3, 0.3, 1.0)
-    apart = xp.log(values / center)
-    edge = xp.where(apart > 0, 2 * xp.log(1 + root), -2 * xp.log(be.clip(1 - root, be.eps**4, 1.0)))
-    trusted = be.clip(1 - (edge / (xp.abs(apart) + be.eps)) ** 4, 0.0, 1.0)
-    noise = 1 - trusted
-    bulk = (be.dot(noise, values)[:, None] + be.eps * center) / (xp.sum(noise, axis=1, keepdims=True) + be.eps)
-    return xp.exp(trusted * xp.log(values) + noise * xp.log(bulk)), xp.sum(trusted, axis=1)
-
-
-def _median(be: Backend, rising: Array) -> Array:
-    count = rising.shape[1]
-    return be.xp.mean(rising[:, (count - 1) // 2 : count // 2 + 1], axis=1, keepdims=True)

@@ -8,11 +8,9 @@ import math
 from typing import ClassVar, Self
 
 from xpmc._backends import Array, Backend, fusable
-from xpmc._distributions.spaces import Space, inside_unit
+from xpmc._distributions.spaces import Space
 from ...pilot.stages import Stage, Weight
-from ...pilot.weights import log_sum_exp
-
-_CHUNK_NUMBERS = 2**16  # a point's distances from all the components take many times its own memory
+from ...pilot.weights import in_chunks, log_sum_exp, picked
 
 
 class NormalMixture(Stage):
@@ -64,13 +62,13 @@ class NormalMixture(Stage):
         return self._replace(tables=self._tables(be))
 
     def apply(self, be: Backend, points: Array) -> tuple[Array, Array]:
-        (dimension, rows), (count, tiers) = points.shape, self.shares.shape
-        for_draws, for_densities = self._tables(be)
-        step = max(_CHUNK_NUMBERS // (count * max(dimension, tiers)), 256) if be.draw_numbers else rows
-        parts = (points[:, start : min(start + step, rows)] for start in range(0, rows, step))
-        images = [mixture_draws(be, part, *for_draws) for part in parts]
-        weights = [-mixture_log_density(be, part, *for_densities) for part in images]
-        return (images[0], weights[0]) if len(images) == 1 else (be.xp.concat(images, axis=1), be.xp.concat(weights))
+        (count, tiers), (for_draws, for_densities) = self.shares.shape, self._tables(be)
+
+        def through(part: Array) -> tuple[Array, Array]:
+            images = mixture_draws(be, part, *for_draws)
+            return images, -mixture_log_density(be, images, *for_densities)
+
+        return in_chunks(be, through, points, count * -(-tiers // points.shape[0]))
 
     def starves(self, be: Backend) -> Array:
         return be.adopt(False)  # its widest tiers go further out than an audit does
@@ -91,13 +89,7 @@ class NormalMixture(Stage):
 def mixture_draws(
     be: Backend, z: Array, ends: Array, shares: Array, widths: Array, frames: Array, means: Array
 ) -> Array:
-    """The first coordinate picks a tier. Its place within that tier's interval is a uniform number, and is reused."""
-    xp, (count, tiers, dimension) = be.xp, widths.shape
-    u = be.special("ndtr", z[0, :]) * (ends[-1] * (1 - be.eps))
-    tier = be.search(ends, u)
-    within = (u - be.lookup(ends - shares, tier)) / be.lookup(shares, tier)
-    first = be.special("ndtri", inside_unit(be, within))
-    scaled = xp.concat([first[None, :], z[1:, :]], axis=0) if dimension > 1 else first[None, :]
+    xp, (count, tiers, dimension), (tier, scaled) = be.xp, widths.shape, picked(be, z, ends, shares)
     scaled = scaled * xp.take(xp.reshape(widths, (-1, dimension)).T, tier, axis=1)
     component = tier // tiers
     chosen = be.asarray(component == be.integers(be.arange(count))[:, None])

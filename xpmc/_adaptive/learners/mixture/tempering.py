@@ -10,7 +10,7 @@ from xpmc._backends import Array, Backend, Record, compiled
 from ...pilot.basins import Sites
 from ...pilot.importance import WeightedSample
 from ...pilot.rounds import Observation
-from ...pilot.weights import bounded_exp, log_sum_exp
+from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
 from .clustering import Components
 from .normal_mixture import NormalMixture
 from .tiers import with_tiers
@@ -124,23 +124,7 @@ def tempered(be: Backend, seen: Observation, counted: Array | None) -> tuple[Arr
         logs, masses = (xp.where(counted, part, -math.inf) for part in (logs, masses))
     hits = xp.sum(be.asarray(logs > -math.inf))
     logs = logs - be.clip(xp.max(logs), -be.huge, be.huge)
-    power = _largest_power(be, logs, be.clip(hits / 3, 0.0, rows * _EFFECTIVE_SHARE))
+    power = largest_power(be, logs, be.clip(hits / 3, 0.0, rows * _EFFECTIVE_SHARE))
     weights = xp.exp(power * logs)
     power = xp.where(guided | (hits < max(rows * _FEW_HITS, 4)), 0.0, power)
     return weights / (xp.sum(weights) + be.tiny), power, log_sum_exp(be, masses, 0) - math.log(rows)
-
-
-def _largest_power(be: Backend, logs: Array, wanted: Array) -> Array:
-    """The largest power, up to 1, of the weights exp(`logs`) that leaves `wanted` effective points."""
-
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        enough = is_enough((low + high) / 2)
-        return be.xp.where(enough, (low + high) / 2, low), be.xp.where(enough, high, (low + high) / 2)
-
-    def is_enough(exponent: Array) -> Array:
-        weights = be.xp.exp(2**exponent * logs)
-        return be.xp.sum(weights) ** 2 >= wanted * be.dot(weights, weights)
-
-    low = be.repeat(halve, (be.asarray(-64.0), be.asarray(0.0)), 9)[0]
-    return be.xp.where(is_enough(be.asarray(0.0)), 1.0, 2**low)

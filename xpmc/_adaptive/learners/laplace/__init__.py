@@ -1,0 +1,1 @@
+"""Heavy-tailed proposals from the modes of f and its curvature there."""

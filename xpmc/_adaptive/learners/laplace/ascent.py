@@ -1,0 +1,159 @@
+"""Climb to modes by quasi-Newton steps, from several starts at once, and measure the curvature there.
+
+Each climber keeps a *frame*, whose columns are about one standard deviation long. Differences are taken along them, so
+they suit any scale of f, survive float32, and see past a kink. The frame follows Coope's (1989) form of BFGS.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from xpmc._backends import Array, Backend, Record, compiled
+from ...pilot.basins import Sites, look_at
+from ...pilot.observer import Pilot
+
+_SPACING = 0.5  # of a column; the curvature that matters is that over the peak's width, and not at its very tip
+_FIRST_WIDTH = 0.1  # in normal scores; the first differences correct it
+_LADDER = (1 / 4, 1.0, 3.0)  # times Newton's step, which is too long on a flat flank and too short on a steep one
+_LONGEST = 3.0  # in normal scores; the curvature at one point says little about f further away
+_WALL = 2.0  # a neighbour at which f is 0 counts as lower by this much in the log, which shortens its column
+_SETTLED = 0.02  # in the log; a smaller gain moves the mode by under a fifth of its width
+_SHORTEST_REACH = 1e-3  # of Newton's step; if even that gains nothing, the climber is on a kink or an edge
+_FLATTEST = 0.1  # the least curvature in a frame's units, which keeps a saddle or a ridge from looking endless
+
+
+class Climbers(Record):
+    z: Array
+    """(count, dimension)."""
+    heights: Array
+    frames: Array
+    """(count, dimension, dimension)."""
+    slopes: Array
+    """Along the columns, where the last step began."""
+    steps: Array
+    """The last step, in units of the columns."""
+    reach: Array
+    """The share of Newton's step to try next."""
+    is_done: Array
+
+    @classmethod
+    def at(cls, be: Backend, starts: Sites) -> Self:
+        z, eye = starts.z.T, be.xp.eye(starts.z.shape[0], dtype=be.dtype, device=be.device)
+        frames, ones = _FIRST_WIDTH * eye + 0 * z[..., None], be.xp.ones_like(starts.heights)
+        return cls(z=z, heights=starts.heights, frames=frames, slopes=0 * z, steps=0 * z, reach=ones, is_done=ones < 0)
+
+    def taken(self, be: Backend, places: Any) -> Self:
+        return self._replace(**{name: be.xp.take(part, be.integers(places), axis=0) for name, part in vars(self).items()})
+
+    def joined(self, be: Backend, other: Self) -> Self:
+        return self._replace(**{name: be.xp.concat([part, getattr(other, name)]) for name, part in vars(self).items()})
+
+
+def step_cost(dimension: int) -> int:
+    return 2 * dimension + len(_LADDER)
+
+
+def curvature_cost(dimension: int) -> int:
+    return dimension * (dimension + 1)
+
+
+def stepped(pilot: Pilot, climbers: Climbers) -> Climbers:
+    be = pilot.be
+    climbers, ladder = _newton(be, climbers, _heights(pilot, _neighbours(be, climbers)))
+    return _moved(be, climbers, ladder, _heights(pilot, ladder))
+
+
+def _heights(pilot: Pilot, z: Array) -> Array:
+    """For points (count, dimension, each)."""
+    xp, (count, dimension, _) = pilot.be.xp, z.shape
+    return xp.reshape(look_at(pilot, xp.reshape(xp.permute_dims(z, (1, 0, 2)), (dimension, -1))).heights, (count, -1))
+
+
+@compiled
+def _neighbours(be: Backend, climbers: Climbers) -> Array:
+    return _both_ways(be, climbers.z, climbers.frames)
+
+
+def _both_ways(be: Backend, z: Array, directions: Array) -> Array:
+    return z[..., None] + _SPACING * be.xp.concat([directions, -directions], axis=-1)
+
+
+def _differences(be: Backend, heights: Array, beside: Array) -> tuple[Array, Array]:
+    """The slopes and the curvatures, from the heights at `_both_ways`."""
+    rises, most = be.xp.reshape(beside, (beside.shape[0], 2, -1)) - heights[:, None, None], be.huge**0.2
+    rises = be.xp.where(be.xp.isfinite(rises), be.clip(rises, -most, most), -_WALL)
+    return (rises[:, 0, :] - rises[:, 1, :]) / (2 * _SPACING), -(rises[:, 0, :] + rises[:, 1, :]) / _SPACING**2
+
+
+@compiled
+def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, Array]:
+    """The climbers with the frames that the heights `beside` them show, and points along their Newton steps."""
+    xp, frames, (slopes, curvatures) = be.xp, climbers.frames, _differences(be, climbers.heights, beside)
+    # No column grows longer than the distribution's own spread, or so short that floats cannot take its step.
+    lengths = xp.sum(frames * frames, axis=1)
+    scales = be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
+    frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
+    slopes, squares, bend = slopes * scales, be.dot(step, step)[:, None], be.dot(step, change)[:, None]
+    # Powell's damping keeps the frame sound where f is not concave.
+    is_flat = bend < _FLATTEST * squares
+    share = xp.where(is_flat, (1 - _FLATTEST) * squares / xp.where(is_flat, squares - bend, 1.0), 1.0)
+    change = share * change + (1 - share) * step
+    bend = xp.where(squares > 0, be.dot(step, change)[:, None], 1.0)
+    turn = step / xp.sqrt(xp.where(squares > 0, squares * bend, 1.0)) - change / bend
+    frames = frames + be.dot(frames, step[:, None, :])[..., None] * turn[:, None, :]
+    slopes = slopes + turn * be.dot(step, slopes)[:, None]
+    move = be.dot(frames, slopes[:, None, :])
+    reach = xp.minimum(climbers.reach, _LONGEST / (xp.max(xp.abs(move), axis=1) + be.tiny))
+    # A frame that has just changed much says little about the gain that is left.
+    is_steady = xp.all(xp.abs(xp.log(scales)) < 0.5, axis=1)
+    is_done = (is_steady & (be.dot(slopes, slopes) < 2 * _SETTLED)) | (climbers.reach < _SHORTEST_REACH)
+    ladder = climbers.z[..., None] + (move * reach[:, None])[..., None] * be.asarray(_LADDER)
+    return climbers._replace(frames=frames, slopes=slopes, steps=slopes * reach[:, None], is_done=is_done), ladder
+
+
+@compiled
+def _moved(be: Backend, climbers: Climbers, ladder: Array, heights: Array) -> Climbers:
+    xp, top = be.xp, be.xp.max(heights, axis=1)
+    is_best = be.asarray((heights == top[:, None]) & (heights > climbers.heights[:, None]))
+    is_best = is_best / be.clip(xp.sum(is_best, axis=1, keepdims=True), 1.0, math.inf)
+    rung = be.dot(is_best, be.asarray(_LADDER))
+    return climbers._replace(
+        z=xp.where(rung[:, None] > 0, be.dot(ladder, is_best[:, None, :]), climbers.z),
+        heights=xp.maximum(top, climbers.heights),
+        steps=climbers.steps * rung[:, None],
+        reach=xp.where(rung > 0, be.clip(2 * rung * climbers.reach, 0.0, 1.0), climbers.reach * _LADDER[0] ** 2),
+    )
+
+
+def curvatures_at(pilot: Pilot, modes: Climbers) -> tuple[Array, Array]:
+    """The means and the frames of the normal densities that fit f there, from all its second differences."""
+    be, xp, (count, dimension) = pilot.be, pilot.be.xp, modes.z.shape
+    left, right = np.triu_indices(dimension)
+    halves = be.asarray(np.where(left == right, 0.5, 0.5**0.5))
+    most, parts = len(left) if pilot.traced else max(pilot.size // (2 * count), dimension), []
+    for start in range(0, len(left), most):
+        some = slice(start, min(start + most, len(left)))
+        ends = (xp.take(modes.frames, be.integers(side[some]), axis=2) for side in (left, right))
+        directions = sum(ends) * halves[some]
+        parts.append(_differences(be, modes.heights, _heights(pilot, _both_ways(be, modes.z, directions))))
+    slopes, curvatures = (xp.concat(list(each), axis=1) for each in zip(*parts, strict=True))
+    return _fitted(be, modes, slopes, curvatures)
+
+
+@compiled
+def _fitted(be: Backend, modes: Climbers, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+    """From the differences along each column, and along the diagonal between each pair."""
+    xp, (count, dimension) = be.xp, modes.z.shape
+    places = np.zeros((dimension, dimension), int)
+    places[np.triu_indices(dimension)] = np.arange(curvatures.shape[1])
+    slopes, own = (xp.take(part, be.integers(places.diagonal()), axis=1) for part in (slopes, curvatures))
+    pairs = xp.reshape(xp.take(curvatures, be.integers(np.maximum(places, places.T).ravel()), axis=1), modes.frames.shape)
+    eye = xp.eye(dimension, dtype=be.dtype, device=be.device)
+    hessians = pairs - (1 - eye) * (own[:, :, None] + own[:, None, :]) / 2
+    values, vectors = (own, 1 + 0 * hessians) if dimension == 1 else xp.linalg.eigh(hessians)
+    change = vectors / xp.sqrt(be.clip(values, _FLATTEST, math.inf))[:, None, :]
+    frames, slopes = be.matmul(modes.frames, change), be.dot(xp.matrix_transpose(change), slopes[:, None, :])
+    # One more Newton step, which no evaluation checks, so it goes at most a typical radius.
+    slopes = slopes / be.clip(xp.sqrt(be.dot(slopes, slopes) / dimension), 1.0, math.inf)[:, None]
+    return modes.z + be.dot(frames, slopes[:, None, :]), frames

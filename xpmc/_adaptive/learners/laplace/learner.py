@@ -1,0 +1,127 @@
+"""Laplace's method as a proposal: find the modes and their curvature, and then correct the fit on weighted points."""
+
+import math
+
+from xpmc._backends import Array, Backend, compiled
+from xpmc._statistics.checks.verdict import Check
+from ...pilot.basins import Sites, sites_in
+from ...pilot.importance import WeightedSample, mass_share, sample_under
+from ...pilot.observer import Pilot
+from ...pilot.protocols import Candidate, Learner
+from ...pilot.rounds import Round
+from ...pilot.sizes import BRIEF_PILOT
+from ...pilot.spectra import beyond_chance
+from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
+from ...survey import Survey
+from .ascent import Climbers, curvature_cost, curvatures_at, step_cost, stepped
+from .ellipsoids import Ellipsoids
+from .restarts import MOST_MODES, climbed, material, most_steps, with_other_modes
+
+_PAYS = 0.2  # it sends every point through normal scores and a matrix product
+_FEWEST_STEPS = 3  # a peak that is nearly normal takes so many
+_TRACED_STEPS = 5  # and two more for each dimension, as a trace takes every step
+_EVEN, _UNEVEN = 0.8, 1 / 8  # shares of the points that carry the mass: where a fit is done, and where it has failed
+_MOST_ROUNDS, _GAIN = 5, 1.15  # of corrections, each of which must raise that share by this factor
+_LEAST_ROWS = 128  # a smaller round cannot correct a fit
+_EFFECTIVE_SHARE = 1 / 4  # of a round's points stay effective after tempering, so that the correction is steady
+
+
+def least_evaluations(dimension: int) -> int:
+    return _FEWEST_STEPS * step_cost(dimension) + curvature_cost(dimension)
+
+
+class LaplaceLearner(Learner):
+    tag, kind, traceable = Ellipsoids.tag, "transform", False  # a trace cannot look for other modes
+
+    def least_budget(self, dimension: int) -> int:
+        return max(BRIEF_PILOT.least_budget(dimension), 2 * least_evaluations(dimension))
+
+    def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
+        be, dimension, is_small = pilot.be, pilot.dimension, pilot.size < _LEAST_ROWS
+        reserve = curvature_cost(dimension) + (0 if is_small and pilot.required else pilot.size)
+        if pilot.spare - reserve < _FEWEST_STEPS * step_cost(dimension):
+            return "too few evaluations were left to find the curvature"
+        plain = sites_in(be, pilot.baseline)
+        if be.holds(plain.hits(be) == 0):
+            return "f is 0 at every point of the first look"
+        mode = _first_mode(pilot, _highest(be, plain), reserve)
+        if not (pilot.required or be.holds(mode.is_done[0])):
+            return "the climb did not end at a mode"
+        stage = _around(be, *curvatures_at(pilot, mode), mode.heights)
+        if is_small and pilot.required:
+            return Candidate(stage, pilot.baseline, _PAYS)
+        stage, trial = _corrected(pilot, stage, pilot.spare // 2)
+        if pilot.traced:
+            return Candidate(stage, trial, _PAYS)
+        # If the fit fails even around this mode, others like it would not help.
+        doubt = not pilot.required and be.holds(mass_share(be, trial.observation) < _UNEVEN)
+        if not doubt and pilot.spare > 2 * pilot.size:
+            modes, doubt = with_other_modes(pilot, mode, survey.scouts or plain, pilot.size + curvature_cost(dimension))
+            if (places := material(modes)[:MOST_MODES]).any() and not (doubt and not pilot.required):
+                modes = modes.taken(be, places[: max((pilot.spare - pilot.size) // curvature_cost(dimension), 1)])
+                stage, trial = _corrected(pilot, _around(be, *curvatures_at(pilot, modes), modes.heights), 0, 1)
+        else:
+            doubt = True
+        checks = {"unsearched": Check(doubt & pilot.baseline.peaked_outputs())}
+        return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(be, trial, stage))
+
+
+@compiled
+def _highest(be: Backend, sites: Sites) -> Sites:
+    return Sites(z=be.at_largest(sites.heights, sites.z.T)[:, None], heights=be.xp.max(sites.heights, keepdims=True))
+
+
+def _first_mode(pilot: Pilot, start: Sites, reserve: int) -> Climbers:
+    if not pilot.traced:
+        return climbed(pilot, start, reserve)
+    dimension = pilot.dimension
+    count = min((pilot.spare - reserve) // step_cost(dimension), _TRACED_STEPS + 2 * dimension, most_steps(dimension))
+    return pilot.repeat(lambda _, climbers: stepped(pilot, climbers), Climbers.at(pilot.be, start), 0, count)
+
+
+@compiled
+def _around(be: Backend, means: Array, frames: Array, heights: Array) -> Ellipsoids:
+    stage = Ellipsoids.of(be, means, frames, be.xp.ones_like(heights))
+    return _with_masses(be, stage, heights + be.xp.sum(be.xp.log(stage.widths), axis=1))
+
+
+def _with_masses(be: Backend, stage: Ellipsoids, logs: Array) -> Ellipsoids:
+    """A small mode gets more points than its mass, which is known least well."""
+    if logs.shape[0] == 1:
+        return stage
+    shares = bounded_exp(be, 0.75 * (logs - be.xp.max(logs))) + 1e-3
+    return stage._replace(shares=shares / be.xp.sum(shares))
+
+
+def _corrected(pilot: Pilot, stage: Ellipsoids, reserve: int, turn: int = 0) -> tuple[Ellipsoids, Round]:
+    """With its trial. Corrections go on while they even out the weights, and leave `reserve` evaluations."""
+    be, share = pilot.be, 0.0
+    for index in range(_MOST_ROUNDS):
+        trial = pilot.round(pilot.other_net(turn * _MOST_ROUNDS + index, pilot.size, purpose=6), stage)
+        if pilot.traced or index == _MOST_ROUNDS - 1 or pilot.spare - reserve < pilot.size:
+            break
+        before, share = share, float(mass_share(be, trial.observation))
+        if not before * _GAIN < share < _EVEN:
+            break
+        stage = _refitted(be, stage, sample_under(be, trial, stage))
+    return stage, trial
+
+
+def _refitted(be: Backend, stage: Ellipsoids, sample: WeightedSample) -> Ellipsoids:
+    """Move each component to the weighted points near it, but only along directions that stand out of their noise."""
+    xp, logs, y = be.xp, sample.seen.log_mass(), stage.whitened(be, sample.points.values)
+    logs, parts, (dimension, rows) = logs - xp.max(logs), stage.log_parts(be, y), y.shape[1:]
+    power = largest_power(be, logs, be.clip(xp.sum(be.asarray(logs > -math.inf)) / 3, 0.0, rows * _EFFECTIVE_SHARE))
+    weights = xp.exp(power * logs + parts - log_sum_exp(be, parts, 0))
+    masses = xp.sum(weights, axis=1, keepdims=True) + be.tiny
+    weights = weights / masses
+    noise = dimension * (be.dot(weights, weights)[:, None] + 1 / rows)
+    shifts = be.dot(y, weights[:, None, :])
+    y = y - shifts[..., None]
+    values, vectors = xp.linalg.eigh((y * weights[:, None, :]) @ xp.matrix_transpose(y))
+    apart = xp.log(be.clip(values, be.eps, math.inf))
+    apart = apart * beyond_chance(be, apart, xp.sqrt(noise))
+    shifts = shifts * be.clip(1 - noise / (be.dot(shifts, shifts)[:, None] + be.tiny), 0.0, 1.0)
+    frames = stage.frames @ (vectors * xp.exp(apart / 2)[:, None, :])
+    moved = Ellipsoids.of(be, stage.means + be.dot(stage.frames, shifts[:, None, :]), frames, stage.shares)
+    return _with_masses(be, moved, xp.log(masses[:, 0]))

@@ -1,0 +1,1 @@
+"""A triangular map for funnels and curved ridges, trained by sequential Monte Carlo."""
