@@ -95,12 +95,12 @@ POLICY = [
     Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
     Row(learner=RidgeLearner(), unless=(UNTRACED, IN_A_PLANE, _beyond(64), FLOAT32, NOT_SCALAR), offer=_offer_ridge),
     Row(learner=LaplaceLearner(), unless=(STACKED, NO_SLOPE), offer=offer_laplace),
-    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
     Row(
         learner=TransportLearner(),
         unless=(STACKED, NO_SLOPE, FEW_AXES, _beyond(MOST_TRANSPORTED_DIMENSIONS)),
         offer=offer_transport,
     ),
+    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
 ]
 
 

@@ -8,82 +8,108 @@ import numpy as np
 
 from xpmc._backends import Array, Backend
 from ...pilot.spectra import denoised
+from ...pilot.weights import resampled
 from .regression import Regression
-from .triangular_map import KNOTS, TriangularMap, capped, features, through_knots
+from .triangular_map import BENDS, KNOTS, TriangularMap, capped, features
 
 _MOST_LEADING = 6  # the features grow as the square of their number
-_SUSPECTS = 2  # for the next leading coordinate; each costs a whole fit
-_LEAST_GAIN = 0.03  # in the mean log density; less would change the weights' variance by under a tenth
-_NOISE_GAIN = 2.0  # times dimension/count; about what one more leading coordinate gains from noise alone
-_LEAST_SLOPE = 0.05  # between quantiles; particles that repeat could make it 0
+_SUSPECTS = 3  # for the next leading coordinate; each costs a whole fit
+_LEAST_GAIN = 0.01  # in the mean log density; less would change the weights' variance by under a tenth
+_FAR_OFF = 5.0  # in the log density; one particle that a fit gets more wrong must not decide between fits
+_REACH = 2.5  # times the slope nearer in, for the outer few percent of a leading coordinate
+_LEAST_GAP = 0.01  # of the quantiles' range, between any two; particles that repeat could make it 0
+_CHOOSING_ROWS, _CHOOSING_EACH = 2048, 64  # so many particles, in all and for each dimension, show which coordinates lead
+_RANGE, _FAR = 2.5, 30.0  # in the log scale: beyond the first, a few particles would decide the means; and then overflow
 
 
 class Fit(NamedTuple):
     stage: TriangularMap
     leading: tuple[int, ...]
-    score: float
-    """The mean log density of the particles, up to a constant."""
     suspects: list[int]
     """The other coordinates that seem most to shape the rest."""
 
+    def extended(self) -> list[tuple[int, ...]]:
+        return [(*self.leading, suspect) for suspect in self.suspects]
+
 
 class Fitter:
-    """For particles `z` (dimension, rows), with `weights` that sum to 1. Those that share a past lie side by side."""
+    """For particles `z` (dimension, rows), with `weights`. Those that share a past lie side by side."""
 
     def __init__(self, be: Backend, z: Array, weights: Array) -> None:
-        self.be, self.z, self.weights = be, z, weights
-        self.count = _effective_count(z, weights)
+        self.be, self.z, self.weights = be, np.ascontiguousarray(z), weights / weights.sum()
+        self.count = _effective_count(self.z, self.weights)
 
-    def best(self, earlier: Sequence[int] = ()) -> Fit:
-        """It adds leading coordinates to the `earlier` ones, while each makes the particles clearly more likely."""
-        fit, dimension = self.fit(earlier), len(self.z)
+    def best(self) -> Fit:
+        """It adds leading coordinates while each makes half of the particles clearly more likely, by the other half."""
+        dimension, rows = len(self.z), min(max(_CHOOSING_ROWS, _CHOOSING_EACH * len(self.z)), len(self.weights))
+        few = resampled(self.be, self.z, self.weights, rows)
+        half, held = Fitter(self.be, few[:, : rows // 2], np.ones(rows // 2)), few[:, rows // 2 :]
+
+        def tried(leading: Sequence[int]) -> tuple[Fit, Array]:
+            fit = half.fit(leading)
+            return fit, -fit.stage.log_weight_at(self.be, held)
+
+        fit, logs = tried(())
         while len(fit.leading) < min(_MOST_LEADING, dimension - 1):
-            larger = max((self.fit((*fit.leading, j)) for j in fit.suspects), key=lambda each: each.score)
-            if fit.leading and not larger.score > fit.score + _LEAST_GAIN + _NOISE_GAIN * dimension / self.count:
+            trials = ((new, np.clip(own - logs, -_FAR_OFF, _FAR_OFF), own) for new, own in map(tried, fit.extended()))
+            larger, gains, own = max(trials, key=lambda trial: trial[1].mean())
+            if fit.leading and not gains.mean() > _LEAST_GAIN + gains.std() / math.sqrt(half.count):
                 break
-            fit = larger
-        return fit
+            fit, logs = larger, own
+        return self.fit(fit.leading)
 
     def fit(self, leading: Sequence[int]) -> Fit:
         be, weights, count = self.be, self.weights, len(leading)
         order = np.array([*leading, *(j for j in range(len(self.z)) if j not in leading)])
-        z, scores, score = self.z[order], self.z[:0], 0.0
-        quantiles, rows = np.zeros((count, len(KNOTS))), []
-        for j in range(count):
-            *row, standard, log_scale = self._standardized(features(be, scores), z[j : j + 1])
-            quantiles[j] = _quantiles(be, standard[0], weights)
-            own, log_slope = through_knots(be, standard, quantiles[j : j + 1], np.array([KNOTS]))
-            scores, score = np.concatenate([scores, own]), score + (log_slope - own * own / 2)[0] @ weights - log_scale
-            rows.append(row)
-        basis = features(be, scores)
-        *row, standard, log_scale = self._standardized(basis, z[count:])
+        z = self.z[order]
+        bends = np.reshape([quantiles_of(be, own, weights, BENDS) for own in z[:count]], (count, len(BENDS)))
+        blocks = [self._block(z[:j], bends[:j], z[j : j + 1 if j < count else None]) for j in range(count + 1)]
+        quantiles = np.reshape([_shape(be, own[0], weights) for _, own in blocks[:-1]], (count, len(KNOTS)))
+        standard, singles = blocks[-1][1], features(be, z[:count], bends)[0]
         variances, axes = np.linalg.eigh((standard * weights) @ standard.T)
-        along, variances = axes.T @ standard, np.maximum(variances, np.finfo(float).eps)
-        log_widths = Regression(basis, weights, self.count).log_scales(along)
+        along, variances = axes.T @ standard, np.maximum(variances, be.eps)
+        log_widths = Regression(singles, weights, self.count).log_scales(along)
         log_widths[:, 0] += np.log(denoised(be, variances[None], np.array([[self.count]]))[0][0] / variances) / 2
-        widths = log_widths @ basis
-        along *= np.exp(-widths)
-        score -= log_scale + np.sum(widths + along * along / 2, axis=0) @ weights
-        means, log_scales = (
-            np.concatenate([np.pad(each, ((0, 0), (0, len(basis) - each.shape[1]))) for each in part])
-            for part in zip(*rows, row, strict=True)
+        centers, lines, means, log_scales = map(_stacked, zip(*(fields for fields, _ in blocks), strict=True))
+        stage = TriangularMap(
+            order=order.astype(float),
+            bends=bends,
+            quantiles=quantiles,
+            centers=centers[:, 0],
+            lines=lines,
+            means=means,
+            log_scales=log_scales,
+            axes=axes,
+            log_widths=log_widths,
         )
-        fields = {"means": means, "log_scales": log_scales, "axes": axes, "log_widths": log_widths}
-        stage = TriangularMap(order=order.astype(float), quantiles=quantiles, **fields)
-        suspects = order[count:][np.argsort(-_influence(standard, along, axes, variances, scores, weights))[:_SUSPECTS]]
-        return Fit(stage, tuple(leading), float(score), suspects.tolist())
+        along *= np.exp(-np.clip(log_widths @ singles, math.log(be.eps), None))
+        influence = _influence(standard, along, axes, variances, [own[0] for _, own in blocks[:-1]], weights)
+        return Fit(stage, tuple(leading), order[count:][np.argsort(-influence)[:_SUSPECTS]].tolist())
 
-    def _standardized(self, basis: Array, z: Array) -> tuple[Array, Array, Array, float]:
-        """The coefficients of the means and of the log scales, the residuals in those scales, and their mean log."""
-        plain = Regression(basis, self.weights, self.count)
-        rough = plain.log_scales(z - plain.means(z) @ basis)
-        # In a funnel's neck the mean must be known most closely.
-        logs = -2 * rough.mean(axis=0) @ basis
-        precisions = self.weights * np.exp(np.clip(logs - logs @ self.weights, -3.0, 3.0))
-        means = Regression(basis, precisions / precisions.sum(), self.count).means(z)
-        log_scales = plain.log_scales(residuals := z - means @ basis)
-        scales = capped(self.be, log_scales @ basis)
-        return means, log_scales, residuals * np.exp(-scales), float(scales.sum(axis=0) @ self.weights)
+    def _block(self, leading: Array, bends: Array, z: Array) -> tuple[list[Array], Array]:
+        """For the coordinates `z`, their centers, lines, means and log scales; and their standardised residuals."""
+        singles, products = features(self.be, leading, bends)
+        of_scales = Regression(singles, self.weights, self.count)
+        residuals = z - Regression(products, self.weights, self.count).means(z) @ products
+        squares = residuals * residuals
+        typical = np.sqrt(np.mean(squares / (squares @ self.weights + 1e-300)[:, None], axis=0, keepdims=True))
+        scales = of_scales.log_scales(typical) @ singles
+        for is_last in (False, True):
+            if is_last:
+                scales = capped(self.be, (log_scales := of_scales.log_scales(residuals)) @ singles)
+            logs = scales.mean(axis=0)
+            # In a funnel's neck the mean must be known most closely.
+            precisions = self.weights * np.exp(-2 * np.clip(logs - (middle := logs @ self.weights), -_RANGE, _RANGE))
+            basis = np.concatenate([singles[:1], leading, products * np.exp(np.clip(logs - middle, -_FAR, _FAR))])
+            means = Regression(basis, precisions / precisions.sum(), self.count).means(z)
+            residuals = z - means @ basis
+        centers, lines, means = np.split(means, [1, 1 + len(leading)], axis=1)
+        return [centers, lines, means * math.exp(-middle), log_scales], residuals * np.exp(-scales)
+
+
+def _stacked(blocks: Sequence[Array]) -> Array:
+    """With zeros for the features that the earlier ones lack."""
+    return np.concatenate([np.pad(block, ((0, 0), (0, blocks[-1].shape[1] - block.shape[1]))) for block in blocks])
 
 
 def _effective_count(z: Array, weights: Array) -> float:
@@ -91,18 +117,26 @@ def _effective_count(z: Array, weights: Array) -> float:
     centered = z - (z @ weights)[:, None]
     values, vectors = np.linalg.eigh((centered * weights) @ centered.T)
     white = vectors.T @ centered / np.sqrt(np.maximum(values, np.finfo(float).eps * values[-1] + 1e-300))[:, None]
+    white *= np.sqrt(len(z) / (np.sum(white * white, axis=0) + 1e-300))  # or a funnel's long tails would count as noise
     is_first = np.cumsum(weights) < 0.5
     gap = (white * np.where(is_first, weights, -weights)) @ white.T
-    return float(np.clip(len(z) * (len(z) + 1) / (np.sum(gap * gap) + 1e-300), 1.0, 1 / (weights @ weights) + 1))
+    return float(np.clip(len(z) * (len(z) - 1) / (np.sum(gap * gap) + 1e-300), 1.0, 1 / (weights @ weights) + 1))
 
 
-def _quantiles(be: Backend, values: Array, weights: Array) -> Array:
+def quantiles_of(be: Backend, values: Array, weights: Array, scores: Sequence[float]) -> Array:
     order = np.argsort(values)
-    found = np.interp(be.special("ndtr", np.array(KNOTS)), np.cumsum(weights[order]), values[order])
-    return found[0] + np.r_[0, np.cumsum(np.maximum(np.diff(found), _LEAST_SLOPE * np.diff(KNOTS)))]
+    found = np.interp(be.special("ndtr", np.array(scores)), np.cumsum(weights[order]), values[order])
+    return found[0] + np.r_[0, np.cumsum(np.maximum(np.diff(found), _LEAST_GAP * np.ptp(found) + be.eps))]
 
 
-def _influence(standard: Array, along: Array, axes: Array, variances: Array, leading: Array, weights: Array) -> Array:
+def _shape(be: Backend, residuals: Array, weights: Array) -> Array:
+    """Its quantiles at the `KNOTS`. The particles may not have reached the ends yet, so those are set far out."""
+    inner = quantiles_of(be, residuals, weights, KNOTS[1:-1])
+    slopes, half = np.diff(inner) / np.diff(KNOTS[1:-1]), len(inner) // 2
+    return np.r_[inner[0] - _REACH * slopes[:half].max(), inner, inner[-1] + _REACH * slopes[half:].max()]
+
+
+def _influence(standard: Array, along: Array, axes: Array, variances: Array, leading: list[Array], weights: Array) -> Array:
     """For each of the other coordinates, how much it changes the rest's scales, or bends their means.
 
     Each is tested on its residual given all the others, in which a thin direction shows.

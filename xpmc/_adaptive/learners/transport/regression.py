@@ -8,6 +8,7 @@ from xpmc._backends import Array
 
 _SCORING_STEPS = 3  # from a fit to the logs, so many bring a scale within its noise
 _LARGEST_SQUARE = 12.0  # times the variance; a particle further out would steer the whole step
+_LOG_RANGE = 40.0  # a point of no weight may lie where the fitted variance would overflow
 _RIDGE = 1e-4  # of a feature's variance; particles that repeat can leave the features dependent
 
 
@@ -49,12 +50,15 @@ class Regression:
         root = np.linalg.cholesky(spread + np.diag(floor))
         return self._in_basis(constants, root @ self._shrunk(np.linalg.solve(root, loads)))
 
+    def _over_variances(self, squares: Array, loads: Array) -> Array:
+        return squares * np.exp(np.clip(-2 * loads @ self._units, -_LOG_RANGE, _LOG_RANGE))
+
     def log_scales(self, residuals: Array) -> Array:
         """(outputs, F), by Fisher's scoring for normal residuals."""
         squares = residuals * residuals + np.finfo(float).tiny ** 0.5
         loads = np.log(squares + 0.01 * (squares @ self.weights)[:, None]) @ self._duals / 2
         for _ in range(_SCORING_STEPS if loads.size else 0):
-            ratios = squares * np.exp(-2 * loads @ self._units)
+            ratios = self._over_variances(squares, loads)
             loads += np.minimum(ratios / (ratios @ self.weights)[:, None], _LARGEST_SQUARE) @ self._duals / 2
         loads = self._shrunk(math.sqrt(2) * loads) / math.sqrt(2)
-        return self._in_basis(np.log((squares * np.exp(-2 * loads @ self._units)) @ self.weights) / 2, loads)
+        return self._in_basis(np.log((self._over_variances(squares, loads)) @ self.weights) / 2, loads)

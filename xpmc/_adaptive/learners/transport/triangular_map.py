@@ -14,21 +14,24 @@ from ...pilot.radial import stretched, unstretched
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import in_chunks
 
-KNOTS = (-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2)  # normal scores, whose quantiles give a leading coordinate its shape
-_BENDS = (-1.3, 0.0, 1.3)  # where a function of a leading coordinate may change its slope
-_FURTHEST = 4.0  # in normal scores; no particle lies further out, so the fitted functions are held constant there
+KNOTS = (-3.0, -2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0, 3.0)  # normal scores, whose quantiles give a leading coordinate its shape
+BENDS = (-1.5, -0.1, 1.3)  # those at whose quantiles a function of that coordinate may change its slope
 _WIDEST = 2.0  # times the distribution's own spread; a larger scale could come only from extrapolation
 
 
-def features(be: Backend, leading: Array) -> Array:
-    """(F, rows): smooth functions of the `leading` scores (count, rows). Those of the first j of them come first."""
-    xp, y = be.xp, be.clip(leading, -_FURTHEST, _FURTHEST)
-    bent = xp.sqrt((y[:, None, :] - be.asarray(_BENDS)[:, None]) ** 2 + 0.5)
-    rows = [be.full((1, y.shape[1]), 1.0)]
-    for j in range(y.shape[0]):
-        own, middle = y[j : j + 1, :], bent[:, len(_BENDS) // 2, :]
-        rows += [own, bent[j, ...], y[:j, :] * own, middle[:j, :] * own, y[:j, :] * middle[j, :]]
-    return xp.concat(rows, axis=0)
+def features(be: Backend, leading: Array, bends: Array) -> tuple[Array, Array]:
+    """Functions of the `leading` coordinates (count, rows): a constant and those of one each; and these with products.
+
+    In both, those of the first j coordinates come first. Each is nearly straight beyond its `bends` (count, B).
+    """
+    xp, middle = be.xp, len(BENDS) // 2
+    apart = (leading[:, None, :] - bends[..., None]) * (3 / (bends[:, -1] - bends[:, 0]))[:, None, None]
+    own = xp.concat([apart[:, middle : middle + 1, :], xp.sqrt(apart * apart + 0.5)], axis=1)
+    ones, rows = be.full((1, leading.shape[1]), 1.0), []
+    for j in range(leading.shape[0]):
+        earlier = xp.reshape(own[:j, ...], (j * own.shape[1], own.shape[2]))
+        rows += [own[j, ...], earlier * own[j, 0, :], own[:j, 0, :] * own[j, 1 + middle, :]]
+    return xp.concat([ones, *rows[::3]], axis=0), xp.concat([ones, *rows], axis=0)
 
 
 def through_knots(be: Backend, x: Array, knots: Array, images: Array) -> tuple[Array, Array]:
@@ -45,7 +48,10 @@ def capped(be: Backend, log_scales: Array) -> Array:
 
 
 class TriangularMap(Stage):
-    """Its matrices have a row for each coordinate, in `order`, and a column for each of the `features`."""
+    """Its matrices have a row for each coordinate, in `order`, and a column for each of the `features`.
+
+    The means read those with products, and the scales those without.
+    """
 
     tag: ClassVar[str] = "transport"
     method: ClassVar[str] = "tempered"
@@ -53,9 +59,15 @@ class TriangularMap(Stage):
     weight: ClassVar[Weight] = "log"
     order: Array
     """The coordinates, with the leading ones first."""
+    bends: Array
+    """(leading, B)."""
     quantiles: Array
     """(leading, knots), of their standardised residuals."""
+    lines: Array
+    """(dimension, leading). The part of the means that is linear in the leading coordinates."""
+    centers: Array
     means: Array
+    """The rest of them, in units of the typical scale. In a funnel's neck, their errors then shrink with it."""
     log_scales: Array
     axes: Array
     """Orthogonal, for the standardised residuals of the others."""
@@ -69,45 +81,50 @@ class TriangularMap(Stage):
         return own._replace(axes=1.5 * own.axes - 0.5 * be.matmul(own.axes, be.matmul(own.axes.T, own.axes)))
 
     def coarsening(self, be: Backend) -> Array:
-        typical = features(be, be.full((self.quantiles.shape[0], 1), 0.0))
-        return be.clip(be.xp.max(be.xp.abs(self.means @ typical) / be.xp.exp(self.log_scales @ typical)), 1.0, be.huge)
+        means, scales, _ = self._given(be, self.bends[:, 1:2], slice(self.bends.shape[0], None))
+        return be.clip(be.xp.max(be.xp.abs(means) * be.xp.exp(-scales)), 1.0, be.huge)
 
-    def _given(self, be: Backend, leading: Array) -> tuple[Array, Array, Array]:
-        """The means, the log scales and the log widths."""
-        basis = features(be, leading)
-        widths = be.clip(be.matmul(self.log_widths, basis), math.log(be.eps), math.log(_WIDEST**2 * len(self.order)) / 2)
-        return be.matmul(self.means, basis), capped(be, be.matmul(self.log_scales, basis)), widths
+    def _given(self, be: Backend, leading: Array, rows: slice) -> tuple[Array, Array, Array]:
+        """The means and the log scales of those `rows`, which follow only the `leading`; and the scales' features."""
+        count = leading.shape[0]
+        singles, products = features(be, leading, self.bends[:count, :])
+        scales = capped(be, be.matmul(self.log_scales[rows, : singles.shape[0]], singles))
+        means = be.matmul(self.means[rows, : products.shape[0]], products * be.xp.exp(be.xp.mean(scales, axis=0)))
+        means = means + be.matmul(self.lines[rows, :count], leading) if count else means
+        return means + self.centers[rows, None], scales, singles
 
-    def _knots(self, be: Backend) -> Array:
-        return be.asarray(KNOTS) + 0 * self.quantiles
+    def _widths(self, be: Backend, singles: Array) -> Array:
+        widest = math.log(_WIDEST**2 * self.order.shape[0]) / 2
+        return be.clip(be.matmul(self.log_widths, singles), math.log(be.eps), widest)
 
     def apply(self, be: Backend, points: Array) -> tuple[Array, Array]:
         return in_chunks(be, lambda part: self._images(be, part), points, 1)
 
     def _images(self, be: Backend, x: Array) -> tuple[Array, Array]:
-        xp, count = be.xp, self.quantiles.shape[0]
+        xp, count, z = be.xp, self.quantiles.shape[0], x[:0, :]
         (leading, of_leading), (rest, of_rest) = stretched(be, x[:count, None, :]), stretched(be, x[count:, :])
-        means, scales, widths = self._given(be, leading[:, 0, :])
-        shaped, slopes = through_knots(be, leading[:, 0, :], self._knots(be), self.quantiles)
-        z = means + xp.exp(scales) * xp.concat([shaped, be.matmul(self.axes, xp.exp(widths) * rest)], axis=0)
-        log_weight = xp.sum(scales - z * z / 2, axis=0) + xp.sum(widths, axis=0) + xp.sum(slopes - of_leading, axis=0)
-        return xp.take(z, be.falling_order(-self.order), axis=0), log_weight - of_rest
+        shaped, slopes = through_knots(be, leading[:, 0, :], be.asarray(KNOTS)[None, :], self.quantiles)
+        log_weight = xp.sum(slopes - of_leading, axis=0) - of_rest
+        for j in range(count):
+            mean, scale, _ = self._given(be, z, slice(j, j + 1))
+            z, log_weight = xp.concat([z, mean + xp.exp(scale) * shaped[j, :]], axis=0), log_weight + scale[0, :]
+        means, scales, singles = self._given(be, z, slice(count, None))
+        widths = self._widths(be, singles)
+        z = xp.concat([z, means + xp.exp(scales) * be.matmul(self.axes, xp.exp(widths) * rest)], axis=0)
+        log_weight = log_weight + xp.sum(scales + widths, axis=0) - xp.sum(z * z, axis=0) / 2
+        return xp.take(z, be.falling_order(-self.order), axis=0), log_weight
 
     def invert(self, be: Backend, images: Array) -> tuple[Array, Array]:
         """The points that it takes to `images`, and their log weights."""
         xp, count, z = be.xp, self.quantiles.shape[0], be.xp.take(images, be.integers(self.order), axis=0)
-        leading, slopes, knots = z[:0, :], 0.0, self._knots(be)
-        for j in range(count):
-            basis, own = features(be, leading), slice(j, j + 1)
-            mean, scale = (be.matmul(part[own, : basis.shape[0]], basis) for part in (self.means, self.log_scales))
-            standard = (z[own, :] - mean) * xp.exp(-capped(be, scale))
-            score, slope = through_knots(be, standard, self.quantiles[own, :], knots[own, :])
-            leading, slopes = xp.concat([leading, score], axis=0), slopes - slope[0, :]
-        means, scales, widths = self._given(be, leading)
-        rest = be.matmul(self.axes.T, ((z - means) * xp.exp(-scales))[count:, :]) * xp.exp(-widths)
+        blocks = [self._given(be, z[:j, :], slice(j, j + 1 if j < count else None)) for j in range(count + 1)]
+        means, scales, singles = *(xp.concat([block[i] for block in blocks], axis=0) for i in (0, 1)), blocks[-1][2]
+        standard, widths = (z - means) * xp.exp(-scales), self._widths(be, singles)
+        leading, slopes = through_knots(be, standard[:count, :], self.quantiles, be.asarray(KNOTS)[None, :])
+        rest = be.matmul(self.axes.T, standard[count:, :]) * xp.exp(-widths)
         (leading, of_leading), (rest, of_rest) = unstretched(be, leading[:, None, :]), unstretched(be, rest)
-        log_weight = xp.sum(scales - z * z / 2, axis=0) + xp.sum(widths, axis=0) - xp.sum(of_leading, axis=0)
-        return xp.concat([leading[:, 0, :], rest], axis=0), log_weight + slopes - of_rest
+        log_weight = xp.sum(scales - z * z / 2, axis=0) + xp.sum(widths, axis=0) - xp.sum(of_leading + slopes, axis=0)
+        return xp.concat([leading[:, 0, :], rest], axis=0), log_weight - of_rest
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:
         return self.invert(be, images)[1]
