@@ -30,7 +30,8 @@ def _fitting(c: Contest) -> Candidate | None:
 def _unneeded(c: Contest) -> str | None:
     if c.survey.share >= VERY_SPARSE:
         return "f is not peaked enough to need it"
-    if c.survey.is_singular:
+    # A likelihood can grow along every ray from plain points, only because they are all so far from its peak.
+    if not (c.pilot.baseline.observation.log or c.pilot.baseline.ratio) and c.survey.is_singular:
         return "f is singular, so it has no mode"
     trials = (each.trial for each in c.candidates if is_transform(each.stage) and each.sample is None)
     if any(float(trial.share()) >= _EVEN_TERMS for trial in trials) and c.passes(c.leader()):

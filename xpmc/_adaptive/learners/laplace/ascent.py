@@ -44,7 +44,9 @@ class Climbers(Record):
         return cls(z=z, heights=starts.heights, frames=frames, slopes=0 * z, steps=0 * z, reach=ones, is_done=ones < 0)
 
     def taken(self, be: Backend, places: Any) -> Self:
-        return self._replace(**{name: be.xp.take(part, be.integers(places), axis=0) for name, part in vars(self).items()})
+        return self._replace(
+            **{name: be.xp.take(part, be.integers(places), axis=0) for name, part in vars(self).items()}
+        )
 
     def joined(self, be: Backend, other: Self) -> Self:
         return self._replace(**{name: be.xp.concat([part, getattr(other, name)]) for name, part in vars(self).items()})
@@ -92,7 +94,9 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     xp, frames, (slopes, curvatures) = be.xp, climbers.frames, _differences(be, climbers.heights, beside)
     # No column grows longer than the distribution's own spread, or so short that floats cannot take its step.
     lengths = xp.sum(frames * frames, axis=1)
-    scales = be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
+    scales = (
+        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
+    )
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
     slopes, squares, bend = slopes * scales, be.dot(step, step)[:, None], be.dot(step, change)[:, None]
     # Powell's damping keeps the frame sound where f is not concave.
@@ -148,7 +152,9 @@ def _fitted(be: Backend, modes: Climbers, slopes: Array, curvatures: Array) -> t
     places = np.zeros((dimension, dimension), int)
     places[np.triu_indices(dimension)] = np.arange(curvatures.shape[1])
     slopes, own = (xp.take(part, be.integers(places.diagonal()), axis=1) for part in (slopes, curvatures))
-    pairs = xp.reshape(xp.take(curvatures, be.integers(np.maximum(places, places.T).ravel()), axis=1), modes.frames.shape)
+    pairs = xp.reshape(
+        xp.take(curvatures, be.integers(np.maximum(places, places.T).ravel()), axis=1), modes.frames.shape
+    )
     eye = xp.eye(dimension, dtype=be.dtype, device=be.device)
     hessians = pairs - (1 - eye) * (own[:, :, None] + own[:, None, :]) / 2
     values, vectors = (own, 1 + 0 * hessians) if dimension == 1 else xp.linalg.eigh(hessians)

@@ -14,7 +14,10 @@ from .ascent import Climbers, curvature_cost, step_cost, stepped
 MOST_MODES = 128  # each adds a density to every point of the run
 _NEGLIGIBLE = 1e-6  # of the mass, by a climber's frame, which may be off by a large factor
 _APART = 4.0  # two climbs that end within two standard deviations of each other have found one mode
-_TRIES, _TRIES_EACH = 4, 4  # with so many climbs in vain, one more mode like the known ones is missed in under 2% of runs
+_TRIES, _TRIES_EACH = (
+    4,
+    4,
+)  # with so many climbs in vain, one more mode like the known ones is missed in under 2% of runs
 _USUAL_STEPS = 12  # for planning how many climbs the budget allows
 _MOST_SCOUTS = 1024  # each test costs an evaluation
 

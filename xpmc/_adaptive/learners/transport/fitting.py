@@ -14,12 +14,17 @@ from .triangular_map import BENDS, KNOTS, TriangularMap, capped, features
 
 _MOST_LEADING = 6  # the features grow as the square of their number
 _SUSPECTS = 3  # for the next leading coordinate; each costs a whole fit
-_LEAST_GAIN = 0.01  # in the mean log density; less would change the weights' variance by under a tenth
 _FAR_OFF = 5.0  # in the log density; one particle that a fit gets more wrong must not decide between fits
 _REACH = 2.5  # times the slope nearer in, for the outer few percent of a leading coordinate
 _LEAST_GAP = 0.01  # of the quantiles' range, between any two; particles that repeat could make it 0
-_CHOOSING_ROWS, _CHOOSING_EACH = 2048, 64  # so many particles, in all and for each dimension, show which coordinates lead
-_RANGE, _FAR = 2.5, 30.0  # in the log scale: beyond the first, a few particles would decide the means; and then overflow
+_CHOOSING_ROWS, _CHOOSING_EACH = (
+    2048,
+    64,
+)  # so many particles, in all and for each dimension, show which coordinates lead
+_RANGE, _FAR = (
+    1.5,
+    30.0,
+)  # in the log scale: beyond the first, a few particles would decide the means; and then overflow
 
 
 class Fit(NamedTuple):
@@ -39,32 +44,37 @@ class Fitter:
         self.be, self.z, self.weights = be, np.ascontiguousarray(z), weights / weights.sum()
         self.count = _effective_count(self.z, self.weights)
 
-    def best(self) -> Fit:
+    def best(self, earlier: Sequence[int]) -> Fit:
         """It adds leading coordinates while each makes half of the particles clearly more likely, by the other half."""
         dimension, rows = len(self.z), min(max(_CHOOSING_ROWS, _CHOOSING_EACH * len(self.z)), len(self.weights))
         few = resampled(self.be, self.z, self.weights, rows)
         half, held = Fitter(self.be, few[:, : rows // 2], np.ones(rows // 2)), few[:, rows // 2 :]
 
         def tried(leading: Sequence[int]) -> tuple[Fit, Array]:
-            fit = half.fit(leading)
+            fit = half.fit(leading, 1.0)
             return fit, -fit.stage.log_weight_at(self.be, held)
 
         fit, logs = tried(())
         while len(fit.leading) < min(_MOST_LEADING, dimension - 1):
             trials = ((new, np.clip(own - logs, -_FAR_OFF, _FAR_OFF), own) for new, own in map(tried, fit.extended()))
             larger, gains, own = max(trials, key=lambda trial: trial[1].mean())
-            if fit.leading and not gains.mean() > _LEAST_GAIN + gains.std() / math.sqrt(half.count):
+            if fit.leading and not gains.mean() > gains.std() / math.sqrt(half.count):
                 break
             fit, logs = larger, own
+        # A choice from so few particles is noisy, so the `earlier` one stays unless it is clearly worse.
+        if earlier and set(earlier) != set(fit.leading):
+            gains = np.clip(logs - tried(earlier)[1], -_FAR_OFF, _FAR_OFF)
+            if not gains.mean() > gains.std() / math.sqrt(half.count):
+                return self.fit(earlier)
         return self.fit(fit.leading)
 
-    def fit(self, leading: Sequence[int]) -> Fit:
+    def fit(self, leading: Sequence[int], reach: float = _REACH) -> Fit:
         be, weights, count = self.be, self.weights, len(leading)
         order = np.array([*leading, *(j for j in range(len(self.z)) if j not in leading)])
         z = self.z[order]
         bends = np.reshape([quantiles_of(be, own, weights, BENDS) for own in z[:count]], (count, len(BENDS)))
         blocks = [self._block(z[:j], bends[:j], z[j : j + 1 if j < count else None]) for j in range(count + 1)]
-        quantiles = np.reshape([_shape(be, own[0], weights) for _, own in blocks[:-1]], (count, len(KNOTS)))
+        quantiles = np.reshape([_shape(be, own[0], weights, reach) for _, own in blocks[:-1]], (count, len(KNOTS)))
         standard, singles = blocks[-1][1], features(be, z[:count], bends)[0]
         variances, axes = np.linalg.eigh((standard * weights) @ standard.T)
         along, variances = axes.T @ standard, np.maximum(variances, be.eps)
@@ -129,14 +139,16 @@ def quantiles_of(be: Backend, values: Array, weights: Array, scores: Sequence[fl
     return found[0] + np.r_[0, np.cumsum(np.maximum(np.diff(found), _LEAST_GAP * np.ptp(found) + be.eps))]
 
 
-def _shape(be: Backend, residuals: Array, weights: Array) -> Array:
+def _shape(be: Backend, residuals: Array, weights: Array, reach: float) -> Array:
     """Its quantiles at the `KNOTS`. The particles may not have reached the ends yet, so those are set far out."""
     inner = quantiles_of(be, residuals, weights, KNOTS[1:-1])
     slopes, half = np.diff(inner) / np.diff(KNOTS[1:-1]), len(inner) // 2
-    return np.r_[inner[0] - _REACH * slopes[:half].max(), inner, inner[-1] + _REACH * slopes[half:].max()]
+    return np.r_[inner[0] - reach * slopes[:half].max(), inner, inner[-1] + reach * slopes[half:].max()]
 
 
-def _influence(standard: Array, along: Array, axes: Array, variances: Array, leading: list[Array], weights: Array) -> Array:
+def _influence(
+    standard: Array, along: Array, axes: Array, variances: Array, leading: list[Array], weights: Array
+) -> Array:
     """For each of the other coordinates, how much it changes the rest's scales, or bends their means.
 
     Each is tested on its residual given all the others, in which a thin direction shows.

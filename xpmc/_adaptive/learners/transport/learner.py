@@ -14,7 +14,7 @@ from ...pilot.stages import Weighted
 from ...pilot.weights import largest_power
 from ...survey import Survey
 from .fitting import Fit, Fitter
-from .particles import Chains, Particles, Umbrella, pooled
+from .particles import Chains, Particles, pooled, side_by_side
 from .triangular_map import TriangularMap
 
 MOST_TRANSPORTED_DIMENSIONS = 128  # each fit decomposes a full covariance, and needs many particles for each axis
@@ -27,10 +27,9 @@ _EFFECTIVE_SHARE = 0.5  # of the particles stay effective at the next temperatur
 _POOLED_STATES = 4  # a fit on the way reads so many recent states of each chain
 _RECHOOSING = 4  # the leading coordinates are chosen afresh at every so many temperatures, as that takes many fits
 _STUCK = 0.1  # if the steps must be shorter, no map of this form fits the particles
-_REFINING_EACH, _POOLED_ROUNDS = 256, 3  # points in a round for each dimension, and the rounds that a fit reads
-_USUAL_REFINEMENTS, _MOST_REFINEMENTS = 6, 12  # rounds; each reaches a little further into a neck
-_HEAVIEST = float(__import__("os").environ.get("H",48))  # so a fit rests on at least that share of the points, and a few that are far too heavy still move it
-_GOOD, _GAIN = 0.4, 1.1  # the rounds end when twice in a row that share is high, and has risen by less than this factor
+_ROUND_WORTH, _POOLED_ROUNDS = 2.5, 4  # at the mass: fresh draws that a round's moves are worth, and rounds in a fit
+_USUAL_ROUNDS, _MOST_ROUNDS = 8, 24  # the neck of a centred hierarchy takes about a dozen
+_END, _GROWTH, _PATIENCE = 0.005, 0.15, 4  # they end once this quantile moves by less of the spread, so many times
 
 
 def _usual_temperatures(dimension: int) -> float:
@@ -60,7 +59,7 @@ class TransportLearner(Learner):
         found = _tempered(chains, min(max(round(each / rows), _LEAST_MOVES), _MOST_MOVES))
         if isinstance(found, str):
             return found
-        stage = _refined(chains, found).stage.bound(pilot.be)
+        stage = _refined(chains, *found).stage.bound(pilot.be)
         trial = pilot.round(pilot.net(1), stage)
         return Candidate(stage, trial, pilot.pays(_PAYS), None, sample_under(pilot.be, trial, stage))
 
@@ -77,7 +76,8 @@ def _next_step(be: Backend, pool: Particles, power: float) -> tuple[float, Array
     return 1.0 if part == 1 else power + part * (1 - power), weights / weights.sum()
 
 
-def _tempered(chains: Chains, moves: int) -> Fit | str:
+def _tempered(chains: Chains, moves: int) -> tuple[Particles, Fit] | str:
+    """Particles at the mass itself, and the last fit."""
     be, power, leading, steps = chains.be, 0.0, (), 0
     pool = chains.first(2 * chains.rows)
     if np.count_nonzero(pool.log_ratio > -math.inf) < 4 * len(pool.z):
@@ -86,39 +86,32 @@ def _tempered(chains: Chains, moves: int) -> Fit | str:
         if _moves_left(chains) < 2 * _LEAST_MOVES:
             return "the evaluations ran out before the particles reached the mass"
         power, weights = _next_step(be, pool, power)
-        fitter = Fitter(be, pool.z, weights := chains.spread_over(leading, pool.z, weights))
-        fit = fitter.fit(leading) if steps % _RECHOOSING and power < 1 else fitter.best()
+        fitter = Fitter(be, pool.z, weights := chains.spread_over(leading, pool.z, weights * chains.unfavoured(pool)))
+        fit = fitter.fit(leading) if steps % _RECHOOSING and power < 1 else fitter.best(leading)
         most = min(moves, max(_moves_left(chains) // 8, _LEAST_MOVES))
         states = chains.moved(chains.resampled(pool, weights), fit.stage, power, most, _MIXED)
-        pool, leading, steps = pooled(states[-_POOLED_STATES:]), fit.leading, steps + 1
+        pool, leading, steps = pooled(states[-_POOLED_STATES:], chains.rows), fit.leading, steps + 1
         if chains.length < _STUCK:
             return "no map of its form fits the particles, which may lie on several modes"
-    return Fitter(be, pool.z, np.ones(pool.z.shape[1])).fit(leading)
+    return pool, fit
 
 
-def _truncated(logs: Array) -> Array:
-    """Weights, of which none is over `_HEAVIEST` times their mean. Unlike a power of them, they keep what was found."""
-    weights, most = np.exp(logs - logs.max()), _HEAVIEST / len(logs)
-    falling = np.sort(weights)[::-1][: max(np.count_nonzero(weights), 1)]
-    others, counts = np.cumsum(falling[::-1])[::-1], np.arange(len(falling))
-    fits = falling * (1 - most * counts) <= most * others
-    return np.minimum(weights, falling[np.argmax(fits) if fits.any() else -1])
-
-
-def _refined(chains: Chains, fit: Fit) -> Fit:
-    """By rounds of weighted draws from the map. Unlike chains, they show at once how much mass lies in its tails."""
-    be, pilot, rounds, settled = chains.be, chains.pilot, [], 0
-    wanted = min(_REFINING_EACH * pilot.dimension, (pilot.spare - pilot.size) // _USUAL_REFINEMENTS)
-    rows, before = floor_power_of_two(max(wanted, chains.rows)), 0.0
-    for _ in range(min((pilot.spare - pilot.size) // rows, _MOST_REFINEMENTS)):
-        rounds = [*rounds[1 - _POOLED_ROUNDS :], chains.drawn(fit.stage, rows)]
-        z, logs = (np.stack(part, axis=-1).reshape(*part[0].shape[:-1], -1) for part in zip(*rounds, strict=True))
-        chains.umbrella = Umbrella.over(be, fit.leading, z, _truncated(logs))
-        fit = Fitter(be, z, _truncated(logs + chains.umbrella.logs(be, z))).best()
-        newest = np.exp(rounds[-1][1] - rounds[-1][1].max())
-        share = newest.sum() ** 2 / (newest @ newest) / rows
-        settled = settled + 1 if _GOOD < share < _GAIN * before else 0
-        before = max(before, share)
-        if settled == 2:
+def _refined(chains: Chains, pool: Particles, fit: Fit) -> Fit:
+    """Each round's map reaches a little further into any neck. They end when the particles stop going further."""
+    rounds, still, reach = [(pool, chains.unfavoured(pool))], 0, np.full((2, len(pool.z)), -math.inf)
+    moves = min(max(_moves_left(chains) // _USUAL_ROUNDS, _LEAST_MOVES), _MOST_MOVES)
+    for index in range(_MOST_ROUNDS):
+        pool = pooled([each for each, _ in rounds], chains.rows)
+        weights = side_by_side([own for _, own in rounds], chains.rows)
+        fitter = Fitter(chains.be, pool.z, weights := chains.spread_over(fit.leading, pool.z, weights))
+        fit = fitter.fit(fit.leading) if index % 2 else fitter.best(fit.leading)
+        ends = np.quantile(np.stack([-pool.z, pool.z]), 1 - _END, axis=2)
+        has_grown = (ends - reach > _GROWTH * pool.z.std(axis=1))[:, list(fit.leading)].any()
+        still, reach = 0 if has_grown or chains.length < 1 else still + 1, np.maximum(reach, ends)
+        if still == _PATIENCE or _moves_left(chains) < _LEAST_MOVES or index == _MOST_ROUNDS - 1:
             break
+        most = min(moves, _moves_left(chains))
+        states = chains.moved(chains.resampled(pool, weights), fit.stage, 1.0, most, _ROUND_WORTH)
+        new = pooled(states[:: -math.ceil(len(states) / _POOLED_STATES)], chains.rows)
+        rounds = [*rounds[-min(index // 2 + 1, _POOLED_ROUNDS - 1) :], (new, chains.unfavoured(new))]
     return fit

@@ -19,6 +19,9 @@ from .triangular_map import TriangularMap, through_knots
 
 _ACCEPTED = 0.3  # the share of the steps to aim at; near it, a chain forgets its past most quickly
 _FLATTENING, _MOST_FAVOURED = 0.6, 100.0  # of a normal tail's fall; a ten-thousandth of the mass then gets a hundredth
+_LENGTHS = (1.0, 0.6, 0.3)  # times the adapted one
+_WIDE_SHARE = 0.75  # of the steps; without them, the particles stall at the mouth of a centred hierarchy's neck
+_WIDE_LEADING, _WIDE_REST = 1.0, 1.5  # added to their widths, over the root of their number, so that steps are taken
 _MARKS = (-2.0, -1.0, 0.0, 1.0, 2.0)  # enough to follow a skewed coordinate, and few enough to be steady
 _SHORTEST = 0.02  # a step stays at least this long, so that it can grow again within a few moves
 
@@ -35,9 +38,14 @@ class Particles(NamedTuple):
         return Particles(*(part[..., places] for part in self))
 
 
-def pooled(states: list[Particles]) -> Particles:
-    """With the states of each chain side by side."""
-    return Particles(*(np.stack(part, axis=-1).reshape(*part[0].shape[:-1], -1) for part in zip(*states, strict=True)))
+def side_by_side(parts: Sequence[Array], chains: int) -> Array:
+    """Joined along their last axes, so that all the entries of one chain are neighbours."""
+    leading = parts[0].shape[:-1]
+    return np.concatenate([part.reshape(*leading, chains, -1) for part in parts], axis=-1).reshape(*leading, -1)
+
+
+def pooled(states: Sequence[Particles], chains: int) -> Particles:
+    return Particles(*(side_by_side(parts, chains) for parts in zip(*states, strict=True)))
 
 
 class Umbrella(NamedTuple):
@@ -88,14 +96,12 @@ class Chains:
         own, z = self.pilot.be, self._normal(rows)
         return self._at(z if self.start is None else self.start.apply(own, z.astype(own.dtype))[0])
 
-    def drawn(self, stage: TriangularMap, rows: int) -> tuple[Array, Array]:
-        """Fresh points from `stage`, and the logs of their weights for the mass itself."""
-        z, logs = stage.apply(self.be, self._normal(rows))
-        return z, logs + look_at(self.pilot, z.astype(self.pilot.be.dtype)).heights + np.sum(z * z, axis=0) / 2
+    def unfavoured(self, particles: Particles) -> Array:
+        """The weights that undo the umbrella."""
+        return np.exp(-self.umbrella.logs(self.be, particles.z))
 
     def spread_over(self, coordinates: Sequence[int], z: Array, weights: Array) -> Array:
-        """Change to the umbrella that suits these weighted particles, and give their weights under that."""
-        weights = weights * np.exp(-self.umbrella.logs(self.be, z))
+        """Change to the umbrella that suits these particles, and give their weights under that, from those under none."""
         self.umbrella = Umbrella.over(self.be, coordinates, z, weights)
         weights = weights * np.exp(self.umbrella.logs(self.be, z))
         return weights / weights.sum()
@@ -114,16 +120,24 @@ class Chains:
             return log_target + of_stage + squares / 2
 
         x, of_stage = stage.invert(be, now.z)
-        logs = log_weight(now, of_stage)
+        logs, is_leading = log_weight(now, of_stage), np.arange(len(x))[:, None] < len(stage.bends)
+        added = np.where(is_leading, _WIDE_LEADING / math.sqrt(len(stage.bends)), _WIDE_REST / math.sqrt(len(x)))
         while len(states) < most and worth < wanted:
-            memory = math.sqrt(1 - self.length**2)
-            tried = memory * x + self.length * self._normal(self.rows)
+            # Where the map fits badly only short steps are taken, so some of the particles always try those.
+            lengths = self.length * np.array(_LENGTHS)[(self._uniform(self.rows) * len(_LENGTHS)).astype(int)]
+            memory = np.sqrt(1 - lengths**2)
+            # A map that is too narrow would confirm itself, so some steps keep a wider normal law than its own.
+            widths = 1 + (self._uniform(self.rows) < _WIDE_SHARE) * added
+            tried = memory * x + lengths * widths * self._normal(self.rows)
+            excess = np.sum((x * x - tried * tried) * (1 - widths**-2), axis=0) / 2
             z, of_stage = stage.apply(be, tried)
             others = log_weight(new := self._at(z), of_stage)
-            takes = np.log(self._uniform(self.rows)) < others - logs
+            takes = np.log(self._uniform(self.rows)) < others - logs + excess
             now = Particles(*(np.where(takes, *pair) for pair in zip(new, now, strict=True)))
-            x, logs, self.accepted = np.where(takes, tried, x), np.where(takes, others, logs), float(takes.mean())
-            worth += self.accepted * (1 - memory)
+            x, logs = np.where(takes, tried, x), np.where(takes, others, logs)
+            is_usual = (lengths == self.length) & (widths[0] == 1)
+            self.accepted = (np.sum(takes & is_usual) + _ACCEPTED) / (np.sum(is_usual) + 1)
+            worth += float(np.mean(takes * (1 - memory)))
             self.length = min(max(self.length * math.exp(2 * (self.accepted - _ACCEPTED)), _SHORTEST), 1.0)
             states.append(now)
         return states

@@ -9,7 +9,7 @@ from xpmc._backends import Array
 _SCORING_STEPS = 3  # from a fit to the logs, so many bring a scale within its noise
 _LARGEST_SQUARE = 12.0  # times the variance; a particle further out would steer the whole step
 _LOG_RANGE = 40.0  # a point of no weight may lie where the fitted variance would overflow
-_RIDGE = 1e-4  # of a feature's variance; particles that repeat can leave the features dependent
+_RIDGE = 0.003  # added to the features' variances; it keeps the fit from wiggling where few particles lie
 
 
 class Regression:

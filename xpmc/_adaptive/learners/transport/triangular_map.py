@@ -14,7 +14,17 @@ from ...pilot.radial import stretched, unstretched
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import in_chunks
 
-KNOTS = (-3.0, -2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0, 3.0)  # normal scores, whose quantiles give a leading coordinate its shape
+KNOTS = (
+    -3.0,
+    -2.0,
+    -1.3,
+    -0.6,
+    0.0,
+    0.6,
+    1.3,
+    2.0,
+    3.0,
+)  # normal scores, whose quantiles give a leading coordinate its shape
 BENDS = (-1.5, -0.1, 1.3)  # those at whose quantiles a function of that coordinate may change its slope
 _WIDEST = 2.0  # times the distribution's own spread; a larger scale could come only from extrapolation
 
