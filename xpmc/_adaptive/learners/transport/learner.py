@@ -27,8 +27,8 @@ _EFFECTIVE_SHARE = 0.5  # of the particles stay effective at the next temperatur
 _POOLED_STATES = 4  # a fit on the way reads so many recent states of each chain
 _RECHOOSING = 4  # the leading coordinates are chosen afresh at every so many temperatures, as that takes many fits
 _STUCK = 0.1  # if the steps must be shorter, no map of this form fits the particles
-_ROUND_WORTH, _POOLED_ROUNDS = 2.5, 4  # at the mass: fresh draws that a round's moves are worth, and rounds in a fit
-_USUAL_ROUNDS, _MOST_ROUNDS = 8, 24  # the neck of a centred hierarchy takes about a dozen
+_ROUND_WORTH, _POOLED_ROUNDS = 1.2, 4  # at the mass: fresh draws that a round's moves are worth, and rounds in a fit
+_USUAL_ROUNDS, _MOST_ROUNDS = 12, 24  # the neck of a centred hierarchy takes about a dozen
 _END, _GROWTH, _PATIENCE = 0.005, 0.15, 4  # they end once this quantile moves by less of the spread, so many times
 
 
