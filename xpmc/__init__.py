@@ -13,7 +13,17 @@ from ._distributions.combinators.truncated import Truncated
 from ._distributions.custom import Inverse, Sampler, Unnormalized
 from ._distributions.domains.regions import Ball, Region, Simplex
 from ._distributions.families.brownian import BrownianMotion
-from ._distributions.families.continuous import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, StudentT, Uniform
+from ._distributions.families.continuous import (
+    Beta,
+    Cauchy,
+    Exponential,
+    Gamma,
+    HalfNormal,
+    LogNormal,
+    Normal,
+    StudentT,
+    Uniform,
+)
 from ._distributions.families.counts import Binomial, Poisson
 from ._distributions.families.dirichlet import Dirichlet
 from ._distributions.families.discrete import Discrete, Geometric
@@ -52,6 +62,7 @@ __all__ = [
     "Gamma",
     "Geometric",
     "Gumbel",
+    "HalfNormal",
     "Inverse",
     "Joint",
     "LogNormal",

@@ -16,7 +16,7 @@ from xpmc._statistics.checks.messages import MESSAGES
 
 PUBLIC = """
 Ball Beta Binomial BrownianMotion Cauchy Controls Dirichlet Discrete Estimate Exponential Gamma Geometric Gumbel
-Inverse Joint LogNormal Mixture MultivariateNormal Normal Poisson Portable Posterior Region Rejection
+HalfNormal Inverse Joint LogNormal Mixture MultivariateNormal Normal Poisson Portable Posterior Region Rejection
 ReliabilityWarning Sampler Simplex Sobol Stratified StudentT Triangular Truncated Uniform Unnormalized Vegas Weibull
 compare ecdf expect grad integrate mean merge multilevel namespace plot probability quantile sample sample_size
 sensitivity series shortfall tune_proposal
@@ -29,6 +29,7 @@ def test_the_public_names():
 
 NAMES = [*(name for name in PUBLIC if name != "plot"), *(f"plot.{name}" for name in xpmc.plot.__all__)]
 METHODS = ["Estimate.apply", "Estimate.explain", "Estimate.interval", "Estimate.required_n", "Estimate.sum"]
+METHODS += [f"{family}.from_moments" for family in ("Beta", "Gamma", "Gumbel", "LogNormal", "Weibull")]
 
 
 def page(name):

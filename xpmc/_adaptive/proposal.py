@@ -38,6 +38,7 @@ class Adapted(Distribution):
     _everywhere = delegated("base._everywhere")
     _has_density = delegated("base._has_density")
     _tied = delegated("base._tied")
+    _names = delegated("base._names")
 
     def _parameters(self) -> tuple[Any, ...]:
         return self.base, self._map.slopes

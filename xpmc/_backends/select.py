@@ -46,7 +46,7 @@ def namespace(x: Array) -> Any:
 
     Parameters
     ----------
-    x : array
+    x : array, or a dict of them
 
     Returns
     -------
@@ -62,6 +62,8 @@ def namespace(x: Array) -> Any:
     """
     if isinstance(x, np.ndarray | np.generic | float | int):
         return np
+    if isinstance(x, dict):
+        return namespace(leaves(x)[0])
     import array_api_compat
 
     return array_api_compat.array_namespace(x)

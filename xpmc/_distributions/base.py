@@ -2,13 +2,14 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record, Static, Stream, backend_of, map_leaves
 from xpmc._backends.trees import is_traced
+from .names import Names
 from .parameters import as_parameter, common_shape, on_host
 from .spaces import Space, nearer_tail
 
@@ -35,6 +36,8 @@ class Distribution(Record):
     """The names of the parameters that move the support."""
     _edges: ClassVar[tuple[tuple[str, float], ...]] = ()
     """Parameters, each with a value of it at which some outcomes become impossible."""
+    _names: Names | None = None
+    """If it was given as a dict. Its points are then vectors all the same, until `_named` makes them a dict."""
 
     def icdf(self, u: Any) -> Array:
         """The quantile map, which turns uniform numbers into draws, coordinate by coordinate."""
@@ -49,13 +52,15 @@ class Distribution(Record):
         return self._apply("_logpdf", "x", x)
 
     def _apply(self, method: str, name: str, value: Any) -> Array:
-        value = as_parameter(name, value)
+        is_named = self._names is not None and isinstance(value, Mapping)
+        value = dict(value) if is_named else as_parameter(name, value)
         be = backend_of(value, self)
         with be.scope():
-            value = be.asarray(value)
-            result = getattr(self._bind(be), method)(be, value)
+            bound = self._bind(be)
+            value = bound._names.flat(be, name, value) if bound._names and is_named else be.asarray(value)
+            result = getattr(bound, method)(be, value)
             if method == "_icdf":
-                result = be.xp.where((value >= 0) & (value <= 1), result, math.nan)
+                return bound._named(be, be.as_result(be.xp.where((value >= 0) & (value <= 1), result, math.nan)))
             return be.as_result(result)
 
     def __repr__(self) -> str:
@@ -68,7 +73,23 @@ class Distribution(Record):
 
     def _parameters(self) -> tuple[Any, ...]:
         """The values that identify it to a checkpoint. Only public names count, as they can never change."""
-        return tuple(value for name, value in sorted(vars(self).items()) if name[0] != "_" and name not in self._static)
+        public = (value for name, value in sorted(vars(self).items()) if name[0] != "_" and name not in self._static)
+        return *public, self._names and self._names.identity()
+
+    def _entries(self) -> dict[str, Any] | None:
+        """The dict that it was made from, if that alone defines it."""
+        return None
+
+    def _of_each_point(self, rows: int) -> "Distribution":
+        """Built with the points along its parameters' first axis, it is given the shape of one point's draw.
+
+        Its formulas then pair each of so many `rows` with that row's parameters, by broadcasting.
+        """
+        if self._dimension is None:
+            raise TypeError(f"a {type(self).__name__} has no quantile map, so it cannot vary by point; use Inverse")
+        if self.shape[:1] != (rows,):
+            raise ValueError(f"the parameters of its {type(self).__name__} give the shape {self.shape}")
+        return self._replace(shape=self.shape[1:])
 
     # The pipeline's side. These take a backend, and expect `_bind` to have been called.
 
@@ -94,6 +115,10 @@ class Distribution(Record):
     def _bind(self, be: Backend) -> Self:
         """This distribution with its parameters on the backend's device and in its float type."""
         return self._replace(**{k: _bound(be, v) for k, v in self.__dict__.items() if k not in self._static})
+
+    def _named(self, be: Backend, x: Array) -> Any:
+        """The points `x` as users' code sees them: a dict if the inputs have names, and otherwise `x` itself."""
+        return x if self._names is None else self._names.shown(be, x)
 
     def _draw(self, be: Backend, u: Array) -> Array:
         """Points of shape (rows, *shape) from uniform numbers of shape (rows, dimension)."""
@@ -137,7 +162,7 @@ class Distribution(Record):
         """Roughly, the share of draws that are nearer to 0 or 1 than floats can tell."""
         return 0.0
 
-    _joint: ClassVar[Callable[..., "Distribution"]]
+    _joint: ClassVar[Any]
     """`Joint`. Its module imports `as_distribution`, which therefore cannot import it in turn."""
 
     def _coarsening(self, be: Backend) -> Array:

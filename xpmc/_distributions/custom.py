@@ -10,14 +10,21 @@ from xpmc._backends.streams import open_stream
 from .base import Distribution
 from .impossible import without_stand_ins
 from .mistakes import explained_call
+from .names import Names
 from .spaces import convert
 
 _ONE_BY_ONE = "wrap it as lambda x: np.array([g(point) for point in x])"
 
 
-def one_number_each(be: Backend, function: Callable[..., Any], name: str, x: Array, ndim: int) -> Array:
+def one_number_each(
+    be: Backend, function: Callable[..., Any], name: str, x: Array, ndim: int, names: Names | None = None
+) -> Array:
     """Call a user's log density or limit on points with `ndim` axes each, and check what it returns."""
-    result = explained_call(name, lambda x: be.call_user(function, x), be.copy(x), _ONE_BY_ONE)
+
+    def call(x: Array) -> Any:
+        return be.call_user(function, x if names is None else names.shown(be, x))
+
+    result = explained_call(name, call, be.copy(x), _ONE_BY_ONE if names is None else "loop over the points", names)
     be.is_ready(result)  # raises NeedsJax if the function closes over a tracer
     result = be.asarray(result)
     wanted = x.shape[: x.ndim - ndim]
@@ -25,11 +32,13 @@ def one_number_each(be: Backend, function: Callable[..., Any], name: str, x: Arr
         return result
     if result.shape == (*wanted, 1):
         return result[..., 0]
-    if result.ndim == 0 and not be.depends_on_input(lambda x: be.asarray(function(x)), x, result):
+    if result.ndim == 0 and not be.depends_on_input(lambda x: be.asarray(call(x)), x, result):
         return be.xp.broadcast_to(result, wanted)
+    given = f"points of shape {x.shape}" if names is None else f"{names.described(wanted)},"
+    fix = "Take coordinate i as x[:, i], and sum over the others" if names is None else "Sum over a vector"
     raise ValueError(
-        f"{name} was given points of shape {x.shape} and returned shape {result.shape}; it must return one "
-        f"number a point, shape {wanted}. Take coordinate i as x[:, i], and sum over the others with axis=-1"
+        f"{name} was given {given} and returned shape {result.shape}; it must return one "
+        f"number a point, shape {wanted}. {fix} with axis=-1"
     )
 
 
@@ -88,6 +97,9 @@ class Inverse(_WithDensity):
         fields = _checked_fields("icdf", icdf, logpdf, discrete)
         shape = () if dimension is None else (_arguments.whole_number("dimension", dimension),)
         super().__init__(**fields, shape=shape)
+
+    def _of_each_point(self, rows: int) -> Distribution:
+        return self  # its functions close over the points' parameters, and get a row for each
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         # The user's function takes only u, so the upper tail is cut off at the last float below 1.
@@ -174,7 +186,8 @@ class Unnormalized(Distribution):
         super().__init__(log_density=_arguments.function("log_density", log_density), shape=())
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
-        return without_stand_ins(be, one_number_each(be, self.log_density, "log_density", x, len(self.shape)))
+        logs = one_number_each(be, self.log_density, "log_density", x, len(self.shape), self._names)
+        return without_stand_ins(be, logs)
 
     def _apply(self, method: str, name: str, value: Any) -> Array:
         raise self._lacks(f"{method[1:]}, as its normalising constant is unknown")

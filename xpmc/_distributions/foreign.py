@@ -1,5 +1,6 @@
 """Accept `scipy.stats` distributions, which run on NumPy only."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from xpmc._backends import Array, Backend
 from .base import Distribution, Measure
 from .custom import Sampler
+from .parameters import is_forgiving
 from .scipy_tails import Tails
 
 
@@ -36,7 +38,7 @@ class ScipyUnivariate(Distribution):
     def __init__(self, name: str, dist: Any) -> None:
         frozen = hasattr(dist, "ppf")
         median = np.asarray(dist.ppf(0.5) if frozen else dist.icdf(0.5))
-        if np.isnan(median).any():
+        if np.isnan(median).any() and not is_forgiving():
             raise ValueError(f"{name} has parameters that SciPy finds invalid: its median is NaN")
         lineage = {cls.__name__ for cls in type(getattr(dist, "dist", dist)).__mro__}
         discrete = bool(lineage & {"rv_discrete", "DiscreteDistribution"})
@@ -47,6 +49,10 @@ class ScipyUnivariate(Distribution):
         if self.source.tails is None:
             self.source.tails = Tails(self.source.scipy_object, self.shape, self._discrete)
         return self.source.tails
+
+    def _of_each_point(self, rows: int) -> Distribution:
+        self.source.tails = self._tails  # they are laid out now, as each point has tails of its own
+        return super()._of_each_point(rows)
 
     def _icdf(self, be: Backend, u: Array) -> Array:
         return be.asarray(self._tails.quantile(-1, u))
@@ -135,6 +141,10 @@ def _as_sampler(dist: Any) -> Distribution:
     return sampler._replace(source=_OnNumpy(dist))
 
 
+def is_from_scipy(value: Any) -> bool:
+    return any(cls.__module__.startswith("scipy.stats") for cls in type(value).__mro__)
+
+
 def as_distribution(name: str, dist: Any, *, is_target: bool = False) -> Distribution:
     """The argument `name` as one of xpmc's distributions. Only an estimator's target may have weighted draws."""
     if isinstance(dist, Measure):
@@ -150,11 +160,11 @@ def as_distribution(name: str, dist: Any, *, is_target: bool = False) -> Distrib
         return dist
     if isinstance(dist, list | tuple) and dist:
         return Distribution._joint(*(as_distribution(f"each entry of {name}", part) for part in dist))
-    if isinstance(dist, dict):
-        raise TypeError(f"{name} cannot be a dict; pass list({name}.values()), and take input i as x[:, i]")
+    if isinstance(dist, Mapping):
+        return Distribution._joint._of_dict(name, dist)
     if isinstance(dist, type):
         raise TypeError(f"{name} must be a distribution, not the class {dist.__name__}; add () to build one")
-    if any(cls.__module__.startswith("scipy.stats") for cls in type(dist).__mro__):
+    if is_from_scipy(dist):
         if getattr(dist, "numargs", 0):
             raise TypeError(f"{name} needs its parameters, as in scipy.stats.{dist.name}({dist.shapes})")
         if hasattr(dist, "ppf") or hasattr(dist, "icdf"):
@@ -172,6 +182,6 @@ def as_distribution(name: str, dist: Any, *, is_target: bool = False) -> Distrib
             "or wrap its quantile function in Inverse"
         )
     raise TypeError(
-        f"{name} must be a distribution such as xpmc.Normal(), one from scipy.stats, or a list of them, not "
+        f"{name} must be a distribution such as xpmc.Normal(), one from scipy.stats, or a list or dict of them, not "
         f"{type(dist).__name__}; wrap your own functions in Inverse, Sampler or Unnormalized"
     )

@@ -5,7 +5,9 @@ import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from xpmc import _arguments
 from xpmc._backends import Array
+from .names import Names
 
 FIRST_ROWS = 16
 """A failed function is retried on transposed points only in calls this small, as a run's first calls are."""
@@ -36,8 +38,12 @@ _FLOAT_AS_INDEX = (
 )
 
 
-def explained_call(name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None) -> Any:
+def explained_call(
+    name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None, names: Names | None = None
+) -> Any:
     """`function(x)`, with advice on errors. `one_by_one` says how to get single points, or is None if x is one."""
+    if names is not None:
+        return _call_with_names(name, function, x, one_by_one, names)
     try:
         return function(x)
     except RuntimeError as error:  # PyTorch's type for most things
@@ -66,6 +72,28 @@ def explained_call(name: str, function: Callable[[Array], Any], x: Array, one_by
         layout = "coordinate i is x[:, i]" if len(shape) > 1 else "with scalar limits or dist, it has one axis"
         if isinstance(error, IndexError) or shape[0] <= FIRST_ROWS:
             error.add_note(f"{given}: {layout}. If it is written for one point, {one_by_one}.")
+        raise
+
+
+def _call_with_names(
+    name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None, names: Names
+) -> Any:
+    try:
+        return function(x)
+    except (TypeError, ValueError, LookupError, AttributeError, RuntimeError) as error:
+        text, given = str(error), f"{name} was given {names.described(tuple(x.shape[:-1]) if one_by_one else ())}"
+        if isinstance(error, KeyError) and error.args and isinstance(error.args[0], str):
+            fix = f"it has no {text}{_arguments.suggestion(error.args[0], names.order)}"
+        elif any(sign in text for sign in _FLOAT_AS_INDEX):
+            fix = "draws and constants are floats, so cast them to index with them"
+        elif "required positional argument" in text:
+            fix = "to take the inputs as arguments, wrap it as lambda p: g(**p)"
+        elif one_by_one and any(sign in text for sign in _ONE_AT_A_TIME):
+            fix = f"use array functions (np.exp for math.exp, np.where for if), or {one_by_one}"
+        else:
+            fix = f"take an input as p[{names.order[0]!r}]"
+            fix += ", and add [:, None] to combine one number a point with a vector" if one_by_one else ""
+        error.add_note(f"{given}: {fix}")
         raise
 
 

@@ -32,6 +32,7 @@ def with_circumstances(
         bits=job.backend.bits,
         traced=traced,
         setback=setback_of(job.explanation, is_named),
+        inputs=None if problem.f.names is None else problem.f.names.labelled(),
     )
     added = {}
     # A fit that is declined loses only accuracy, but a dropped search leaves the doubt that it was asked to lift.

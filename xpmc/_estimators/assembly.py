@@ -12,10 +12,10 @@ from xpmc._backends.select import host_of, is_optional, library_of, select
 from xpmc._backends.streams import Portable, record_seed
 from xpmc._designs.base import Method
 from xpmc._distributions.base import Distribution, Measure
+from xpmc._distributions.combinators.entries import as_proposal
 from xpmc._distributions.custom import Unnormalized, point_size
 from xpmc._distributions.domains.box import Box
 from xpmc._distributions.families.discrete import Counting
-from xpmc._distributions.foreign import as_distribution
 from xpmc._distributions.parameters import was_refused
 from xpmc._engine.checkpoints.resuming import Checkpoint
 from xpmc._engine.evaluation.integrand import Integrand, NamedOutputs, needs_args
@@ -68,7 +68,7 @@ def run(
 
     def companion(label: str, function: Any) -> Integrand:
         takes_args = needs_args(_arguments.function(label, function), f.function)
-        return Integrand(name=label, function=function, takes_args=takes_args, vectorized=vectorized)
+        return Integrand(name=label, function=function, takes_args=takes_args, vectorized=vectorized, is_companion=True)
 
     observable = None
     if options.get("bins") is not None:
@@ -81,7 +81,7 @@ def run(
         log=log,
         gradient=_arguments.choice("gradient", options.get("gradient", "auto"), ("auto", "pathwise", "score")),
         target=target,
-        proposal=None if proposal is None else as_distribution("proposal", proposal),
+        proposal=None if proposal is None else as_proposal("proposal", proposal, target),
         f=f,
         threshold=threshold,
         given=None if given is None else companion("given", given),
@@ -218,7 +218,9 @@ def _bound(be: Backend, problem: Problem) -> Problem:
     if isinstance(target, Unnormalized | Counting):
         if proposal is None:
             raise ValueError("an Unnormalized density cannot be drawn from, so it needs proposal=")
-        target = target._replace(shape=proposal.shape)
+        target = target._replace(shape=proposal.shape, _names=proposal._names)
+    if (names := problem.f.names_in(target)) is not None:
+        problem = problem.with_names(names)
     if problem.log and isinstance(target, Box) and be.holds(be.xp.any(target.mantissa < 0)):
         raise ValueError("with a > b the integral is negative, so log=True cannot be used; swap the limits")
     if proposal is not None:
@@ -273,6 +275,13 @@ def _check_proposal(target: Distribution, proposal: Distribution) -> None:
         raise TypeError(f"proposal needs draws and a normalised logpdf, which this {type(proposal).__name__} lacks")
     if not target._has_density:
         raise TypeError(f"dist needs a logpdf to be used with a proposal, and this {type(target).__name__} has none")
+    if proposal._names is not None:
+        if target._names is None:
+            raise TypeError("proposal names its inputs, so dist or the limits must be a dict with those names too")
+        if (own := proposal._names.labelled()) != (wanted_layout := target._names.labelled()):
+            raise ValueError(
+                f"proposal must draw inputs of the shapes {dict(wanted_layout)}, in that order, not {dict(own)}"
+            )
     shape = target.shape[len(target.batch) :] if isinstance(target, Box) else target.shape
     if proposal.shape != shape and {proposal.shape, shape} != {(), (1,)}:
         raise ValueError(

@@ -1,6 +1,6 @@
 """Integrals, expectations, probabilities and sums."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from xpmc._distributions.base import Distribution, Measure
@@ -49,11 +49,12 @@ def integrate(
     f : callable
         ``f(x, *args)`` takes a block of points and returns shape ``(n, *out)``. `x` has shape ``(n,)`` for
         scalar limits, ``(n, d)`` for `d` coordinates, and ``(n, *batch, d)`` for a batch of boxes. It may
-        also return a list of such arrays, or a dict of them.
+        also return a list of such arrays, or a dict of them, or a pandas DataFrame.
     a, b : float, or array of shape (d,) or ``(*batch, d)``
         Any limit may be infinite. Where ``a > b`` the sign flips. `a` holds every lower limit, and `b` every upper
         one; or leave `b` out, and give as `a` a list with a ``(low, high)`` pair for each axis, or a `Region`,
-        `Simplex` or `Ball`.
+        `Simplex` or `Ball`. A dict as `a` names the axes: each value is such a pair or a constant, and `x` is then
+        a dict of arrays.
     bins : (observable, edges)
         Split the result by the bin that ``observable(x)`` falls in, along a new first axis. As in NumPy, a bin holds
         its lower edge, and the last one both. With a list of edges for each of k observables, there are k new axes.
@@ -65,7 +66,8 @@ def integrate(
         "auto", "plain", "antithetic", "stratified", "latin", "sobol", "vegas", "tempered" or "tensor"; or a
         `Stratified`, `Sobol` or `Vegas`; or an earlier result's `learned`, to use its stages with no pilot.
     proposal : distribution
-        Draw from this, and weight the points.
+        Draw from this, and weight the points. For named inputs it is a dict, and any that it leaves out keep their
+        own distributions.
     controls : list of (h, known), or Controls
         Control variates. `known` is what this call would return for `h`.
     args : tuple
@@ -111,6 +113,8 @@ def integrate(
 
 def _measure(a: Any, b: Any) -> Measure:
     if not isinstance(a, Measure):
+        if b is not None and isinstance(a, Mapping):
+            raise TypeError("a dict holds all the limits, as in {'x': (0, 1), 'y': (0, 2)}, so leave b out")
         return Box.of_ranges(a) if b is None else Box(a, b)
     if b is not None:
         raise TypeError(f"a {type(a).__name__} holds all the limits, so leave b out, and give options by keyword")
@@ -148,8 +152,8 @@ def expect(
 ) -> Estimate:
     """The expectation of ``f(X)`` for `X` drawn from `dist`.
 
-    A list of distributions stands for their `Joint`. With `given`, a function that returns booleans, it is the
-    expectation where that condition holds.
+    A list of distributions stands for their `Joint`. So does a dict, which names the inputs, so that `f` gets a dict
+    of arrays. With `given`, a function that returns booleans, it is the expectation where that condition holds.
 
     Under ``jax.grad``, ``gradient="score"`` differentiates the density of `dist` in place of its draws. That is right
     for an `f` that jumps, which the default is not.
@@ -158,7 +162,7 @@ def expect(
     ----------
     f : callable
         ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
-    dist : distribution, or a list of them
+    dist : distribution, or a list or dict of them
     given : callable, optional
         A condition on the draws, which returns booleans.
     gradient : {"auto", "pathwise", "score"}
@@ -186,6 +190,9 @@ def expect(
     >>> est = xpmc.expect(lambda z: z, xpmc.Normal(), given=lambda z: z > 0, rng=0)
     >>> print(f"{est.value:.2f}")
     0.80
+    >>> model = {"tau": xpmc.HalfNormal(2), "theta": lambda p: xpmc.Normal(0, p["tau"])}
+    >>> print(f"{xpmc.expect(lambda p: p['theta'] ** 2, model, rng=0).value:.2f}")
+    4.00
     """
     options = dict(locals())
     return run("f", f, read_target("f", f, dist), options, given).delivered()
@@ -233,7 +240,7 @@ def probability(
     ----------
     event : callable
         Takes a block of draws, and returns booleans; or with `below` or `above`, real numbers.
-    dist : distribution, or a list of them
+    dist : distribution, or a list or dict of them
     below, above : float or array, optional
     given : callable, optional
         A condition on the draws, which returns booleans.

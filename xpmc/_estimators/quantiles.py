@@ -53,7 +53,7 @@ def quantile(
     ----------
     f : callable
         ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
-    dist : distribution, or a list of them
+    dist : distribution, or a list or dict of them
     p : float or sequence
     given : callable, optional
         A condition on the draws, which returns booleans.
@@ -120,7 +120,7 @@ def shortfall(
     ----------
     f : callable
         ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
-    dist : distribution, or a list of them
+    dist : distribution, or a list or dict of them
     p : float or sequence
         Strictly between 0 and 1.
     given : callable, optional

@@ -6,7 +6,7 @@ from typing import Any
 from xpmc._adaptive.learners.mixture.learner import MOST_SEARCHED_DIMENSIONS
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._backends import Array, Backend, Stream
+from xpmc._backends import Array, Backend, Stream, map_leaves
 from xpmc._backends.streams import open_stream
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import point_size
@@ -39,12 +39,12 @@ def resample(posterior: Posterior, count: int, options: dict[str, Any]) -> Array
         x, logs = (be.xp.concat(list(part), axis=0) for part in zip(*parts, strict=True))
         draws, worth = _resampled(be, be.stop_gradient(x), be.stop_gradient(logs), stream.child(1), count)
     if traced:
-        return be.xp.where(first.reliable & (worth >= count), draws, math.nan)
+        return posterior._named(be, be.xp.where(first.reliable & (worth >= count), draws, math.nan))
     announce(first.warnings)
     if float(worth) < count:
         announce([_FEW.format(count=count, worth=float(worth))])
     with be.scope():
-        return be.contiguous(draws)
+        return map_leaves(be.contiguous, posterior._named(be, draws))
 
 
 def _one(x: Array) -> float:

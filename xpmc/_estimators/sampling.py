@@ -1,11 +1,14 @@
 """Draws from a distribution, for the user's own use."""
 
+import functools
 from typing import Any
 
 from xpmc import _arguments
-from xpmc._backends import Array
+from xpmc._backends import Array, Backend, map_leaves
+from xpmc._backends.fallback import run_with_fallback
 from xpmc._backends.select import select
 from xpmc._backends.streams import TRACED_WITHOUT_SEED, open_stream, record_seed
+from xpmc._designs.base import Method
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import point_size
@@ -40,13 +43,14 @@ def sample(
 
     Parameters
     ----------
-    dist : distribution, or a list of them
+    dist : distribution, or a list or dict of them
     n : int
     method : str or Stratified
 
     Returns
     -------
     array of shape ``(n, *dist.shape)``
+        For named inputs, a dict of arrays, as f would get.
 
     Other Parameters
     ----------------
@@ -57,6 +61,8 @@ def sample(
     --------
     >>> xpmc.sample(xpmc.Normal([0, 0, 0]), 1024, method="sobol", rng=0).shape
     (1024, 3)
+    >>> xpmc.sample({"load": xpmc.Gumbel(), "span": 2.5}, 3, rng=0)["span"]
+    array([2.5, 2.5, 2.5])
     """
     dist = as_distribution("dist", dist, is_target=True)
     count, method = _arguments.whole_number("n", n), read_method(method)
@@ -65,8 +71,17 @@ def sample(
             raise ValueError(f"method={method._name!r} cannot be used with a Posterior, whose draws are resampled")
         _check_size(count, dist)
         return resample(dist, count, {"rng": rng, "backend": backend, "device": device, "dtype": dtype})
-    be = select(backend, device, dtype, parameters=dist, others=rng)[0]
+
+    def choose(library: Any) -> tuple[Backend, bool]:
+        return select(library, device, dtype, parameters=dist, others=rng)
+
+    be, guessed = choose(backend)
     seed = record_seed(rng)  # outside the scope, as a generator belongs to the caller's device
+    draws = functools.partial(_draws, dist, count, method, seed, rng is not None)
+    return run_with_fallback("dist", draws, be, (lambda name: choose(name)[0]) if guessed else None, lambda: False)[0]
+
+
+def _draws(dist: Distribution, count: int, method: Method, seed: Any, is_seeded: bool, be: Backend) -> Any:
     with be.scope():
         dist = dist._bind(be)
         require_quantile_map(dist, method)
@@ -76,15 +91,15 @@ def sample(
             x, faults = dist._sample(be, stream, count)
         else:
             x = dist._draw(be, method._sample_points(be, stream, count, dist._dimension))
-        if be.is_traced(x) and rng is None:
+        if be.is_traced(x) and not is_seeded:
             raise ValueError(TRACED_WITHOUT_SEED)
         if be.is_traced(x) and be.is_traced(refused := was_refused(be, dist)) and x.dtype == be.dtype:
             x = be.xp.where(refused, be.xp.nan, x)
         if faults is not None and be.is_traced(faults):
-            return be.xp.where(be.xp.any(faults > 0), be.xp.nan, x)
-        if faults is not None:
+            x = be.xp.where(be.xp.any(faults > 0), be.xp.nan, x)
+        elif faults is not None:
             announce(warnings_of(sampler_checks(faults)))
-        return be.contiguous(x)
+        return map_leaves(be.contiguous, dist._named(be, x))
 
 
 def _check_size(count: int, dist: Distribution) -> None:

@@ -18,8 +18,10 @@ from xpmc._backends.streams import TRACED_WITHOUT_SEED
 from xpmc._backends.trees import is_traced
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.combinators.compound import Joint
+from xpmc._distributions.combinators.hierarchy import Hierarchy
 from xpmc._distributions.families.continuous import Normal
 from xpmc._distributions.families.multivariate import MultivariateNormal
+from xpmc._distributions.names import Names
 from xpmc._distributions.parameters import on_host
 from xpmc._engine.checkpoints.resuming import Checkpoint, claimed
 from xpmc._engine.evaluation.integrand import Integrand
@@ -44,10 +46,13 @@ class Sensitivity(Record):
     ----------
     first, total : Estimate of shape ``(d, *out)``
         For each input, the share of f's variance that it explains alone; and with all its interactions.
+    names : tuple of str, or None
+        Those of the d inputs, in order, if they were given as a dict. Constants are not among them.
     """
 
     first: Estimate
     total: Estimate
+    names: Static[tuple[str, ...] | None] = None
 
     @property
     def n(self) -> Any:
@@ -70,14 +75,14 @@ class Sensitivity(Record):
     def __getitem__(self, output: Any) -> "Sensitivity":
         """The indices of one of f's outputs, by its name or its index."""
         index = output if isinstance(output, str) else (slice(None), *np.index_exp[output])
-        return Sensitivity(first=self.first[index], total=self.total[index])
+        return self._replace(first=self.first[index], total=self.total[index])
 
     def _rows(self) -> list[list[str]]:
         both = [(on_host(part._flat.value), on_host(part._flat.stderr)) for part in (self.first, self.total)]
         (inputs, *out), rows = both[0][0].shape, [["output", "input", "first order", "total"]]
         for output, i in itertools.product(np.ndindex(*out), range(inputs)):
             figures = (formatting.plus_minus(value[i][output], float(error[i][output])) for value, error in both)
-            rows.append([label(self.first._layout, output), f"[{i}]", *figures])
+            rows.append([label(self.first._layout, output), self.names[i] if self.names else f"[{i}]", *figures])
         return rows if out else [row[1:] for row in rows]
 
     def _note(self) -> str:
@@ -98,15 +103,20 @@ class _PickFreeze(Integrand):
     point_shape: Static[tuple[int, ...]]
     has_denominator: ClassVar[bool] = True
 
+    def names_in(self, target: Any) -> Names | None:
+        return target.dists[0]._names
+
     def __call__(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...] = ()) -> Array:
         def f(points: Array) -> Array:
-            values = Integrand.__call__(self, be, be.xp.reshape(points, (x.shape[0], *self.point_shape)), args)
+            points = points if self.names else be.xp.reshape(points, (x.shape[0], *self.point_shape))
+            values = Integrand.__call__(self, be, points, args)
             if is_complex(be, values):
                 raise TypeError("f must return real numbers for sensitivity; give the two parts as two outputs")
             values = values if values.dtype == be.xp.float32 else be.asarray(values)  # the type shows its round-off
             return be.copy(values)  # f may hand back the same buffer each time
 
-        return pick_freeze(be, f, x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :], may_be_flat=True)
+        half, owners = x.shape[1] // 2, self.names.owners() if self.names else None
+        return pick_freeze(be, f, x[:, :half], x[:, half:], may_be_flat=True, owners=owners)
 
 
 @with_hints
@@ -142,8 +152,9 @@ def sensitivity(
     ----------
     f : callable
         ``f(x, *args)`` takes a block of draws, one in each row, and returns shape ``(n, *out)``.
-    dist : distribution, or a list of them
-        Its coordinates are the inputs, and must be independent.
+    dist : distribution, or a list or dict of them
+        Its coordinates are the inputs, and must be independent. Each entry of a dict is one input, so a vector or a
+        `Joint` there is a group, whose members may depend on each other.
 
     Returns
     -------
@@ -165,10 +176,17 @@ def sensitivity(
     >>> indices = xpmc.sensitivity(lambda x: x[:, 0] + x[:, 0] * x[:, 1], xpmc.Normal([0, 0]), rng=0)
     >>> print(indices.total.value.round(6))
     [1.  0.5]
+    >>> inputs = {"wind": xpmc.Normal([0, 0, 0]), "snow": xpmc.Normal()}
+    >>> indices = xpmc.sensitivity(lambda p: p["wind"].sum(axis=1) + p["snow"], inputs, rng=0)
+    >>> print(indices.names, indices.first.value.round(2))
+    ('wind', 'snow') [0.75 0.25]
     """
     options = dict(locals())
     dist, f = _independent(read_target("f", f, dist)), _arguments.function("f", f)
-    inputs = math.prod(dist.shape)
+    names = None if dist._names is None else tuple(dist._names.keys)
+    inputs = math.prod(dist.shape) if names is None else len(names)
+    # An interpolant gives the indices of single coordinates alone.
+    has_groups = dist._names is not None and (dist._names.has_functions or inputs < dist.shape[0])
     each, is_sequential = evaluations_per_pair(inputs), read_tolerance(options) is not None
     budget = _arguments.whole_number("n", (DEFAULT_CAP if is_sequential else DEFAULT_N) if n is None else n)
     if budget < _LEAST_PAIRS * each:
@@ -178,13 +196,17 @@ def sensitivity(
     stored = None if checkpoint is None else Checkpoint(checkpoint)
     options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
     fit = _Fit()
-    if name in ("auto", "tensor"):
+    if has_groups and name == "tensor":
+        raise ValueError("method='tensor' cannot give the index of a vector or a Joint in a dict; leave method out")
+    if has_groups and name == "auto":
+        options["method"] = None
+    elif name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
         with claimed(stored):
             fit = _resumed(stored, inputs) or _fitted(f, dist, options, share, name == "tensor")
         options["method"] = fit.adapted
     pairs = _PickFreeze(name="f", function=f, takes_args=True, vectorized=vectorized, point_shape=dist.shape)
-    result = run("f", pairs, Joint(dist, dist), options | {"n": (budget - fit.evaluations) // each})
+    result = run("f", pairs, Joint._side_by_side_of([dist, dist]), options | {"n": (budget - fit.evaluations) // each})
     if rng is None and result.estimate._is_traced():
         raise ValueError(TRACED_WITHOUT_SEED)
     estimate = result.counting(fit.evaluations + (each - 1) * result.estimate.n).estimate
@@ -199,12 +221,25 @@ def sensitivity(
         _seconds=Stopwatch(estimate._seconds.seconds + fit.seconds),
     )
     layout, both = estimate._layout, result._replace(estimate=estimate).placed()._flat
-    indices = Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout))
+    indices = Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout), names=names)
     announce(() if estimate._is_traced() or bool(estimate.reliable) else indices.warnings)
     return indices
 
 
 def _independent(dist: Distribution) -> Distribution:
+    if isinstance(dist, Joint) and dist._names is not None:
+        if isinstance(part := dist.dists[0], Hierarchy):
+            key = next(key for key, own in zip(dist._names.keys, part.functions, strict=True) if own)
+            raise ValueError(
+                f"dist[{key!r}] depends on other inputs, and Sobol indices need independent ones. Put it in an inner "
+                "dict with those, which is one input; or draw its noise as an input, and build it from that inside f"
+            )
+        if dist.correlation is not None:
+            raise ValueError(
+                "dist must have independent inputs for Sobol indices, and correlation ties these. Give a Joint of the "
+                "tied ones as one value of a dict, where it is one input"
+            )
+        return dist
     if isinstance(dist, MultivariateNormal) and not is_traced(dist.cov):
         variances = np.diag(cov := on_host(dist.cov))
         if np.count_nonzero(cov) == len(cov) and variances.all():

@@ -1,7 +1,7 @@
 """Choose a proposal, and a sample size."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from xpmc import _arguments
 from xpmc._backends.streams import record_seed
 from xpmc._distributions.base import Measure
+from xpmc._distributions.combinators.entries import is_numbers
 from xpmc._distributions.domains.box import Box
 from xpmc._distributions.foreign import as_distribution
 from xpmc._distributions.parameters import on_host
@@ -87,6 +88,7 @@ def tune_proposal(
         Makes a distribution from one candidate.
     candidates : list
     dist : distribution, region or (a, b)
+        A dict names the inputs. It is a box if its ranges are tuples.
     f : callable, optional
     given : callable, optional
         A condition on the draws, which returns booleans.
@@ -117,6 +119,8 @@ def tune_proposal(
             raise TypeError(f"tune_proposal makes a run for each candidate, so it takes no {name}")
     is_box = isinstance(dist, tuple) and len(dist) == 2 and not any(hasattr(part, "cdf") for part in dist)
     dist = Box(*dist) if is_box else dist
+    if isinstance(dist, Mapping) and any(isinstance(part, tuple) and is_numbers(part) for part in dist.values()):
+        dist = Box.of_ranges(dist)
     target = dist if isinstance(dist, Measure) else as_distribution("dist", dist, is_target=True)
     proposals = [family(candidate) for candidate in candidates]
     options["rng"] = record_seed(rng)

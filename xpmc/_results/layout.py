@@ -1,6 +1,7 @@
 """Named outputs. They are held side by side along one last axis, and become a dict only when shown to the user."""
 
 import math
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -55,6 +56,16 @@ def by_two_names(layout: Layout, cov: Array, batch: int, axes: int) -> dict[str,
         return be.xp.reshape(cov[(*[slice(None)] * cut, span, ...)], (*cov.shape[:cut], *shape, *cov.shape[cut + 1 :]))
 
     return {key: by_name(layout, rows(span, shape)) for key, span, shape in spans(layout)}
+
+
+def coordinates_of(layout: Layout) -> list[str]:
+    """A name for each entry of the flat array, such as theta[2]."""
+    return [key + (label(None, index) if index else "") for key, shape in layout for index in np.ndindex(*shape)]
+
+
+def is_frame(value: Any) -> bool:
+    """Whether it is a pandas DataFrame, which it can be only if the program has imported pandas itself."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
 def label(layout: Layout | None, index: tuple[int, ...]) -> str:

@@ -4,7 +4,7 @@ They use only differences of f. So a constant in f costs no digits, an input tha
 the error of a small index is small too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from xpmc._backends import Array, Backend
 
@@ -15,16 +15,26 @@ def evaluations_per_pair(inputs: int) -> int:
     return 2 * inputs + 2
 
 
-def pick_freeze(be: Backend, f: Callable[[Array], Array], a: Array, b: Array, may_be_flat: bool = False) -> Array:
+def pick_freeze(
+    be: Backend,
+    f: Callable[[Array], Array],
+    a: Array,
+    b: Array,
+    may_be_flat: bool = False,
+    owners: Sequence[int] | None = None,
+) -> Array:
     """For independent points `a` and `b` (rows, d): (rows, 2, 2, d, *out).
 
     Along axis 1 are a numerator and the variance that divides it. Along axis 2 are the first-order and total indices.
     If f `may_be_flat`, an output whose values all agree to round-off gets zeros, and not the indices of its rounding.
+    With `owners`, the rising number of each coordinate's input, an input's coordinates are swapped together, and the
+    result has an entry for each input.
     """
-    xp, places = be.xp, be.arange(a.shape[1])
+    xp, count = be.xp, a.shape[1] if owners is None else owners[-1] + 1
+    places = be.arange(count) if owners is None else be.asarray(owners)
 
     def with_one_input(own: Array, other: Array) -> Array:
-        return xp.moveaxis(be.stack_over(lambda i: f(xp.where(places == i, other, own)), a.shape[1]), 0, 1)
+        return xp.moveaxis(be.stack_over(lambda i: f(xp.where(places == i, other, own)), count), 0, 1)
 
     returned = [*(f(be.copy(points))[:, None, ...] for points in (a, b)), with_one_input(a, b), with_one_input(b, a)]
     at_a, at_b, swapped_a, swapped_b = values = [be.asarray(part) for part in returned]

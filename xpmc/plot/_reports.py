@@ -1,5 +1,6 @@
 """Pictures of indices, histograms, levels and posteriors, with their errors."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xpmc import _arguments
+from xpmc._backends import backend_of
 from xpmc._backends.select import namespace
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.foreign import as_distribution
@@ -16,6 +18,7 @@ from xpmc._estimators.assembly import run
 from xpmc._estimators.quantiles import quantile
 from xpmc._estimators.sensitivity import Sensitivity
 from xpmc._results.estimate import Estimate
+from xpmc._results.layout import coordinates_of
 from ._axes import as_typed, axes_for
 
 _MOST_PAIRED = 12
@@ -55,7 +58,7 @@ def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: f
     result : Sensitivity
         Of one output.
     names : list, optional
-        Of the inputs.
+        Of the inputs. By default, the keys of their dict.
     level : float
         The confidence of the intervals.
     ax : Axes, optional
@@ -74,7 +77,7 @@ def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: f
     if not isinstance(result, Sensitivity):
         raise TypeError(f"result must come from xpmc.sensitivity, not be a {type(result).__name__}")
     value, half, failing = _stacked("result", (result.first, result.total), 1, level)
-    labels, ax = _labels(names, value.shape[1]), axes_for(ax)
+    labels, ax = _labels(result.names if names is None else names, value.shape[1]), axes_for(ax)
     x = np.arange(len(labels)) + np.array([[-0.2], [0.2]])
     for i, title in enumerate(("first order", "total")):
         ax.bar(x[i], value[i], 0.4, yerr=half[i], capsize=3, label=title)
@@ -178,7 +181,7 @@ def pairs(
     ----------
     posterior : distribution
     names : list, optional
-        Of the coordinates, of which there may be 12.
+        Of the coordinates, of which there may be 12. By default, those of a dict of inputs.
     bins : int
         Along each axis.
     n, rng
@@ -198,21 +201,26 @@ def pairs(
     (2, 2)
     """
     dist, bins = as_distribution("posterior", posterior, is_target=True), _arguments.whole_number("bins", bins)
-    labels, level = _labels(names, count := math.prod(dist.shape)), _arguments.confidence_level(level)
+    with (be := backend_of(dist)).scope():
+        bound = dist._bind(be)  # the shape of an input that depends on others is known only now
+    if names is None and bound._names is not None:
+        names = coordinates_of(bound._names.labelled())
+    coordinates = functools.partial(_coordinates, bound._names)
+    labels, level = _labels(names, count := math.prod(bound.shape)), _arguments.confidence_level(level)
     if count > _MOST_PAIRED or (ax is not None and np.shape(ax) != (count, count)):
         raise ValueError(
             f"pairs draws up to {_MOST_PAIRED} coordinates, here {count}, and ax must be a square of as many"
         )
-    middle = quantile(_coordinates, dist, [0.025, 0.975], n=n, rng=rng)
+    middle = quantile(coordinates, dist, [0.025, 0.975], n=n, rng=rng)
     low, high = on_host(middle.value).astype(float)
     margin = np.where(high > low, 0.4 * (high - low), 0.5)
-    least, most = _support(dist, count)
+    least, most = _support(bound, count)
     edges = np.linspace(np.maximum(low - margin, least), np.minimum(high + margin, most), bins + 1).T
     figsize = (1 + 2.4 * count, 2.2 * count + 0.6)
     grid = np.asarray(axes_for(ax, nrows=count, ncols=count, squeeze=False, figsize=figsize))
     for i, j in itertools.combinations_with_replacement(range(count), 2):
         own = sorted({i, j})
-        observable = (lambda x, own=own: [_coordinates(x)[:, k] for k in own], [edges[k] for k in own])
+        observable = (lambda x, own=own: [coordinates(x)[:, k] for k in own], [edges[k] for k in own])
         options = {"bins": observable, "n": n, "rng": middle.seed, "method": middle.learned}
         # Far bins are always empty, which the picture shows better than a warning would.
         estimate = run("f", lambda x: 1.0, dist, options, part=(i, j)).estimate
@@ -234,9 +242,10 @@ def _support(dist: Any, count: int) -> Any:
     prior = dist.prior if isinstance(dist, Posterior) else dist
     if not prior._is_product or prior._discrete or prior._dimension is None:
         return -np.inf, np.inf
-    ends = [on_host(prior.icdf(np.full(prior.shape, end))).reshape(count) for end in (0.0, 1.0)]
+    quantiles = (prior.icdf(np.full((1, *prior.shape), end)) for end in (0.0, 1.0))
+    ends = [on_host(_coordinates(prior._names, end)).reshape(count) for end in quantiles]
     return np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
 
 
-def _coordinates(x: Any) -> Any:
-    return namespace(x).reshape(x, (x.shape[0], -1))
+def _coordinates(names: Any, x: Any) -> Any:
+    return namespace(x).reshape(x, (x.shape[0], -1)) if names is None else names.flat(backend_of(x), "x", x)

@@ -3,16 +3,22 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
+
 from xpmc._backends import Array, Backend, Stream
+from xpmc._backends.trees import is_traced, leaves
 from ..base import Distribution
 from ..families.discrete import NO_GRADIENT, position
 from ..foreign import as_distribution
-from ..parameters import probabilities
+from ..names import Names
+from ..parameters import on_host, probabilities
 from ..spaces import Space, convert
 from .copula import Copula, read_correlation
+from .entries import read_entries
+from .hierarchy import Hierarchy
 
 
 class _Compound(Distribution):
@@ -21,6 +27,15 @@ class _Compound(Distribution):
     @property
     def _has_density(self) -> bool:  # type: ignore[override]
         return all(dist._has_density for dist in self.dists)
+
+    @property
+    def _shape_pending(self) -> bool:
+        return any(getattr(dist, "_shape_pending", False) for dist in self.dists)
+
+    def _of_each_point(self, rows: int) -> Distribution:
+        if self._names is not None or getattr(self, "correlation", None) is not None:
+            raise TypeError(f"a {type(self).__name__} with names or a correlation cannot vary by point")
+        return self._replace(dists=tuple(dist._of_each_point(rows) for dist in self.dists))
 
     def _crowded(self, be: Backend) -> float:
         return max(dist._crowded(be) for dist in self.dists)
@@ -48,10 +63,14 @@ class Joint(_Compound):
 
     Parameters
     ----------
-    *dists : distributions
+    *dists : distributions, or one dict
+        A dict names the inputs, and f then gets a dict of arrays. Each value is a distribution, a constant, or a
+        function that takes the dict of the earlier inputs and returns a distribution.
     correlation : array of shape (d, d), optional
         The matrix of a Gaussian copula, which ties the coordinates together and leaves each its own distribution.
         It holds the correlations of their normal scores, not of the coordinates themselves. For two, a number will do.
+        A dict's constants have no row in it. With names, it may also be a dict such as ``{("a", "b"): 0.5}``, where
+        other pairs are 0, or a pandas DataFrame, which is read by its labels.
     df : float, optional
         Use Student's copula with these degrees of freedom, under which extremes tend to come together.
 
@@ -66,6 +85,9 @@ class Joint(_Compound):
     >>> losses = xpmc.Joint(xpmc.Gamma(2), xpmc.LogNormal(), correlation=0.5)
     >>> print(f"{xpmc.probability(lambda x: (x[:, 0] > 1.678) & (x[:, 1] > 1), losses, rng=0).value:.2f}")
     0.33
+    >>> beam = xpmc.Joint({"load": xpmc.Normal(5), "strength": xpmc.Normal(8)}, correlation=0.5)
+    >>> print(f"{xpmc.probability(lambda p: p['strength'] - p['load'], beam, below=0, rng=0).value:.5f}")
+    0.00135
     """
 
     correlation: Array | None = None
@@ -75,24 +97,64 @@ class Joint(_Compound):
     def __init__(self, *dists: Any, correlation: Any = None, df: Any = None) -> None:
         if not dists:
             raise ValueError("dists must hold at least one distribution, as in Joint(Normal(), Uniform())")
-        parts = tuple(as_distribution("each of dists", dist) for dist in dists)
-        super().__init__(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        if len(dists) == 1 and isinstance(dists[0], Mapping):
+            plain = self._of_dict("dists", dists[0])
+        else:
+            plain = self._side_by_side_of([as_distribution("each of dists", dist) for dist in dists])
+            if any(part._names for part in plain.dists):
+                raise TypeError(
+                    "named inputs cannot be listed beside others, where their names would be lost; put all in one "
+                    "dict, which may hold a dict or a Joint as a value"
+                )
+        super().__init__(**vars(plain))
         if correlation is None and df is not None:
             raise TypeError("df belongs to a copula, so it needs correlation too; that may be the identity matrix")
         if correlation is None:
             return
-        for part in parts:
+        if self._names and self._names.has_functions:
+            raise TypeError(
+                "correlation cannot tie inputs that are functions of others; make a Joint of those that it ties, and "
+                "give that as one value of the dict"
+            )
+        for part in self.dists:
             if not part._is_product or part._dimension is None:
                 raise TypeError(
                     "with correlation, each of dists needs a quantile map and independent coordinates, "
                     f"which this {type(part).__name__} lacks; list the coordinates' own distributions"
                 )
-        copula = Copula.of(matrix := read_correlation(correlation, self.shape[0]), df)
+        copula = Copula.of(matrix := read_correlation(correlation, self.shape[0], self._names), df)
         self.__dict__.update(correlation=matrix, df=copula.df, _copula=copula)
+
+    @classmethod
+    def _side_by_side_of(cls, parts: Sequence[Distribution]) -> Self:
+        return cls._from_fields({"dists": tuple(parts), "shape": (sum(math.prod(part.shape) for part in parts),)})
+
+    @classmethod
+    def _of_dict(cls, name: str, entries: Mapping[Any, Any]) -> Self:
+        parts, names = read_entries(name, entries)
+        if all(isinstance(part, Distribution) for part in parts):
+            return cls._side_by_side_of(parts)._replace(_names=names.over(parts))
+        hierarchy = Hierarchy(name, parts, names)
+        return cls._side_by_side_of([hierarchy])._replace(_names=hierarchy._names)
+
+    def _as_dict(self, names: Names) -> dict[str, Any]:
+        parts = self.dists[0]._inputs() if isinstance(self.dists[0], Hierarchy) else self.dists
+        entries = dict(zip(names.keys, parts, strict=True)) | names.constants
+        return {key: entries[key] for key in names.order}
+
+    def _entries(self) -> dict[str, Any] | None:
+        return self._as_dict(self._names) if self._names and self._copula is None else None
+
+    def __repr__(self) -> str:
+        shown = self if self._names is None else self._replace(dists=self._as_dict(self._names))
+        return Distribution.__repr__(shown)
 
     def _bind(self, be: Backend) -> Self:
         parts = tuple(dist._bind(be) for dist in self.dists)
         bound = self._replace(dists=parts, shape=(sum(math.prod(part.shape) for part in parts),))
+        if self._names is not None:
+            names = parts[0]._names if isinstance(parts[0], Hierarchy) else self._names.bound(be).over(parts)
+            bound = bound._replace(_names=names)
         return bound if self._copula is None else bound._replace(_copula=self._copula.bound(be))
 
     @property
@@ -221,6 +283,7 @@ class Mixture(_Compound):
     Parameters
     ----------
     dists : list of distributions
+        They may be dicts with the same names, in the same order.
     probs : 1-D array, optional
         They sum to 1.
 
@@ -239,9 +302,17 @@ class Mixture(_Compound):
         parts = tuple(as_distribution("each of dists", dist) for dist in dists)
         probs = probabilities("probs", [1 / len(parts)] * len(parts) if probs is None else probs, len(parts))
         super().__init__(dists=parts, probs=probs, shape=_one_shape(parts))
+        _check_same_names(parts)
+        _check_same_constants(parts)
+
+    @property
+    def _names(self) -> Names | None:  # type: ignore[override]
+        names = [dist._names for dist in self.dists]
+        return next((each for each in names if each and each.has_functions), names[0])
 
     def _bind(self, be: Backend) -> Self:
         parts, probs = tuple(dist._bind(be) for dist in self.dists), be.asarray(self.probs)
+        _check_same_names(parts)
         return self._replace(dists=parts, probs=probs / be.xp.sum(probs), shape=_one_shape(parts))
 
     @property
@@ -337,6 +408,26 @@ def _one_shape(dists: Sequence[Distribution]) -> tuple[int, ...]:
     if len(shapes) > 1:
         raise ValueError(f"dists must all draw points of one shape, but they have {sorted(shapes)}")
     return shapes.pop() if shapes else ()
+
+
+def _check_same_names(dists: Sequence[Any]) -> None:
+    if all(dist._names is None for dist in dists):
+        return
+    known = [dist._names for dist in dists if not getattr(dist, "_shape_pending", False)]
+    if len({dist._names and dist._names.order for dist in dists}) > 1 or len({own.labelled() for own in known}) > 1:
+        raise ValueError("dists must all name the same inputs, with the same shapes and in the same order")
+
+
+def _check_same_constants(dists: Sequence[Distribution]) -> None:
+    first, *others = (leaves(dist._names) for dist in dists)
+    if not all(len(own) == len(first) and all(map(_is_same, first, own)) for own in others):
+        raise ValueError("dists must all have the same constants; make one that differs a Discrete of one value")
+
+
+def _is_same(left: Array, right: Array) -> bool:
+    if is_traced(left) or is_traced(right):
+        return left is right
+    return np.array_equal(on_host(left), on_host(right))
 
 
 Distribution._joint = Joint

@@ -1,18 +1,23 @@
 """Gaussian and Student copulas. Both work on normal scores, so that neither tail is cut short."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record
 from xpmc._backends.trees import is_traced
+from xpmc._results.layout import coordinates_of, is_frame
 from ..families.continuous import Gamma, Normal, StudentT
 from ..families.multivariate import MultivariateNormal, check_covariance
+from ..names import Names
 from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
 
 
-def read_correlation(correlation: Any, count: int) -> Array:
+def read_correlation(correlation: Any, count: int, names: Names | None = None) -> Array:
     """A correlation matrix for `count` coordinates. For two, a number stands for the entry off the diagonal."""
+    if names is not None and (isinstance(correlation, Mapping) or is_frame(correlation)):
+        correlation = _in_order(correlation, coordinates_of(names.labelled()))
     matrix = checked("correlation", correlation, FINITE)
     if count == 2 and not shape_of(matrix):
         matrix = checked("correlation", [[1.0, matrix], [matrix, 1.0]], FINITE)
@@ -23,6 +28,21 @@ def read_correlation(correlation: Any, count: int) -> Array:
     if not is_traced(matrix):
         check_covariance("correlation", on_host(matrix), "pca")
     return matrix
+
+
+def _in_order(correlation: Any, labels: list[str]) -> Any:
+    """The matrix for a dict of pairs of names, or for a DataFrame."""
+    if is_frame(correlation):
+        if not set(labels) <= set(correlation.index) & set(correlation.columns):
+            raise ValueError(f"correlation must have a row and a column for each of {labels}; or pass its .to_numpy()")
+        return correlation.loc[labels, labels].to_numpy()
+    for pair in correlation:
+        if (
+            not (isinstance(pair, tuple) and len(pair) == len(set(pair) & set(labels)) == 2)
+            or pair[::-1] in correlation
+        ):
+            raise ValueError(f"each key of correlation must pair two of {labels}, and only once, unlike {pair!r}")
+    return [[correlation.get((a, b), correlation.get((b, a), float(a == b))) for b in labels] for a in labels]
 
 
 class Copula(Record):

@@ -20,7 +20,7 @@ class Posterior(Distribution):
 
     Parameters
     ----------
-    prior : distribution
+    prior : distribution, or a list or dict of them
     log_likelihood : callable
         Takes a block of points, as f does. Returns one number a point, and −∞ where the likelihood is 0.
 
@@ -55,6 +55,8 @@ class Posterior(Distribution):
     _discrete = delegated("prior._discrete")
     _has_density = delegated("prior._has_density")
     _tied = delegated("prior._tied")
+    _names = delegated("prior._names")
+    _entries = delegated("prior._entries")
 
     def _bind(self, be: Backend) -> Self:
         prior = self.prior._bind(be)
@@ -64,7 +66,8 @@ class Posterior(Distribution):
         return self.prior._coarsening(be)
 
     def _log_likelihood(self, be: Backend, x: Array) -> Array:
-        return without_stand_ins(be, one_number_each(be, self.log_likelihood, "log_likelihood", x, len(self.shape)))
+        logs = one_number_each(be, self.log_likelihood, "log_likelihood", x, len(self.shape), self._names)
+        return without_stand_ins(be, logs)
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array]:
         x = self.prior._place(be, points, space)[0]

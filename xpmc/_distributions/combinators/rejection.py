@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from xpmc import _arguments
 from xpmc._backends import Array, Backend, Static, Stream
-from ..base import Distribution
+from ..base import Distribution, delegated
 from ..custom import one_number_each
 from ..foreign import as_distribution
 from ..parameters import FINITE, checked, shape_of
@@ -63,12 +63,14 @@ class Rejection(Distribution):
             _discrete=proposal._discrete,
         )
 
+    _names = delegated("proposal._names")
+
     def _bind(self, be: Backend) -> Self:
         bound = super()._bind(be)
-        return bound._replace(shape=bound.proposal.shape)
+        return bound._replace(shape=bound.proposal.shape, _discrete=bound.proposal._discrete)
 
     def _log_target(self, be: Backend, x: Array) -> Array:
-        return one_number_each(be, self.log_density, "log_density", x, len(self.shape))
+        return one_number_each(be, self.log_density, "log_density", x, len(self.shape), self._names)
 
     def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, Array]:
         """Draws, and the faults (by how much the log bound was exceeded, whether too few were accepted)."""

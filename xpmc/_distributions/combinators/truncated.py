@@ -8,7 +8,7 @@ from xpmc._backends import Array, Backend, backend_of
 from xpmc._backends.trees import is_traced, leaves
 from ..base import Distribution, coarsening_at, delegated, strictly_between
 from ..foreign import as_distribution
-from ..parameters import NOT_NAN, checked, common_shape, require
+from ..parameters import NOT_NAN, checked, common_shape, is_forgiving, require
 
 
 class Truncated(Distribution):
@@ -36,12 +36,14 @@ class Truncated(Distribution):
 
     def __init__(self, dist: Any, a: Any = -math.inf, b: Any = math.inf) -> None:
         dist, a, b = as_distribution("dist", dist), checked("a", a, NOT_NAN), checked("b", b, NOT_NAN)
+        if dist._names is not None:
+            raise TypeError("dist must not have named inputs; truncate each by itself, or use given=")
         shape = common_shape(dist=dist, a=a, b=b)
         a = require(a, lambda a, b: a <= b, "a must not exceed b", b)
         if type(dist)._cdf is Distribution._cdf:
             raise TypeError(f"dist must have a cdf to be truncated, and {type(dist).__name__} has none; use given=")
         super().__init__(dist=dist, a=a, b=b, shape=shape, _discrete=dist._discrete)
-        if not any(is_traced(leaf) for leaf in leaves(self)):
+        if not (is_forgiving() or any(is_traced(leaf) for leaf in leaves(self))):
             with (be := backend_of(self)).scope():
                 self._bind(be)
 
@@ -50,8 +52,9 @@ class Truncated(Distribution):
     def _bind(self, be: Backend) -> Self:
         # Checked for each run, whose float type may be narrower than the parameters'.
         bound = super()._bind(be)
-        held = be.xp.all(bound._ends(be)[2] > be.tiny / be.eps)
-        if be.is_traced(held):
+        each = bound._ends(be)[2] > be.tiny / be.eps
+        held = each if is_forgiving() else be.xp.all(each)
+        if is_forgiving() or be.is_traced(held):
             return bound._replace(a=be.xp.where(held, bound.a, math.nan))
         if not bool(held):
             advice = "widen them, or use " + ("float64" if be.bits < 64 else "a proposal")

@@ -1,13 +1,16 @@
 """The domain of an integral: a box, or a batch of boxes, with limits that may be infinite."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from xpmc._backends import Array, Backend, Static, backend_of, map_leaves
 from xpmc._backends.trees import is_traced, leaves
+from xpmc._results.layout import flattened
 from ..base import Measure, coarsening_at, strictly_between
+from ..combinators.entries import is_numbers, names_of
 from ..inverse_cdfs import uniform_of_scores, uniform_quantile, with_complements
 from ..parameters import NOT_NAN, as_parameter, checked, common_shape, on_host, shape_of
 from ..spaces import Space
@@ -30,7 +33,9 @@ class Box(Measure):
 
     @classmethod
     def of_ranges(cls, ranges: Any) -> "Box":
-        """From a (low, high) pair, or one for each axis."""
+        """From a (low, high) pair, or one for each axis; or a dict of such pairs and constants."""
+        if isinstance(ranges, Mapping):
+            return cls._of_dict(ranges)
         _refuse_functions(ranges)
         pairs = as_parameter("the ranges", ranges)
         if shape_of(pairs)[-1:] != (2,):
@@ -39,6 +44,16 @@ class Box(Measure):
                 f"it was given only an a of shape {shape_of(pairs)}"
             )
         return cls(pairs[..., 0], pairs[..., 1])
+
+    @classmethod
+    def _of_dict(cls, entries: Mapping[Any, Any]) -> "Box":
+        pairs = {key: pair for key in entries if (pair := _read_range(f"a[{key!r}]", entries[key]))}
+        shapes = {key: common_shape(**pair) for key, pair in pairs.items()}
+        names = names_of("a", entries, shapes)
+        with (be := backend_of(pairs)).scope():
+            ends = zip(*(pair.values() for pair in pairs.values()), strict=True)
+            a, b = (flattened(be, names.layout, dict(zip(pairs, map(be.asarray, end), strict=True))) for end in ends)
+        return cls(a, b)._replace(_names=names)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -66,17 +81,19 @@ class Box(Measure):
                     limits = tuple(a.ravel().tolist()), tuple(b.ravel().tolist())
         fields = {"a": a, "b": b, "mantissa": mantissa, "exponent": exponent}
         arrays = {name: be.asarray(value) for name, value in fields.items()}
+        if self._names is not None:
+            arrays["_names"] = self._names.bound(be)
         return self._replace(kind=kind, open_limits=limits, _axes=map_leaves(be.asarray, self._axes), **arrays)
 
     def ranges_as_corners(self, be: Backend) -> tuple[Array, Array, Array] | None:
         """Whether `a` and `b` look like the (low, high) ranges of two axes, as other libraries take them; then a, b."""
-        if self.shape != (2,) or self.kind == "unit":
+        if self.shape != (2,) or self.kind == "unit" or self._names:
             return None
         a, b = (be.stop_gradient(be.xp.broadcast_to(end, (2,))) for end in (self.a, self.b))
         return (a[0] < a[1]) & (b[0] < b[1]) & be.xp.any(a >= b), a, b
 
     def _parameters(self) -> tuple[Any, ...]:
-        return self.a, self.b
+        return self.a, self.b, self._names and self._names.identity()
 
     def _coarsening(self, be: Backend) -> Array:
         """For each box of a batch."""
@@ -159,6 +176,26 @@ def unfolded(be: Backend, start: Array, stop: Array, u: Array, v: Array) -> tupl
     x = xp.where(open_a, b, a) + width * u + (scale * toward_a) * (v / u) + (scale * toward_b) * (u / v)
     slope = (scale * xp.abs(toward_a)) / (u * u) + (scale * xp.abs(toward_b)) / (v * v)
     return x, xp.log(slope + be.asarray(~(open_a | open_b)))
+
+
+def _read_range(name: str, entry: Any) -> dict[str, Array] | None:
+    """Its two ends, or None for a constant. What could be read in two ways is refused."""
+    _refuse_functions(entry)
+    if not is_numbers(entry):
+        raise TypeError(
+            f"{name} must be a pair (low, high) or a constant, not {type(entry).__name__}; for distributions use expect"
+        )
+    if not isinstance(entry, list | tuple):
+        if shape_of(entry)[-1:] == (2,):
+            raise TypeError(f"{name} is an array of two; write a range as a tuple, and pass such a constant with args=")
+        return None
+    if len(entry) != 2 or all(isinstance(end, list | tuple) and len(end) == 2 for end in entry):
+        raise ValueError(
+            f"{name} must be one pair (low, high). For a vector, make low or high an array, as in (0, np.ones(3)); "
+            "and give a constant vector as an array too"
+        )
+    ends = {f"the lower limit of {name}": entry[0], "its upper limit": entry[1]}
+    return {label: checked(label, end, NOT_NAN) for label, end in ends.items()}
 
 
 def _refuse_functions(limits: Any) -> None:

@@ -14,6 +14,7 @@ from xpmc._backends import Array, Backend, Stream, map_leaves
 from xpmc._backends.streams import open_stream
 from ..base import Distribution, Family, delegated
 from ..combinators.compound import Joint
+from ..combinators.hierarchy import Hierarchy
 from ..combinators.posterior import Posterior
 from ..custom import Inverse, Sampler
 from ..families.triangular import Triangular
@@ -134,12 +135,15 @@ def _held_still(be: Backend, part: Distribution, held: Any) -> Distribution:
         return function and (lambda *arguments: be.stop_gradient(function(*arguments)))
 
     def with_stopped_functions(each: Distribution) -> Distribution:
+        if isinstance(each, Hierarchy):
+            return each._replace(_treated=still)
         is_own = isinstance(each, Inverse | Sampler)
         return each._replace(**{name: stopped(getattr(each, name)) for name in ("_map", "_density") if is_own})
 
-    if _is_partly_held(part, held):
-        return _moving_only(be, part, ~held)
-    return _rebuilt(be.stop_gradient(part), with_stopped_functions)
+    def still(each: Distribution) -> Distribution:
+        return _rebuilt(be.stop_gradient(each), with_stopped_functions)
+
+    return _moving_only(be, part, ~held) if _is_partly_held(part, held) else still(part)
 
 
 def _independent_parts(dist: Distribution, held: Any) -> Iterator[tuple[Distribution, Any]]:

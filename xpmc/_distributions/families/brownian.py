@@ -9,7 +9,7 @@ from xpmc._backends import Array, Backend, Static
 from xpmc._backends.trees import is_traced
 from xpmc._statistics.readout import safe_sqrt
 from ..base import Distribution, coarsening_at
-from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
+from ..parameters import FINITE, POSITIVE, checked, common_shape, is_by_point, on_host, require, shape_of
 from .continuous import LOG_ROOT_TWO_PI
 from .path_rotations import rotated, rotation_for
 
@@ -58,8 +58,10 @@ class BrownianMotion(Distribution):
     ) -> None:
         numbers = {"start": checked("start", start, FINITE), "drift": checked("drift", drift, FINITE)}
         numbers["volatility"] = checked("volatility", volatility, POSITIVE)
-        if any(map(shape_of, numbers.values())):
+        if any(len(shape_of(number)) > is_by_point() for number in numbers.values()):
             raise ValueError("start, drift and volatility must each be one number; for several paths, use a list")
+        rows = common_shape(**numbers)
+        numbers = {name: number[:, None] if shape_of(number) else number for name, number in numbers.items()}
         times, factor = checked("times", times, FINITE), _arguments.choice("factor", factor, ("pca", "bridge", "steps"))
         if len(shape := shape_of(times)) != 1 or shape == (0,):
             raise ValueError(f"times must be a 1-D array that is not empty, but has shape {shape}")
@@ -69,7 +71,9 @@ class BrownianMotion(Distribution):
         dtype = np.float32 if str(times.dtype).endswith("float32") else float
         rotation, splits = (None if part is None else part.astype(dtype) for part in rotation_for(steps, factor))
         tables = {"_rotation": rotation, "_splits": splits}
-        super().__init__(times=times, factor=factor, shape=shape, _has_density=bool(steps[0] > 0), **tables, **numbers)
+        super().__init__(
+            times=times, factor=factor, shape=rows + shape, _has_density=bool(steps[0] > 0), **tables, **numbers
+        )
 
     def _spreads(self, be: Backend) -> Array:
         return self.volatility * safe_sqrt(be, _steps_of(be, self.times))
@@ -87,7 +91,8 @@ class BrownianMotion(Distribution):
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         steps = z.T if self.factor == "steps" else rotated(be, z.T, self._rotation, self._splits, self._has_density)
-        return self._mean() + be.xp.cumulative_sum(steps * self._spreads(be)[:, None], axis=0).T
+        spreads = be.xp.reshape(self._spreads(be), (-1, *self.shape)).T
+        return self._mean() + be.xp.cumulative_sum(steps * spreads, axis=0).T
 
     def _logpdf(self, be: Backend, x: Array) -> Array:
         if not self._has_density:

@@ -1,7 +1,8 @@
 """The standard continuous families."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 from xpmc._backends import Array, Backend
 from xpmc._backends.gamma_and_beta import (
@@ -14,9 +15,11 @@ from xpmc._backends.gamma_and_beta import (
 )
 from .. import inverse_cdfs
 from ..base import Family, coarsening_at, on_support, strictly_between
-from ..parameters import FINITE, POSITIVE, checked, require
+from ..parameters import FINITE, LEVEL, POSITIVE, checked, require
+from .moments_to_parameters import matched, of_beta, of_gamma, of_lognormal
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_NEAR_ZERO = 0.05  # below it, a half-normal's upper tail is too near 1 to hold the digits, and a short series does
 
 
 class Uniform(Family):
@@ -140,6 +143,53 @@ class Normal(_Symmetric):
         return -0.5 * z * z - LOG_ROOT_TWO_PI
 
 
+class HalfNormal(Family):
+    """The size of a normal with mean 0 and standard deviation `scale`: a usual prior for a spread.
+
+    Parameters
+    ----------
+    scale : float or array
+        Above 0.
+
+    Examples
+    --------
+    >>> print(f"{xpmc.HalfNormal(2).cdf(2):.4f}")
+    0.6827
+    """
+
+    scale: Array
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        super().__init__(scale=checked("scale", scale, POSITIVE))
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        t = u * math.sqrt(math.pi / 2)
+        near = _odd_series(t, (1, 1 / 6, 7 / 120, 127 / 5040, 4369 / 362880))
+        return be.xp.where(t < _NEAR_ZERO, self.scale * near, self._isf(be, 1 - u))
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return -self.scale * be.special("ndtri", q / 2)
+
+    def _inside(self, be: Backend, x: Array) -> Array:
+        return be.clip(x, be.tiny, math.inf)
+
+    def _cdf(self, be: Backend, x: Array) -> Array:
+        z = be.clip(x / self.scale, 0.0, _NEAR_ZERO)
+        near = math.sqrt(2 / math.pi) * _odd_series(z, (1, -1 / 6, 1 / 40, -1 / 336, 1 / 3456))
+        return be.xp.where(z < _NEAR_ZERO, near, 1 - self._sf(be, x))
+
+    def _sf(self, be: Backend, x: Array) -> Array:
+        return 2 * be.special("ndtr", -be.clip(x, 0.0, math.inf) / self.scale)
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        constant = be.xp.log(self.scale / 2) + LOG_ROOT_TWO_PI
+        return on_support(be, x >= 0, x, 0.0, lambda x: -0.5 * (x / self.scale) ** 2 - constant)
+
+
+def _odd_series(x: Array, coefficients: tuple[float, ...]) -> Array:
+    return x * functools.reduce(lambda total, term: total * x * x + term, coefficients[::-1])
+
+
 class Cauchy(_Symmetric):
     """Cauchy with median `loc` and half-width `scale`. It has no mean, but makes a safe proposal.
 
@@ -224,6 +274,26 @@ class LogNormal(Family):
 
     def __init__(self, mu: Any = 0.0, sigma: Any = 1.0) -> None:
         super().__init__(mu=checked("mu", mu, FINITE), sigma=checked("sigma", sigma, POSITIVE))
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one whose draws have this mean and standard deviation.
+
+        Parameters
+        ----------
+        mean, std : float or array
+            Both above 0.
+
+        Returns
+        -------
+        LogNormal
+
+        Examples
+        --------
+        >>> print(f"{xpmc.LogNormal.from_moments(30, 3).sigma:.5f}")
+        0.09975
+        """
+        return cls(*matched(of_lognormal, mean, std))
 
     def _draw_normal(self, be: Backend, z: Array) -> Array:
         return be.xp.exp(self.mu + self.sigma * be.xp.reshape(z, (z.shape[0], *self.shape)))
@@ -319,6 +389,26 @@ class Gamma(Family):
     def __init__(self, shape: Any = 1.0, rate: Any = 1.0) -> None:
         super().__init__(concentration=checked("shape", shape, POSITIVE), rate=checked("rate", rate, POSITIVE))
 
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one whose draws have this mean and standard deviation.
+
+        Parameters
+        ----------
+        mean, std : float or array
+            Both above 0.
+
+        Returns
+        -------
+        Gamma
+
+        Examples
+        --------
+        >>> xpmc.Gamma.from_moments(6, 2)
+        Gamma(concentration=9.0, rate=1.5)
+        """
+        return cls(*matched(of_gamma, mean, std))
+
     def _icdf(self, be: Backend, u: Array) -> Array:
         return gamma_quantile(be, self.concentration, u, False) / self.rate
 
@@ -362,6 +452,26 @@ class Beta(Family):
 
     def __init__(self, a: Any = 1.0, b: Any = 1.0) -> None:
         super().__init__(a=checked("a", a, POSITIVE), b=checked("b", b, POSITIVE))
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one whose draws have this mean and standard deviation.
+
+        Parameters
+        ----------
+        mean, std : float or array
+            `mean` lies between 0 and 1, and `std` between 0 and ``sqrt(mean * (1 - mean))``.
+
+        Returns
+        -------
+        Beta
+
+        Examples
+        --------
+        >>> xpmc.Beta.from_moments(0.5, 0.25)
+        Beta(a=1.5, b=1.5)
+        """
+        return cls(*matched(of_beta, mean, std, LEVEL))
 
     def _icdf(self, be: Backend, u: Array) -> Array:
         return beta_quantile(be, self.a, self.b, u, False)

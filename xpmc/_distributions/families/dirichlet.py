@@ -5,7 +5,7 @@ from typing import Any
 
 from xpmc._backends import Array, Backend
 from ..base import Distribution, on_support
-from ..parameters import POSITIVE, checked, shape_of
+from ..parameters import POSITIVE, checked, is_by_point, shape_of
 from ..spaces import convert
 from .continuous import Gamma, rounded_onto_end
 
@@ -32,7 +32,7 @@ class Dirichlet(Distribution):
 
     def __init__(self, alpha: Any) -> None:
         alpha = checked("alpha", alpha, POSITIVE)
-        if len(shape_of(alpha)) != 1 or shape_of(alpha)[0] < 2:
+        if not 1 <= len(shape_of(alpha)) <= 1 + is_by_point() or shape_of(alpha)[-1] < 2:
             raise ValueError(f"alpha must list at least two numbers, but has shape {shape_of(alpha)}")
         super().__init__(alpha=alpha, shape=shape_of(alpha))
 
@@ -65,4 +65,5 @@ class Dirichlet(Distribution):
         xp, alpha = be.xp, self.alpha
         inside = (x > 0) & ~(xp.abs(xp.sum(x, axis=-1, keepdims=True) - 1) > _SLACK)
         terms = on_support(be, inside, x, 1.0, lambda x: (alpha - 1) * xp.log(x) - be.special("gammaln", alpha))
-        return xp.sum(terms + rounded_onto_end(be, x <= be.tiny, alpha), axis=-1) + be.special("gammaln", xp.sum(alpha))
+        constant = be.special("gammaln", xp.sum(alpha, axis=-1))
+        return xp.sum(terms + rounded_onto_end(be, x <= be.tiny, alpha), axis=-1) + constant

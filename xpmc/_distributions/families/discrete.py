@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from xpmc._backends import Array, Backend
 from ..base import Distribution, Family, on_support
-from ..parameters import FINITE, checked, probabilities, shape_of
+from ..parameters import FINITE, checked, common_shape, is_by_point, probabilities, shape_of
 
 NO_GRADIENT = (
     "probs, p and rate cannot be differentiated through discrete draws, which jump as they change; "
@@ -85,16 +85,21 @@ class Discrete(Distribution):
 
     def __init__(self, values: Any, probs: Any = None) -> None:
         values = checked("values", values, FINITE)
-        if len(shape_of(values)) != 1 or shape_of(values) == (0,):
+        if not 1 <= len(shape_of(values)) <= 1 + is_by_point() or 0 in shape_of(values):
             raise ValueError(
                 f"values must be a 1-D array that is not empty, but has shape {shape_of(values)}; "
                 "to draw rows of a table, draw their indices"
             )
-        count = values.shape[0]
-        probs = probabilities("probs", [1 / count] * count if probs is None else probs, count)
-        super().__init__(values=values, probs=probs, shape=())
+        count = values.shape[-1]
+        probs = probabilities("probs", [1 / count] * count if probs is None else probs, count, is_by_point())
+        super().__init__(values=values, probs=probs, shape=common_shape(values=values, probs=probs)[:-1])
+
+    def _of_each_point(self, rows: int) -> Distribution:
+        return _Choice._from_fields(vars(super()._of_each_point(rows)))
 
     def _bind(self, be: Backend) -> Self:
+        if self.shape:
+            raise ValueError("a Discrete that varies by point cannot be truncated; set some of its probs to 0")
         xp, values, probs = be.xp, be.asarray(self.values), be.asarray(self.probs)
         order = xp.argsort(values)
         return self._replace(values=xp.take(values, order), probs=xp.take(probs, order) / xp.sum(probs))
@@ -128,6 +133,35 @@ class Discrete(Distribution):
         single = be.lookup(xp.concat([self.probs, above[-1:]]), start)
         mass = xp.where(stop - start == 1, single, repeated)
         return on_support(be, mass > 0, mass, 1.0, xp.log)
+
+
+class _Choice(Distribution):
+    """A `Discrete` with a row of values or of probabilities for each point, so that no one table can be searched."""
+
+    _discrete = True
+    _support_parameters = Discrete._support_parameters
+    _edges = Discrete._edges
+    values: Array
+    probs: Array
+
+    def _shares(self, be: Backend) -> Array:
+        return self.probs / be.xp.sum(self.probs, axis=-1, keepdims=True)
+
+    def _picked(self, be: Backend, values: Array, shares: Array, u: Array) -> Array:
+        xp, ends = be.xp, be.xp.cumulative_sum(be.refuse_gradient(shares, NO_GRADIENT), axis=-1)
+        passed = xp.sum(be.asarray(ends[..., :-1] < u[:, None] * ends[..., -1:]), axis=-1, keepdims=True)
+        is_picked = be.arange(values.shape[-1]) == passed
+        return xp.sum(xp.where(is_picked, values, 0 * values) + 0 * ends, axis=-1)  # NaN if any entry was invalid
+
+    def _icdf(self, be: Backend, u: Array) -> Array:
+        return self._picked(be, self.values, self._shares(be), u)
+
+    def _isf(self, be: Backend, q: Array) -> Array:
+        return self._picked(be, be.xp.flip(self.values, axis=-1), be.xp.flip(self._shares(be), axis=-1), q)
+
+    def _log_terms(self, be: Backend, x: Array) -> Array:
+        mass = be.xp.sum(be.asarray(self.values == x[:, None]) * self._shares(be), axis=-1)
+        return on_support(be, mass > 0, mass, 1.0, be.xp.log)
 
 
 class Counting(Distribution):

@@ -1,12 +1,13 @@
 """The laws of minima and maxima."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 from xpmc._backends import Array, Backend
 from ..base import Family, coarsening_at, on_support
 from ..parameters import FINITE, POSITIVE, checked
 from .continuous import rounded_onto_end, share_within
+from .moments_to_parameters import matched, of_gumbel, of_weibull
 
 
 class Weibull(Family):
@@ -28,6 +29,26 @@ class Weibull(Family):
 
     def __init__(self, shape: Any = 1.0, scale: Any = 1.0) -> None:
         super().__init__(concentration=checked("shape", shape, POSITIVE), scale=checked("scale", scale, POSITIVE))
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one whose draws have this mean and standard deviation.
+
+        Parameters
+        ----------
+        mean, std : float or array
+            Both above 0.
+
+        Returns
+        -------
+        Weibull
+
+        Examples
+        --------
+        >>> print(f"{xpmc.Weibull.from_moments(10, 2).concentration:.4f}")
+        5.7974
+        """
+        return cls(*matched(of_weibull, mean, std))
 
     def _hazard(self, be: Backend, x: Array) -> Array:
         return be.xp.where(x <= 0, 0.0, (be.xp.where(x <= 0, 1.0, x) / self.scale) ** self.concentration)
@@ -84,6 +105,26 @@ class Gumbel(Family):
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(loc=checked("loc", loc, FINITE), scale=checked("scale", scale, POSITIVE))
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one whose draws have this mean and standard deviation.
+
+        Parameters
+        ----------
+        mean, std : float or array
+            `std` is above 0.
+
+        Returns
+        -------
+        Gumbel
+
+        Examples
+        --------
+        >>> print(f"{xpmc.Gumbel.from_moments(1500, 350).loc:.1f}")
+        1342.5
+        """
+        return cls(*matched(of_gumbel, mean, std, FINITE))
 
     def _coarsening(self, be: Backend) -> Array:
         return be.xp.max(coarsening_at(be, self.loc, 2 * self.scale))

@@ -9,7 +9,7 @@ from xpmc import _arguments
 from xpmc._backends import Array, Backend, Static, backend_of
 from xpmc._backends.trees import is_traced
 from ..base import Distribution, coarsening_at
-from ..parameters import FINITE, checked, on_host, shape_of
+from ..parameters import FINITE, checked, is_by_point, on_host, shape_of
 from .continuous import LOG_ROOT_TWO_PI
 
 
@@ -43,7 +43,8 @@ class MultivariateNormal(Distribution):
         mean, cov = checked("mean", mean, FINITE), checked("cov", cov, FINITE)
         factor = _arguments.choice("factor", factor, ("pca", "cholesky"))
         shape = shape_of(cov)[:1]
-        if shape in ((), (0,)) or shape_of(cov) != shape * 2 or shape_of(mean) not in ((), shape):
+        rows = shape_of(mean)[:1] if is_by_point() and len(shape_of(mean)) == 2 else ()
+        if shape in ((), (0,)) or shape_of(cov) != shape * 2 or shape_of(mean) not in ((), rows + shape):
             found = f"{shape_of(mean)} and {shape_of(cov)}"
             raise ValueError(f"mean must have shape (d,) and cov shape (d, d), not {found}")
         if is_traced(cov):
@@ -56,7 +57,7 @@ class MultivariateNormal(Distribution):
             definite = check_covariance("cov", matrix, factor)
             root = _square_root(backend_of(), matrix.astype(float), factor, 0.0)
             root = root.astype(matrix.dtype) if matrix.dtype == np.float32 else root
-        super().__init__(mean=mean, cov=cov, factor=factor, shape=shape, _root=root, _has_density=definite)
+        super().__init__(mean=mean, cov=cov, factor=factor, shape=rows + shape, _root=root, _has_density=definite)
 
     def _icdf(self, be: Backend, u: Array) -> Array:
         if u.shape[-1:] != self.shape:

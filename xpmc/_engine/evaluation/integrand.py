@@ -9,8 +9,11 @@ import numpy as np
 
 from xpmc._backends import Array, Backend, Record, Static, backend_of
 from xpmc._backends.select import library_of
+from xpmc._backends.trees import traced_leaves
+from xpmc._distributions.base import Distribution
 from xpmc._distributions.mistakes import FIRST_ROWS, explained_call
-from xpmc._results.layout import Layout, flattened, layout_of
+from xpmc._distributions.names import Names
+from xpmc._results.layout import Layout, flattened, is_frame, layout_of
 
 
 class NamedOutputs(Exception):
@@ -30,21 +33,26 @@ class Integrand(Record):
     vectorized: Static[bool]
     layout: Static[Layout | None] = None
     """The names and shapes of its outputs, if it returns a dict."""
+    names: Names | None = None
+    """Those of its inputs, if it takes a dict."""
+    is_companion: Static[bool] = False
+    """Whether it is another function than f. The columns of its DataFrame are then names only if f has them."""
     has_denominator: ClassVar[bool] = False
     """Whether its values are pairs, along axis 1, and the ratio of their means is wanted."""
+
+    def names_in(self, target: Distribution) -> Names | None:
+        return target._names
 
     def __call__(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...] = ()) -> Array:
         """The values at `x`, with shape (rows, *out). The function may keep or change `x`."""
         args, rows, shape = args if self.takes_args else (), x.shape[0], tuple(x.shape)
         if not self.vectorized:
-            at_point = functools.partial(self._at_point, batch)
-            values = explained_call(self.name, lambda x: be.call_user(be.pointwise, at_point, x, args), x, None)
-            return self._numbers(be, values, shape, batch)
+            return self._numbers(be, self._one_by_one(be, x, args, batch), shape, batch)
 
         def call(points: Array) -> Any:
-            return be.call_user(self.function, points, *args)
+            return be.call_user(self.function, points if self.names is None else self.names.shown(be, points), *args)
 
-        result = explained_call(self.name, call, x, "pass vectorized=False")
+        result = explained_call(self.name, call, x, "pass vectorized=False", self.names)
         if not (is_ready := be.is_ready(result)) and rows <= FIRST_ROWS and isinstance(result, list | tuple | Mapping):
             self._check_constants(be, call, x, result)
         values = result if is_ready else self._numbers(be, result, shape, batch)
@@ -57,14 +65,25 @@ class Integrand(Record):
     def wrong_shape(self, given: tuple[int, ...], returned: tuple[int, ...]) -> ValueError:
         by_coordinate = "Take coordinate i as x[:, i] or x.T[i], and reduce with axis=-1"
         fix = by_coordinate if len(given) > 1 else "Work on x elementwise"
+        block = f"a block of points of shape {given}"
+        if self.names is not None:
+            block, fix = f"{self.names.described(given[:1])},", "Reduce over a vector with axis=-1"
         return ValueError(
-            f"{self.name} was given a block of points of shape {given} and returned shape {tuple(returned)}. It must "
+            f"{self.name} was given {block} and returned shape {tuple(returned)}. It must "
             f"return one value for each point, with shape ({given[0]},) or ({given[0]}, *out) for a fixed out. "
             f"{fix}; or pass vectorized=False to be given one point at a time"
         )
 
-    def _at_point(self, batch: tuple[int, ...], point: Array, *args: Any) -> Any:
-        result = self.function(point, *args)
+    def _one_by_one(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...]) -> Array:
+        # The constants travel with the args, as a function that cannot be traced is then given their values.
+        names = self.names if traced_leaves(self.names) else self.names and be.to_host_all(self.names)
+        at_point = functools.partial(self._replace(names=None)._at_point, batch)
+        return explained_call(
+            self.name, lambda x: be.call_user(be.pointwise, at_point, x, (names, *args)), x, None, self.names
+        )
+
+    def _at_point(self, batch: tuple[int, ...], point: Array, names: Names | None, *args: Any) -> Any:
+        result = self.function(point if names is None else names.shown(backend_of(point), point), *args)
         if not isinstance(result, Mapping):
             return result
         be = backend_of(point, list(result.values()))
@@ -83,6 +102,8 @@ class Integrand(Record):
     def _numbers(self, be: Backend, result: Any, shape: tuple[int, ...], batch: tuple[int, ...]) -> Array:
         if be.is_ready(result):
             return result
+        if is_frame(result) and (self.layout or not self.is_companion):
+            result = self._by_column(result)
         if isinstance(result, Mapping):
             parts, leading = self._each(be, result.values(), shape, batch), (shape[0], *batch)
             for part in parts:
@@ -97,10 +118,18 @@ class Integrand(Record):
             return be.adopt(result)
         raise TypeError(f"{self.name} must return numbers, but returned {result!r:.80}")
 
+    def _by_column(self, frame: Any) -> Any:
+        """A DataFrame as a dict, if its columns have names. One that only numbers them stays a table."""
+        if not all(isinstance(column, str) for column in frame.columns):
+            return frame
+        if not frame.columns.is_unique:
+            raise ValueError(f"{self.name} returned a DataFrame in which two columns have one name; rename them")
+        return {name: column.to_numpy() for name, column in frame.items()}
+
     def _each(self, be: Backend, results: Iterable[Any], shape: tuple[int, ...], batch: tuple[int, ...]) -> list[Array]:
         if any(isinstance(part, Mapping) for part in results):
             raise TypeError(f"{self.name} may return one dict of arrays, but no dict inside a dict or a list")
-        return [self._numbers(be, part, shape, batch) for part in results]
+        return [self._numbers(be, part.to_numpy() if is_frame(part) else part, shape, batch) for part in results]
 
     def _side_by_side(self, be: Backend, parts: dict[str, Array], leading: tuple[int, ...]) -> Array:
         layout = layout_of(f"what {self.name} returns", parts, len(leading))

@@ -20,6 +20,7 @@ from xpmc._distributions.domains.protocol import Domain, ImportanceDomain
 from xpmc._distributions.domains.score import Held, ScoreDomain, held_proposal, refusal_under_proposal
 from xpmc._distributions.families.discrete import Counting
 from xpmc._distributions.impossible import without_stand_ins
+from xpmc._distributions.names import Names
 from xpmc._distributions.spaces import Space
 from xpmc._results.layout import Layout, width_of
 from ..reports.protocol import Report
@@ -95,9 +96,20 @@ class Problem(Record):
         return self.target.batch if isinstance(self.target, Box) else ()
 
     @property
+    def lengths(self) -> tuple[int, ...]:
+        """Of every axis of a point, also as f sees it."""
+        return self.target.shape if self.f.names is None else self.target.shape + self.f.names.lengths()
+
+    @property
+    def is_hierarchy(self) -> bool:
+        """Whether an input depends on others, in the target or the proposal."""
+        return any(names.has_functions for names in (self.f.names, self.source._names) if names is not None)
+
+    @property
     def few_rows(self) -> int:
         """A number that differs from every axis of a point, so that an f which mixes up the axes is caught."""
-        return next(rows for rows in itertools.count(5) if rows not in self.target.shape)
+        lengths = self.lengths
+        return next(rows for rows in itertools.count(5) if rows not in lengths)
 
     @property
     def open_limits(self) -> OpenLimits | None:
@@ -117,7 +129,9 @@ class Problem(Record):
         """Ready for blocks under a trace: the coordinates that an event or a condition reads hold still."""
         if self.gradient == "pathwise":
             return self
-        be, read = self.backend, np.full(self.target.shape, self.gradient == "score")
+        # Under a proposal, one input's draws could move the end of another's range, which acts as an indicator.
+        holds_all = self.gradient == "score" or (self.proposal is not None and self.is_hierarchy)
+        be, read = self.backend, np.full(self.target.shape, holds_all)
         for indicator in self._indicators():
             read = read | be.coordinates_read(indicator, self._some_arguments())
         return self._replace(held=tuple(read.ravel().tolist()) if read.any() else None)
@@ -149,6 +163,14 @@ class Problem(Record):
         f, *controls = (part._replace(layout=layout) for part in (self.f, *self.controls))
         return self._replace(f=f, given=self.given and self.given._replace(layout=layout), controls=tuple(controls))
 
+    def with_names(self, names: Names) -> Self:
+        """With every function of the user's given its points as a dict."""
+        return self._with_each(lambda part: part._replace(names=names))
+
+    def _with_each(self, change: Callable[[Integrand], Integrand]) -> Self:
+        optional = {name: change(part) for name in ("given", "observable") if (part := getattr(self, name))}
+        return self._replace(f=change(self.f), controls=tuple(map(change, self.controls)), **optional)
+
     def with_constant_args(self) -> Self | None:
         """The same problem, with `args` inside the functions where no compiler will trace them; None without any."""
         if not self.args:
@@ -158,8 +180,7 @@ class Problem(Record):
             function = functools.partial(_with_args, part.function, self.args)
             return part._replace(function=function, takes_args=False) if part.takes_args else part
 
-        optional = {name: closed(part) for name in ("given", "observable") if (part := getattr(self, name))}
-        return self._replace(f=closed(self.f), controls=tuple(map(closed, self.controls)), args=(), **optional)
+        return self._with_each(closed)._replace(args=())
 
     def locate(
         self, points: Array | Stream, rows: int, space: Space = "cube"
@@ -177,8 +198,10 @@ class Problem(Record):
         given = None if self.given is None else self.given(be, be.copy(x), self.args, batch)
         observed = None if self.observable is None else self.observable(be, be.copy(x), self.args)
         shape = tuple(x.shape)
+        invalid = be.xp.any(be.xp.isnan(x), axis=1) if self.f.names and self.is_hierarchy else None
         f = self.f(be, x, self.args, batch)
         if self.f.has_denominator:
+            f = f if invalid is None else _nan_at(be, invalid, f)
             return Values(be.settle(f[:, 0, ...]), (), None, log_weights, faults, denominator=f[:, 1, ...])
         margin = None
         if self.held is not None and self.gradient == "score" and self.threshold is None:
@@ -207,7 +230,23 @@ class Problem(Record):
                 )
             f = be.xp.broadcast_to(be.xp.reshape(f, (-1, *[1] * len(batch))), (shape[0], *batch))
         values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed)
+        values = values if invalid is None or be.never(invalid) else _spoiled(be, invalid, values)
         return values if self.report is None else self.report.guide(be, values, self.log)
+
+
+def _nan_at(be: Backend, rows: Array, array: Array) -> Array:
+    array = array if be.xp.isdtype(array.dtype, ("real floating", "complex floating")) else be.asarray(array)
+    return be.xp.where(be.xp.reshape(rows, (-1, *[1] * (array.ndim - 1))), math.nan, array)
+
+
+def _spoiled(be: Backend, invalid: Array, values: Values) -> Values:
+    """An input with invalid parameters is NaN. A comparison in users' code would hide that, so it is passed on here."""
+    given, logs = values.given, values.log_weights
+    return values._replace(
+        f=_nan_at(be, invalid, values.f),
+        given=None if given is None else given | be.xp.reshape(invalid, (-1, *[1] * (given.ndim - 1))),
+        log_weights=None if logs is None else _nan_at(be, invalid, logs),
+    )
 
 
 def _with_args(function: Any, args: tuple[Any, ...], x: Array) -> Any:

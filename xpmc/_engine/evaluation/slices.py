@@ -90,7 +90,7 @@ class PointQueue:
 
     def _evaluate_few(self, most: int) -> Values:
         counts = range(min(most, self.rows - self.start), 1, -1)
-        count = next((count for count in counts if count not in self.problem.target.shape), 1)
+        count = next((count for count in counts if count not in self.problem.lengths), 1)
         start = time.perf_counter()
         values = evaluate_slice(self.problem, self.take(count))
         self.row_seconds = (time.perf_counter() - start) / count

@@ -37,6 +37,8 @@ class Call(NamedTuple):
     bits: int = 0
     traced: bool = False
     setback: Setback | None = None
+    inputs: tuple[tuple[str, tuple[int, ...]], ...] | None = None
+    """The name and shape of each, if they have names."""
 
 
 def _either(*options: Any) -> str:

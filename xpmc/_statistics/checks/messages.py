@@ -1,5 +1,6 @@
 """What each failed check tells the user: what was seen, and any advice that suits every call."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,19 +14,37 @@ WEIGHT_CV_LIMIT = 5.0
 LEAST_CHAIN_ESS = 100
 _FAR = 20.0  # exp(x²) overflows at about this size of x
 
+SHOW_A_POINT = ("not_finite", "missed_domain")
+"""These messages also take the names and shapes of the `inputs`."""
 
-def _not_finite(count: Any, point: Any, is_unbounded: Any = False) -> str:
+
+def _point(point: Any, inputs: Any) -> str:
+    if inputs is None:
+        return np.array2string(point, precision=6, threshold=12)
+    ends = np.cumsum([math.prod(shape) for _, shape in inputs])
+
+    def by_name(flat: Any) -> str:
+        parts = zip(inputs, np.split(flat, ends[:-1]), strict=True)
+        return ", ".join(f"{name}={_point(part.reshape(shape), None)}" for (name, shape), part in parts)
+
+    # A point of `sensitivity` is two of f's.
+    return " or its mix with ".join(f"({by_name(flat)})" for flat in np.reshape(point, (-1, ends[-1])))
+
+
+def _not_finite(count: Any, point: Any, is_unbounded: Any = False, inputs: Any = None) -> str:
     if count == 0:
         return "The result is not finite, as it overflows the float type."
     advice = "Check the limits and parameters, or make f and any densities finite there."
-    if is_unbounded and np.max(np.abs(point)) > _FAR:
+    if inputs is not None and np.isnan(point).any():
+        advice = "An input is NaN there, as its function gave it invalid parameters. Keep those valid at every point."
+    elif is_unbounded and np.max(np.abs(point)) > _FAR:
         advice = (
             "So far out, the likely cause is overflow inside f, as in exp(x) / (1 + exp(x)). Write it in a form that "
             "cannot overflow, or use finite limits that hold all of its mass."
         )
     return (
         f"{count:,.0f} values were not finite (NaN or infinite), for example at "
-        f"{np.array2string(point, precision=6, threshold=12)}. None was dropped, so the value is NaN. {advice}"
+        f"{_point(point, inputs)}. None was dropped, so the value is NaN. {advice}"
     )
 
 
@@ -108,9 +127,9 @@ MESSAGES: dict[str, Callable[..., str]] = {
     "bound_exceeded": lambda excess: (
         f"Rejection's bound was exceeded, so the draws have the wrong law. Raise log_bound by at least {excess:.3g}."
     ),
-    "missed_domain": lambda point: (
+    "missed_domain": lambda point, inputs=None: (
         "The proposal misses part of the domain, and f is not 0 there, for example at "
-        f"{np.array2string(point, precision=6, threshold=12)}. Use a proposal that covers it, such as a Mixture."
+        f"{_point(point, inputs)}. Use a proposal that covers it, such as a Mixture."
     ),
     "crowded": lambda: (
         "Many draws lie nearer to 0 or 1 than floats can tell, and f or the weight still changes there, which biases "

@@ -13,7 +13,7 @@ import numpy as np
 
 from xpmc._backends import Array, Record, Static, backend_of
 from .advice import ADVICE, Call
-from .messages import MESSAGES
+from .messages import MESSAGES, SHOW_A_POINT
 
 LEAST_ESS = 30.0
 AMPLE_ESS = 1000.0
@@ -135,7 +135,8 @@ def warnings_of(
             run = first[: check.failed.ndim - check.axes]
             figures = [_broadcast(be.to_host(figure), shape)[first] for figure in check.own_figures]
             figures += [be.to_host(figure)[run] for figure in check.figures]
-            text = f"{message(*figures)} {ADVICE[name](check.call, *figures) if name in ADVICE else ''}".rstrip()
+            seen = message(*figures, inputs=check.call.inputs) if name in SHOW_A_POINT else message(*figures)
+            text = f"{seen} {ADVICE[name](check.call, *figures) if name in ADVICE else ''}".rstrip()
             messages.append(text if label is None else f"{text} This concerns {_outputs(fresh, label)}.")
         hopeless = hopeless | cases if name in _HOPELESS else hopeless
         explained = explained | cases if name in SAMPLING else explained | hopeless
