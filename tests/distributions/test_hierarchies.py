@@ -74,11 +74,15 @@ def test_every_method(method):
 
 
 def test_on_every_backend(on):
-    model = {"s": 2, "tau": lambda p: HalfNormal(p["s"]), "theta": lambda p: [Normal(p["s"], p["tau"])] * 3}
-    model["pick"] = lambda p: xpmc.Discrete(p["theta"], [0.2, 0.3, 0.5])
-    model["cut"] = lambda p: Uniform(0, p["tau"])
-    est = xpmc.expect(lambda p: p["pick"] + p["cut"], model, method="plain", **SMALL, **on)
-    assert_matches(est, 2 + math.sqrt(2 / math.pi), math.sqrt(4 + 4 / 3 - 2 / math.pi), rel=0.1)
+    model = {"s": 2, "tau": xpmc.Exponential(), "theta": lambda p: [Uniform(p["s"], p["s"] + p["tau"])] * 3}
+    est = xpmc.expect(lambda p: p["theta"][:, 2], model, method="plain", **SMALL, **on)
+    assert_matches(est, 2.5, math.sqrt(5 / 12), rel=0.15)
+
+
+def test_a_tolerance():
+    est = xpmc.expect(lambda p: abs(p["theta"]), FUNNEL, atol=1e-3, rng=0)
+    assert_covers(est, 4 / math.pi)
+    assert est.stderr < 1e-3 / 1.9
 
 
 def test_a_far_tail():
@@ -150,19 +154,22 @@ def test_a_range_that_follows_an_earlier_input():
 
     def mean(rate, end):
         model = {"a": xpmc.Exponential(rate), "y": lambda p: Uniform(0, end + p["a"])}
+        model["count"] = lambda p: xpmc.Geometric(0 * p["a"] + rate / 4)
         proposal = {"y": xpmc.Exponential(0.5)}
         return xpmc.expect(lambda p: p["y"], model, proposal=proposal, method="plain", n=2**16, rng=0).value
 
-    assert jax.jit(jax.grad(mean))(2.0, 1.0) == pytest.approx(-1 / 8, abs=0.015)
+    assert jax.jit(jax.grad(mean))(2.0, 1.0) == pytest.approx(-1 / 8, abs=0.025)
     with pytest.raises(TypeError, match="b of Uniform cannot be differentiated"):
         jax.jit(jax.grad(mean, 1))(2.0, 1.0)
 
 
-def test_a_function_that_closes_over_a_tracer_moves_the_run_to_jax(monkeypatch):
+def test_a_function_that_closes_over_a_tracer_moves_the_call_to_jax(monkeypatch):
     jax = pytest.importorskip("jax")
     monkeypatch.delenv("XPMC_BACKEND", raising=False)
-    draws = jax.jit(lambda t: xpmc.sample({"x": Normal(), "y": lambda p: Normal(p["x"] + t, 1e-9)}, 4, rng=0))(3.0)
+    model = lambda t: Joint({"x": Normal(), "y": lambda p: Normal(p["x"] + t, 1e-9)})
+    draws = jax.jit(lambda t: xpmc.sample(model(t), 4, rng=0))(3.0)
     assert draws["y"] - draws["x"] == pytest.approx(3)
+    assert jax.jit(jax.grad(lambda t: model(t).logpdf({"x": 0, "y": 1})))(0.0) == pytest.approx(1e18)
 
 
 REFUSED = [

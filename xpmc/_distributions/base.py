@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record, Static, Stream, backend_of, map_leaves
+from xpmc._backends.fallback import run_with_fallback
+from xpmc._backends.select import select
 from xpmc._backends.trees import is_traced
 from .names import Names
 from .parameters import as_parameter, common_shape, on_host
@@ -54,14 +56,21 @@ class Distribution(Record):
     def _apply(self, method: str, name: str, value: Any) -> Array:
         is_named = self._names is not None and isinstance(value, Mapping)
         value = dict(value) if is_named else as_parameter(name, value)
-        be = backend_of(value, self)
-        with be.scope():
-            bound = self._bind(be)
-            value = bound._names.flat(be, name, value) if bound._names and is_named else be.asarray(value)
-            result = getattr(bound, method)(be, value)
-            if method == "_icdf":
-                return bound._named(be, be.as_result(be.xp.where((value >= 0) & (value <= 1), result, math.nan)))
-            return be.as_result(result)
+
+        def attempt(be: Backend) -> Any:
+            with be.scope():
+                bound = self._bind(be)
+                x = bound._names.flat(be, name, value) if bound._names and is_named else be.asarray(value)
+                result = getattr(bound, method)(be, x)
+                if method == "_icdf":
+                    return bound._named(be, be.as_result(be.xp.where((x >= 0) & (x <= 1), result, math.nan)))
+                return be.as_result(result)
+
+        def choose(library: str) -> Backend:
+            return select(library, parameters=(value, self))[0]
+
+        # A function of the user's may close over a tracer, which shows only once it is called.
+        return run_with_fallback(name, attempt, backend_of(value, self), choose, lambda: False)[0]
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -132,10 +141,13 @@ class Distribution(Record):
         below, above = self._icdf(be, xp.where(upper, 0.5, tail)), self._isf(be, xp.where(upper, tail, 0.5))
         return self._inside(be, xp.where(upper, above, below))
 
+    def _without_gradient(self, be: Backend) -> Self:
+        return be.stop_gradient(self)
+
     def _median(self, be: Backend) -> Array:
         """One point of the support, of shape (1, *shape). It needs a quantile map."""
         assert self._dimension is not None
-        return be.stop_gradient(self)._draw(be, be.full((1, self._dimension), 0.5))
+        return self._without_gradient(be)._draw(be, be.full((1, self._dimension), 0.5))
 
     def _place(self, be: Backend, points: Array, space: Space) -> tuple[Array, Array | None]:
         return self._draw(be, points) if space == "cube" else self._draw_normal(be, points), None

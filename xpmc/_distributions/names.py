@@ -8,6 +8,7 @@ import numpy as np
 
 from xpmc._backends import Array, Backend, Record, Static, map_leaves
 from xpmc._results.layout import Layout, flattened, spans
+from .parameters import shape_of
 
 
 class Names(Record):
@@ -79,7 +80,7 @@ class Names(Record):
 
     def lengths(self) -> tuple[int, ...]:
         """Of every axis in the dict of one point."""
-        shapes = (*(shape for _, shape in self.layout), *map(np.shape, self.constants.values()))
+        shapes = (*(shape for _, shape in self.layout), *map(shape_of, self.constants.values()))
         return sum((*map(tuple, shapes), *(group.lengths() for group in self.groups.values())), ())
 
     def owners(self) -> list[int]:
@@ -92,6 +93,6 @@ class Names(Record):
 
     def described(self, leading: tuple[int, ...]) -> str:
         """The dict that a function gets, for an error message."""
-        shapes = {key: np.shape(value) for key, value in self.constants.items()} | dict(self.layout)
+        shapes = {key: shape_of(value) for key, value in self.constants.items()} | dict(self.layout)
         each = {key: "a dict" if key in self.groups else (*leading, *shapes[key]) for key in self.order}
         return f"a dict of arrays, with the shapes {each!r:.400}"

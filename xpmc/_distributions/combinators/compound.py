@@ -37,6 +37,9 @@ class _Compound(Distribution):
             raise TypeError(f"a {type(self).__name__} with names or a correlation cannot vary by point")
         return self._replace(dists=tuple(dist._of_each_point(rows) for dist in self.dists))
 
+    def _without_gradient(self, be: Backend) -> Self:
+        return be.stop_gradient(self)._replace(dists=tuple(dist._without_gradient(be) for dist in self.dists))
+
     def _crowded(self, be: Backend) -> float:
         return max(dist._crowded(be) for dist in self.dists)
 

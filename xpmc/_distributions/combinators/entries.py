@@ -53,7 +53,7 @@ def as_proposal(name: str, proposal: Any, target: Distribution) -> Distribution:
     """A dict is put in the order of a named `target`, which supplies the constants and any input that it leaves out."""
     if (names := target._names) is None:
         return as_distribution(name, proposal)
-    given = proposal._entries() if isinstance(proposal, Distribution) else proposal
+    given = as_distribution(name, proposal)._entries() if isinstance(proposal, Distribution) else proposal
     if not isinstance(given, Mapping) or not given:
         return as_distribution(name, proposal)
     for key in (key for key in given if key not in names.order):

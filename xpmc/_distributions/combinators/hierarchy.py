@@ -19,10 +19,14 @@ from .entries import is_numbers
 _TRIAL_ROWS, _RETRIED = 7, slice(3, 5)
 """A function is tried on a few points, and then on fewer. Only the axis of the points changes its length with them."""
 _AXES = (
-    "Each input that it gets has the points along its first axis, here {rows}, and so must the distribution that it "
+    "Each input that it gets has the points along its first axis, here {rows}, and so must each distribution that it "
     "returns. For k independent draws at each point, return a list, as in [Normal(p['mu'], p['tau'])] * k. To combine "
-    "one number a point with a vector, write p['mu'][:, None]. The same for all points must be cov of "
-    "MultivariateNormal, times of BrownianMotion, probs of Mixture, and a Joint with correlation"
+    "one number a point with a vector, write p['mu'][:, None]. These cannot vary by point: cov of MultivariateNormal, "
+    "times of BrownianMotion, probs of Mixture, and a Joint with correlation"
+)
+
+_ON_ARRAYS = (
+    "It gets one argument: a dict of the earlier inputs, as arrays of the run's backend, whatever vectorized is"
 )
 
 
@@ -61,6 +65,10 @@ class Hierarchy(Distribution):
     def _parameters(self) -> tuple[Any, ...]:
         return tuple(self._inputs())  # a function shows through the points that it gives
 
+    def _without_gradient(self, be: Backend) -> Self:
+        """Also through what the functions close over."""
+        return be.stop_gradient(self)._replace(parts=self.parts._without_gradient(be), _treated=be.stop_gradient)
+
     def _bind(self, be: Backend) -> Self:
         """Each function has its trial here, where it can be given the arrays of the run's own backend."""
         dists, draws, start = list(self.parts.dists), list[Array](), 0
@@ -72,7 +80,7 @@ class Hierarchy(Distribution):
                 draws.append(be.stop_gradient(be.asarray(dist._sample(be, open_stream(0, be), _TRIAL_ROWS)[0])))
                 continue
             u = be.asarray(0.02 + 0.96 * kronecker_points(_TRIAL_ROWS, start := start + count)[:, -count:])
-            draws.append(be.stop_gradient(be.stop_gradient(dist)._draw(be, u)))
+            draws.append(be.stop_gradient(dist._without_gradient(be)._draw(be, u)))
             if function:
                 bound._retry(be, i, dist, draws, u)
         joint = self._joint._side_by_side_of(dists)
@@ -115,7 +123,8 @@ class Hierarchy(Distribution):
                     raise ValueError(f"{label} reads {key!r}, {self._why_missing(key, given)}") from error
                 raise
             except Exception as error:
-                error.add_note(f"This came from {label}, which takes a dict p. {_AXES.format(rows=rows)}.")
+                advice = _AXES.format(rows=rows) if isinstance(error, ValueError | IndexError) else _ON_ARRAYS
+                error.add_note(f"This came from {label}. {advice}.")
                 raise
             be.is_ready(result)  # raises NeedsJax if the function closes over a tracer
             if result is None or isinstance(result, Mapping) or is_numbers(result):
@@ -124,26 +133,16 @@ class Hierarchy(Distribution):
                     f"not {type(result).__name__}. What follows from other inputs without chance belongs in f"
                 )
             try:
-                return self._for_each_point(be, result, rows, any(x.shape[1:] == (1,) for x in leaves(given)))
-            except (TypeError, ValueError) as error:
-                kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"{label} cannot be used: {error}. {_AXES.format(rows=rows)}") from None
+                return _for_each_point(be, result, rows, any(x.shape[1:] == (1,) for x in leaves(given)))
+            except TypeError as error:
+                raise TypeError(f"{label} cannot be used: {error}") from None
+            except ValueError as error:
+                raise ValueError(f"{label} cannot be used: {error}. {_AXES.format(rows=rows)}") from None
 
     def _why_missing(self, key: str, given: Mapping[str, Any]) -> str:
         if key in self._names.order:
             return "which does not come before it. List each input after all that it depends on"
         return f"which is not among the inputs before it, {list(given)}{_arguments.suggestion(key, given)}"
-
-    def _for_each_point(self, be: Backend, result: Any, rows: int, has_columns: bool) -> Distribution:
-        copies = len(result) if isinstance(result, list | tuple) and len(set(map(id, result))) == 1 else 0
-        if copies and isinstance(result[0], Family) and result[0].shape == (rows,):
-            # Drawing the copies together saves a pass, and under JAX much compiling, for each of them.
-            one = result[0]._bind(be)
-            return map_leaves(lambda leaf: leaf[..., None], one)._replace(shape=(copies,))
-        dist = as_distribution("what it returns", result)._of_each_point(rows)._bind(be)
-        if isinstance(dist, Family) and dist.shape == (1,) and not has_columns:
-            raise ValueError("it makes one draw in a column, which f would silently share among all the groups")
-        return dist
 
     def _given(self, be: Backend, i: int, earlier: Sequence[Array], rows: int) -> Distribution:
         """The distribution of input `i` at each point."""
@@ -187,7 +186,7 @@ class Hierarchy(Distribution):
             logs = dist._logpdf(be, own)
             if any(self.functions[i:]) and dist._dimension is not None and not be.never(logs == -math.inf):
                 # No function is given a value that could not be drawn. A median is NaN if the parameters are invalid.
-                median = be.stop_gradient(be.stop_gradient(dist)._draw(be, be.full((rows, dist._dimension), 0.5)))
+                median = be.stop_gradient(dist._without_gradient(be)._draw(be, be.full((rows, dist._dimension), 0.5)))
                 own = xp.where(xp.reshape(logs == -math.inf, (rows, *[1] * len(dist.shape))), median, own)
                 logs = xp.where(xp.any(xp.isnan(xp.reshape(median, (rows, -1))), axis=1), math.nan, logs)
             total = xp.where(total == -math.inf, total, total + logs)
@@ -196,3 +195,15 @@ class Hierarchy(Distribution):
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"a distribution whose inputs depend on each other has no {what}")
+
+
+def _for_each_point(be: Backend, result: Any, rows: int, has_columns: bool) -> Distribution:
+    """Unless an earlier input `has_columns` of one number, such a column is taken for a vector that was forgotten."""
+    copies = len(result) if isinstance(result, list | tuple) and len(set(map(id, result))) == 1 else 0
+    if copies and isinstance(result[0], Family) and result[0].shape == (rows,):
+        # Drawing the copies together saves a pass, and under JAX much compiling, for each of them.
+        return map_leaves(lambda leaf: leaf[..., None], result[0]._bind(be))._replace(shape=(copies,))
+    dist = as_distribution("what it returns", result)._of_each_point(rows)._bind(be)
+    if isinstance(dist, Family) and dist.shape == (1,) and not has_columns:
+        raise ValueError("it makes one draw in a column, which f would silently share among all the groups")
+    return dist

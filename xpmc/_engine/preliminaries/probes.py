@@ -45,7 +45,7 @@ def probe_ends(job: Job) -> Check:
 def probe_domain(job: Job) -> Check:
     """Evaluate f at points of the target that the proposal can never draw."""
     be, xp, problem = job.backend, job.backend.xp, job.problem
-    target, stream = problem.target, job.stream.child(PROBES, 1)
+    target, stream = problem.target._without_gradient(be), job.stream.child(PROBES, 1)
     assert problem.proposal is not None
     if target._dimension is None:
         x = be.asarray(target._sample(be, stream, _CANDIDATES)[0])
