@@ -15,7 +15,7 @@ from tests.support import assert_covers, cauchy, host, put, unreliable, xp
 CONTINUOUS = [
     (xpmc.Uniform(-1, 3), stats.uniform(-1, 4)),
     (xpmc.Normal(1, 2), stats.norm(1, 2)),
-    (xpmc.HalfNormal(2), stats.halfnorm(0, 2)),
+    (xpmc.HalfNormal(2), stats.chi(1, scale=2)),
     (xpmc.LogNormal(0.5, 0.7), stats.lognorm(0.7, scale=math.exp(0.5))),
     (xpmc.Exponential(3), stats.expon(scale=1 / 3)),
     (xpmc.Cauchy(1, 2), cauchy(1, 2)),

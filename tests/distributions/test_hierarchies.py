@@ -67,6 +67,7 @@ def test_each_point_gets_the_distribution_of_its_own_parameters(name):
         assert np.isnan(dist._draw_normal(be, z)).any(axis=1).tolist() == [True, False, False]
 
 
+@pytest.mark.filterwarnings("ignore:The search had too few points")
 def test_every_method(method):
     est = xpmc.expect(lambda p: abs(p["theta"]), FUNNEL, method=method, n=2**13, rng=0)
     assert_covers(est, 4 / math.pi)

@@ -31,6 +31,7 @@ def close(estimate, exact, error):
     assert np.all(host(estimate.stderr) < error)
 
 
+@pytest.mark.filterwarnings("ignore:The search had too few points")
 def test_names_change_no_bit(method):
     both = (xpmc.expect(f, dist, method=method, **SMALL) for f, dist in ((named, INPUTS), (flat, FLAT)))
     assert bits(next(both)) == bits(next(both))
@@ -173,7 +174,7 @@ def test_plots_use_the_names():
 
 
 def test_warnings_show_a_point_by_name():
-    root, point = lambda p: np.sqrt(p["z"]), r"\(z=-?[\d.]+, a=\[[\d. ]+\]\)"
+    root, point = lambda p: np.sqrt(p["z"]), r"\(z=[-+\d.e]+, a=\[[-+\d.e ]+\]\)"
     unreliable(f"for example at {point}. None", xpmc.expect, root, INPUTS, **SMALL)
     unreliable(f"misses part .* at {point}", xpmc.expect, named, INPUTS, proposal={"z": Uniform(0, 2)}, **SMALL)
     with pytest.warns(xpmc.ReliabilityWarning, match=f"{point} or its mix with {point}"):
@@ -215,7 +216,7 @@ def test_under_jit_vmap_and_grad():
     def area(high):
         return xpmc.integrate(lambda p: p["c"] * p["x"], {"x": (0, high), "c": high}, vectorized=False, **options).value
 
-    assert jax.vmap(area)(np.array([1.0, 2])) == pytest.approx([0.5, 4], rel=0.04)
+    assert jax.jit(jax.vmap(area))(np.array([1.0, 2])) == pytest.approx([0.5, 4], rel=0.04)
 
 
 def test_a_traced_constant_reaches_a_function_that_cannot_be_traced():

@@ -87,7 +87,7 @@ def test_uneven_weights_of_a_posterior_get_advice_for_one():
 def test_no_message_advises_what_was_done(done, words):
     def texts(call):
         for (name, advice), figure in itertools.product(ADVICE.items(), (0.0, 1.0)):
-            figures = [np.asarray(figure)] * len(inspect.signature(MESSAGES[name]).parameters)
+            figures = [np.asarray(figure)] * len(inspect.getfullargspec(MESSAGES[name]).args)
             if not (call.log and name == "no_hits" and not figure):  # the figure says that f returns plain values
                 yield f"{MESSAGES[name](*figures)} {advice(call, *figures)}"
 

@@ -31,7 +31,7 @@ def _point(point: Any, inputs: Any) -> str:
     return " or its mix with ".join(f"({by_name(flat)})" for flat in np.reshape(point, (-1, ends[-1])))
 
 
-def _not_finite(count: Any, point: Any, is_unbounded: Any = False, inputs: Any = None) -> str:
+def _not_finite(count: Any, point: Any, is_unbounded: Any = False, *, inputs: Any = None) -> str:
     if count == 0:
         return "The result is not finite, as it overflows the float type."
     advice = "Check the limits and parameters, or make f and any densities finite there."
@@ -127,7 +127,7 @@ MESSAGES: dict[str, Callable[..., str]] = {
     "bound_exceeded": lambda excess: (
         f"Rejection's bound was exceeded, so the draws have the wrong law. Raise log_bound by at least {excess:.3g}."
     ),
-    "missed_domain": lambda point, inputs=None: (
+    "missed_domain": lambda point, *, inputs=None: (
         "The proposal misses part of the domain, and f is not 0 there, for example at "
         f"{_point(point, inputs)}. Use a proposal that covers it, such as a Mixture."
     ),
