@@ -19,7 +19,12 @@ def largest_step(be: Backend, line: Array, values: Array) -> Array:
     line, values = be.every(line, stride), be.every(values, stride)
     keys = xp.floor(line * 4096) * 1024 + be.arange(line.shape[0])
     order = be.integers(xp.sort(keys) % 1024)
-    line, values = xp.take(line, order), xp.take(values, order, axis=-1)
+    return largest_step_in_order(be, xp.take(line, order), xp.take(values, order, axis=-1))
+
+
+def largest_step_in_order(be: Backend, line: Array, values: Array) -> Array:
+    """The same for at least four points, on a `line` that rises."""
+    xp = be.xp
     gaps, changes = xp.abs(line[1:] - line[:-1]) + be.eps, xp.abs(values[..., 1:] - values[..., :-1])
     slopes = changes / gaps
     before = xp.concat([slopes[..., 1:2], slopes[..., :-1]], axis=-1)

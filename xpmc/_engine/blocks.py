@@ -18,6 +18,7 @@ from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values, j
 from .evaluation.terms import Terms, Values, accumulator_of, arrange, less_correction, with_stage_weights
 from .finishing import finish
 from .job import BLOCKS, Job
+from .keeping import kept_block
 from .placement import for_reading
 from .reports.protocol import Rows
 
@@ -157,6 +158,7 @@ class BlockEvaluation:
         if problem.report is not None:
             rows = Rows(values, terms.columns, terms.shift, terms.complex, jacobian, block)
             binned = problem.report.summarize(be, rows)
+        kept = (kept_block(job, values, terms, jacobian, block),) if problem.keep else None
         if correction is not None:
             terms = less_correction(be, terms, correction, job.adapted and job.adapted.exponent)
         if cov := job.cov and binned is None:
@@ -179,7 +181,7 @@ class BlockEvaluation:
             summary = summary._replace(units=with_cov_between_groups(be, summary.units))
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
         accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)
-        accumulator = accumulator._replace(binned=binned, outliers=outliers)
+        accumulator = accumulator._replace(binned=binned, outliers=outliers, kept=kept)
         mix = job.adapted.residual_mix if job.adapted and bare is not None and problem.ratio else None
         # Stages from another run may have been learned for other outputs.
         if mix is None or problem.log or mix.shape[0] != terms.columns.shape[0]:

@@ -31,6 +31,7 @@ def with_circumstances(
         log=problem.log,
         bits=job.backend.bits,
         traced=traced,
+        keeps=bool(problem.keep),
         setback=setback_of(job.explanation, is_named),
     )
     added = {}

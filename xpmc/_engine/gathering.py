@@ -19,11 +19,13 @@ _QUEUED_EXTREMES = 2**21
 
 
 def accumulate_blocks(job: Job, steps: int, index: Any, count: Any, onto: Accumulator | None = None) -> Accumulator:
-    """Summarise consecutive blocks of a prepared job, after `onto` if given."""
+    """Summarise consecutive blocks of a prepared job, after `onto` if given. With `keep`, they come one at a time."""
     merge = functools.partial(merge_accumulators, job.backend)
     if index is None:
         last = accumulate_block(job, steps, None)
         return last if onto is None else merge(onto, last)
+    if job.problem.keep:
+        return accumulate_block(job, steps, index)
     return job.backend.fold(functools.partial(accumulate_block, job, steps), merge, index, count, onto)
 
 
@@ -43,6 +45,8 @@ def gather(job: Job, compiler: Compiler, block_range: BlockRange) -> Accumulator
     if index is None:
         return located(job, compiler, be.to_host_all(compiler(accumulate_blocks, job, steps, None, 1)))
     merge, (each, as_argument) = functools.partial(merge_accumulators, host_of(be)), be.blocks_in_call(count)
+    if job.problem.keep:  # a compiled loop cannot gather a growing list
+        each = as_argument = 1
     tree, queued = MergeTree(), []
     for start in range(index, index + count, each):
         queued.append(compiler(accumulate_blocks, job, steps, be.counter(start), as_argument))

@@ -30,6 +30,8 @@ class MergeTree:
     """The last two looks of a run with a tolerance, each after its number of steps."""
     ending: tuple[int, tuple[Accumulator, ...]] | None = None
     """The step at which a run ended, and its last blocks. A longer run uses other blocks there, so they stay apart."""
+    unweighted: tuple[tuple[Array, Array], ...] = ()
+    """With `keep=True`, the points and values of the pilots, and of any blocks that no longer count."""
 
     @property
     def position(self) -> int:
@@ -40,7 +42,7 @@ class MergeTree:
         entries = self.entries
         while entries and (at_once or entries[-1][0] == steps):
             steps, accumulator, entries = entries[-1][0] + steps, merge(entries[-1][1], accumulator), entries[:-1]
-        return MergeTree((*entries, (steps, accumulator)), self.looks)
+        return MergeTree((*entries, (steps, accumulator)), self.looks, None, self.unweighted)
 
     def total(self, merge: Merge) -> Accumulator:
         accumulator = self.entries[-1][1]

@@ -69,11 +69,12 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
     probes = _probes(problem, settings.budget, crowded)
     report_plan = problem.report and problem.report.plan_pilot(problem.source, settings.budget, settings.sequential)
     spent += report_plan.total if report_plan else 0
+    is_binned = problem.report is not None or problem.keep  # kept points may be sorted into bins later
     request = Request(
         budget=settings.budget - spent - sum(probes),
         dimension=problem.source._dimension,
         rows=rows,
-        groups=folds(fitted, settings.fit) if problem.report is None else _BINNED_FOLDS[settings.budget >= 2048],
+        groups=_BINNED_FOLDS[settings.budget >= 2048] if is_binned else folds(fitted, settings.fit),
         controls=fitted if settings.fit != "pilot" else 0,
         ratio=problem.ratio,
         sequential=settings.sequential,
@@ -133,6 +134,8 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
 def _against_controls(problem: Problem, settings: Settings) -> str | None:
     if problem.report is not None:
         return "a control variate serves one mean, and not bins or quantiles"
+    if problem.keep:
+        return "a control variate serves one mean, and not the points that are kept"
     if problem.ratio:
         return "a control variate would not reduce the error of a ratio's denominator"
     return None if settings.coefficients is None else "controls with given coefficients would keep their error"

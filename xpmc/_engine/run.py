@@ -17,6 +17,7 @@ from .evaluation.slices import in_turn
 from .finishing import finish
 from .gathering import accumulate_blocks
 from .job import Job
+from .keeping import emptied, has_room, kept_of
 from .merge_tree import MergeTree
 from .parallel.progress import Progress
 from .parallel.scheduler import Scheduler
@@ -88,6 +89,8 @@ class Run:
             self._prepare()
             estimate, steps = self._to_tolerance(tolerance) if tolerance else self._to_budget()
             self.progress.update(self._evaluations(steps), estimate._brief, final=True)
+            if self.job.problem.keep:
+                estimate = estimate._replace(points=kept_of(self.reader, self._advance(steps)[0], self.tree.unweighted))
             return estimate, steps
         finally:
             self.progress.close()
@@ -102,7 +105,11 @@ class Run:
         if self.checkpoint:
             self.checkpoint.storage.require_writable()
         map_slices = self.scheduler.pilot_slices() if job.backend.blocks_per_call == 1 else in_turn
-        return run_pilot(job, self.compiler, map_slices)
+        if not job.problem.keep:
+            return run_pilot(job, self.compiler, map_slices)
+        job = run_pilot(job, self.compiler, map_slices, evaluations := list(self.tree.unweighted))
+        self.tree = replace(self.tree, unweighted=tuple(evaluations))
+        return job
 
     def _learn(self, need: Need) -> None:
         """Run another pilot, and start again unless the blocks so far still count."""
@@ -112,7 +119,7 @@ class Run:
             self.job = self.job._replace(horizon=need.horizon)
             return
         self.job, keeps = joined_jobs(self.job, self._piloted(new), need, steps, self.cap)
-        self.job, self.tree = self.job._replace(finds_outliers=False), self.tree if keeps else MergeTree()
+        self.job, self.tree = self.job._replace(finds_outliers=False), self.tree if keeps else emptied(self.tree)
         if self.checkpoint:
             self.job = self.checkpoint.after_new_pilot(self.job, is_restart=not keeps)
 
@@ -136,9 +143,8 @@ class Run:
         return finish(self.reader, accumulator, float(steps)), steps
 
     def _to_tolerance(self, tolerance: Tolerance) -> tuple[Estimate, int]:
-        for position in looks(self.job.point_set):
-            if position < self.tree.position:
-                continue
+        positions = [position for position in looks(self.job.point_set) if position >= self.tree.position]
+        for position, following in zip(positions, [*positions[1:], 0], strict=True):
             accumulator, steps = self._advance(position)
             decision = look(self.reader, tolerance, accumulator, float(steps), self.tree.look_before(steps))
             if need := need_at(self.reader, self.cap, accumulator, steps, decision):
@@ -147,7 +153,7 @@ class Run:
                 return self._to_tolerance(tolerance)
             if steps == self.tree.position:
                 self.tree = self.tree.noting(steps, decision.seen)
-            if bool(decision.stop):
+            if bool(decision.stop) or not has_room(accumulator, self._evaluations(following)):
                 break
         return decision.estimate, steps
 

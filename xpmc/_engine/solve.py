@@ -91,6 +91,8 @@ def _run(job: Job, replanner: Replanner, compiler: Compiler, execution: Executio
         check_width(job.problem, compiler.probed[0], job.max_width, 0)
         job = job._replace(max_width=None)
     if compiler.traced:
+        if job.problem.keep:
+            raise ValueError("keep=True cannot be used under jit, vmap or grad; call outside them, or leave it out")
         if not execution.seed_given:
             raise ValueError(TRACED_WITHOUT_SEED)
         if execution.checkpoint is not None or execution.workers != 1:

@@ -41,7 +41,7 @@ def look(job: Job, tolerance: Tolerance, accumulator: Accumulator, steps: Any, b
     be, xp = job.backend, job.backend.xp
     estimate, is_net = finish(job, accumulator, steps), job.point_set.replicated
     if is_net:
-        estimate = _widened_for_stopping(be, estimate, job.point_set.groups)
+        estimate = widened_for_stopping(be, estimate, job.point_set.groups)
     value, stderr, basis = be.stop_gradient((estimate.value, estimate.stderr, estimate._basis))
     critical = be.t_quantile(basis.dof, tolerance.level)
     half = critical * stderr
@@ -79,7 +79,7 @@ def look(job: Job, tolerance: Tolerance, accumulator: Accumulator, steps: Any, b
     return Decision(estimate._replace(_checks=checks), seen, stop, allowed, excess)
 
 
-def _widened_for_stopping(be: Backend, estimate: Estimate, replicates: int) -> Estimate:
+def widened_for_stopping(be: Backend, estimate: Estimate, replicates: int) -> Estimate:
     """The error of nets falls at no known rate, so an earlier look cannot vouch for it. A wider interval makes up."""
     dof = 1 / (1 / estimate._basis.dof + _STOPPING_LOSS / (replicates - 1))
     return estimate._replace(_basis=estimate._basis._replace(dof=be.clip(dof, 1.0, be.huge)))

@@ -1,10 +1,12 @@
 """From a call to a problem, a backend and a run."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from xpmc import _arguments
+from xpmc._adaptive.pilot.stages import is_control
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend
 from xpmc._backends.fallback import run_with_fallback
@@ -20,6 +22,7 @@ from xpmc._distributions.parameters import was_refused
 from xpmc._engine.checkpoints.resuming import Checkpoint
 from xpmc._engine.evaluation.integrand import Integrand, NamedOutputs, needs_args
 from xpmc._engine.evaluation.problem import Problem
+from xpmc._engine.evaluation.room import require_room, room_for
 from xpmc._engine.evaluation.slices import call_everything
 from xpmc._engine.evaluation.threshold import Threshold
 from xpmc._engine.parallel.cluster import fetched
@@ -36,6 +39,7 @@ from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
+_LEAST_KEPT = 2**13  # a run to a tolerance may need so many points for its first look
 
 
 def run(
@@ -92,6 +96,8 @@ def run(
     settings = read_settings(options, controls, tolerance)
     if report is not None:
         _check_report(report.name, problem, settings)
+    if _arguments.flag("keep", options.get("keep", False)):
+        problem, settings = _keeping(problem, settings)
     # Learned stages can move to any backend, so only traced ones have a say in choosing it.
     learned = settings.adapted and settings.adapted.traced_arrays()
     parameters = (target, problem.proposal)
@@ -109,7 +115,7 @@ def run(
     if may_move and execution.checkpoint is None and is_optional(be):
         estimate, spent = _on_host_if_small(host_of(be), problem, settings, execution)
         if estimate is not None:
-            return Result(estimate, be if _can_run(be, problem) else host_of(be))
+            return _with_points(Result(estimate, be if _can_run(be, problem) else host_of(be)), settings)
     rest = replace(settings, budget=settings.budget - spent) if spent else settings
     result, fell_back = run_with_fallback(
         name,
@@ -120,7 +126,16 @@ def run(
     )
     if fell_back:
         announce([fell_back], RuntimeWarning)
-    return result.counting(spent)
+    return _with_points(result.counting(spent), settings)
+
+
+def _with_points(result: Result, settings: Settings) -> Result:
+    """With what the engine has kept in the form that users get."""
+    if result.estimate.points is None:
+        return result
+    from .kept.points import KeptPoints  # only now, so that `import xpmc` stays quick
+
+    return result._replace(estimate=result.estimate._replace(points=KeptPoints(result, settings.sequential)))
 
 
 def _on_host_if_small(
@@ -255,6 +270,26 @@ def _check_report(name: str, problem: Problem, settings: Settings) -> None:
     }
     for obstacle in filter(obstacles.get, obstacles):
         raise ValueError(f"{name} cannot be used with {obstacle}")
+
+
+def _keeping(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+    """For `keep=True`. Under a tolerance n is only a cap, so it is lowered to what there is room for."""
+    stages = settings.adapted.settled().stages if settings.adapted else ()
+    obstacles = {
+        "bins, whose run neglects all that lies outside the edges; use est.points.histogram": problem.report,
+        "a batch of limits; make a call for each box": problem.batch,
+        "a learned control variate, as from method='tensor', which vouches for one mean alone; leave method out": (
+            settings.method._name == "tensor" or any(map(is_control, stages))
+        ),
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise ValueError(f"keep=True cannot be used with {obstacle}")
+    room = room_for(math.prod(problem.source.shape))
+    if settings.sequential:
+        settings = replace(settings, budget=min(settings.budget, room))
+    wanted = min(settings.budget, _LEAST_KEPT) if settings.sequential else settings.budget
+    require_room(wanted, room)
+    return problem._replace(keep=wanted), settings
 
 
 def _check_learned(adapted: AdaptedState, source: Distribution) -> None:

@@ -37,6 +37,7 @@ def integrate(
     vectorized: bool = True,
     cov: bool = False,
     trace: bool = False,
+    keep: bool = False,
     block_size: int | None = None,
     workers: Any = 1,
     checkpoint: Any = None,
@@ -81,6 +82,9 @@ def integrate(
         If False, functions are called on one point at a time.
     cov, trace : bool
         Keep the covariance between outputs, and the running estimate.
+    keep : bool
+        Keep the evaluations as `Estimate.points`, which gives other means, quantiles, histograms and draws. They may
+        fill 2**27 numbers, and a run to a tolerance stops before they would. It cannot be used under a JAX trace.
     block_size : int
         The most points in one call of `f`.
     workers : int, Executor or Dask Client, default 1
@@ -141,6 +145,7 @@ def expect(
     vectorized: bool = True,
     cov: bool = False,
     trace: bool = False,
+    keep: bool = False,
     block_size: int | None = None,
     workers: Any = 1,
     checkpoint: Any = None,
@@ -174,7 +179,7 @@ def expect(
     ----------------
     bins, n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized
         As for `integrate`.
-    cov, trace, block_size, workers, checkpoint, progress
+    cov, trace, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -216,6 +221,7 @@ def probability(
     vectorized: bool = True,
     cov: bool = False,
     trace: bool = False,
+    keep: bool = False,
     block_size: int | None = None,
     workers: Any = 1,
     checkpoint: Any = None,
@@ -249,7 +255,7 @@ def probability(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized, cov
         As for `integrate`.
-    trace, block_size, workers, checkpoint, progress
+    trace, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -289,6 +295,7 @@ def series(
     vectorized: bool = True,
     cov: bool = False,
     trace: bool = False,
+    keep: bool = False,
     block_size: int | None = None,
     workers: Any = 1,
     checkpoint: Any = None,
@@ -313,7 +320,7 @@ def series(
     ----------------
     n, rtol, atol, level, method, controls, args, rng, backend, device, dtype, log, vectorized, cov, trace
         As for `integrate`.
-    block_size, workers, checkpoint, progress
+    keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     Examples

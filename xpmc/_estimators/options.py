@@ -70,6 +70,8 @@ def with_hints(entry_point: Callable[P, T]) -> Callable[P, T]:
 def _hint(name: str, accepted: Collection[str]) -> str:
     if name == "given":
         return "; given is a condition on a distribution, so only expect, probability, quantile and shortfall take it"
+    if name == "keep":
+        return "; only integrate, expect, probability and series keep their points, which then give quantiles too"
     if name in _NOT_NEEDED:
         return f"; {_NOT_NEEDED[name]}"
     return _arguments.suggestion(_NAMES_ELSEWHERE.get(name, name), accepted) or "; pass parameters of f with args="

@@ -3,18 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from xpmc._backends import backend_of
-from xpmc._backends.trees import is_traced
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import Unnormalized
-from xpmc._distributions.parameters import LEVEL, checked, on_host, shape_of
-from xpmc._engine.reports.quantile_report import Quantiles
 from xpmc._results.estimate import Estimate
 from .assembly import run
 from .integrals import read_target
 from .options import with_hints
+from .probabilities import read_probabilities
 
 
 @with_hints
@@ -154,21 +149,7 @@ def shortfall(
 
 
 def _estimate(name: str, options: dict[str, Any]) -> Estimate:
-    f, given, p = options["f"], options["given"], checked("p", options["p"], LEVEL)
-    dist, shape = read_target("f", f, options["dist"]), shape_of(p)
-    if 0 in shape:
-        raise ValueError("p must hold at least one probability")
-    # In float64 on the host, since float32 could not tell a far upper tail from none.
-    xp, p = (backend_of(p).xp, p.reshape(-1)) if is_traced(p) else (np, on_host(p).astype(float).reshape(-1))
-    is_upper = (p > 0.5) | (name == "shortfall")
-    shares = xp.where(is_upper, 1 - p, p)
-    least = (1.0 if is_traced(p) else float(shares[is_upper == side].min(initial=1)) for side in (False, True))
-    report = Quantiles(
-        name=name,
-        normalizes=given is not None or isinstance(dist, Posterior | Unnormalized),
-        shape=shape,
-        shares=shares,
-        is_upper=is_upper,
-        least_shares=tuple(least),
-    )
+    f, given = options["f"], options["given"]
+    dist = read_target("f", f, options["dist"])
+    report = read_probabilities(name, options["p"], given is not None or isinstance(dist, Posterior | Unnormalized))
     return run("f", f, dist, options, given, report=report).delivered()

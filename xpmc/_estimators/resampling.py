@@ -12,14 +12,11 @@ from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import point_size
 from xpmc._engine.job import RESAMPLING
 from xpmc._statistics.checks.verdict import announce
+from xpmc._statistics.systematic import resampled_rows, too_many_draws
 from .assembly import run
 
 _SPARE = 4  # effective points for each draw, so that few draws repeat
 _BLOCK_NUMBERS, _MOST_NUMBERS, _LEAST_POINTS, _MOST_TIMES = 2**17, 2**25, 2**14, 64
-_FEW = (
-    "The {count:,} draws were resampled from weighted points that are worth only {worth:,.0f}, so many of them repeat. "
-    "Ask for fewer, or use a prior closer to the posterior."
-)
 
 
 def resample(posterior: Posterior, count: int, options: dict[str, Any]) -> Array:
@@ -42,7 +39,7 @@ def resample(posterior: Posterior, count: int, options: dict[str, Any]) -> Array
         return be.xp.where(first.reliable & (worth >= count), draws, math.nan)
     announce(first.warnings)
     if float(worth) < count:
-        announce([_FEW.format(count=count, worth=float(worth))])
+        announce([too_many_draws(count, float(worth), "use a prior closer to the posterior")])
     with be.scope():
         return be.contiguous(draws)
 
@@ -64,12 +61,7 @@ def _weighted(
 
 
 def _resampled(be: Backend, x: Array, logs: Array, stream: Stream, count: int) -> tuple[Array, Array]:
-    """Systematic resampling, which repeats a point only if it must; and the effective number of points.
-
-    The first run has judged any values that are not finite, so here they only lose their weight.
-    """
+    """The first run has judged any values that are not finite, so here they only lose their weight."""
     xp, logs = be.xp, be.xp.where(logs < math.inf, logs, -math.inf)
-    weights = xp.exp(logs - xp.max(logs))
-    ends, u = xp.cumulative_sum(weights), stream.uniform((count + 1,))
-    levels = (be.asarray(xp.argsort(u[1:], stable=True)) + u[0]) * (ends[-1] * (1 - be.eps) / count)
-    return xp.take(x, xp.searchsorted(ends, levels, side="right"), axis=0), ends[-1] ** 2 / be.dot(weights, weights)
+    rows, worth = resampled_rows(be, xp.exp(logs - xp.max(logs)), stream, count)
+    return xp.take(x, rows, axis=0), worth

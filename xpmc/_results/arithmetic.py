@@ -66,7 +66,7 @@ def derived(
         value=be.as_result(value),
         stderr=be.as_result(stderr),
         _part_errors=errors + (1 + 1j) * (rounding / 2) if is_complex(be, value) else None,
-        **dict.fromkeys(("cov", "trace", "coefficients", "levels")),
+        **dict.fromkeys(("cov", "trace", "coefficients", "levels", "points")),
         _basis=basis,
         _residuals=residuals,
         _checks=joined_checks([estimate._checks]) | be.stop_gradient(checks),

@@ -89,6 +89,8 @@ class Estimate(Formulas, Record):
         The covariance of the value's entries, with ``cov=True``.
     trace : Trace or None
         The running estimate, with ``trace=True``.
+    points : KeptPoints or None
+        The run's evaluations, with ``keep=True``. A formula, a merge and a JAX transformation give None.
     levels : tuple of Estimate, or None
     cost : float or None
         From `multilevel`: each level's own estimate, and the work that was done.
@@ -118,6 +120,7 @@ class Estimate(Formulas, Record):
     trace: Trace | None = figures_by_name("value", "stderr")
     levels: "tuple[Estimate, ...] | None" = None
     cost: float | None = None
+    points: Static[Any] = None
     _layout: Static[Layout | None] = None
     _basis: Basis
     _checks: Checks
@@ -257,6 +260,11 @@ class Estimate(Formulas, Record):
             return found
         found = found._with_rest("estimate", int(np.max(backend_of(self.n).to_host(self.n))))
         return found if self._is_traced() else found._settled(self.stages)
+
+    def _split(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """JAX gets no `points`, as it could hand them to another estimate of the same structure."""
+        children, (names, settings) = super()._split()
+        return children, (names, tuple(setting for setting in settings if setting[0] != "points"))
 
     @classmethod
     def _join(cls, layout: tuple[Any, ...], children: Any) -> Self:

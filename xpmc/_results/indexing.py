@@ -42,6 +42,7 @@ def picked(estimate: Any, positions: Array) -> Any:
     return estimate._replace(
         **{name: map_leaves(move, getattr(estimate, name)) for name in fields},
         cov=cov,
+        points=None if estimate.points is None or is_traced(flat) else estimate.points._picked(be.to_host(positions)),
         levels=estimate.levels and tuple(picked(level._flat, positions) for level in estimate.levels),
         trace=trace and trace._replace(value=move(trace.value), stderr=move(trace.stderr)),
         diagnostics=diagnostics._replace(

@@ -29,6 +29,8 @@ class Accumulator(Record):
     """From a rejection sampler: the excess over its log bound, and whether it accepted too few draws to go on."""
     outliers: Outliers | None = None
     """For a checkpoint's witnesses, and for a pilot that comes after these blocks."""
+    kept: tuple[Any, ...] | None = None
+    """With `keep=True`, the evaluations of each block."""
 
 
 @fusable
@@ -57,6 +59,7 @@ def merge_accumulators(be: Backend, a: Accumulator, b: Accumulator) -> Accumulat
         example=xp.where(a.nonfinite > 0, a.example, b.example),
         faults=None if a.faults is None else xp.maximum(a.faults, b.faults),
         outliers=merge_outliers(be, a.outliers, b.outliers),
+        kept=a.kept and b.kept and a.kept + b.kept,
     )
 
 

@@ -35,6 +35,7 @@ from xpmc._statistics.tally import Tally
 from ..evaluation.problem import Problem
 from ..evaluation.terms import Values
 from ..job import RESTART, Job, after_pilot
+from ..keeping import KeptBlock
 from ..merge_tree import Look, MergeTree
 from ..planning import Settings
 from .cache import CachedSlice, EvaluationCache
@@ -58,8 +59,9 @@ _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "audit": (Audit, _fields("terms masses is_remainder")),
     "accumulator": (
         Accumulator,
-        _fields("shape complex coarse terms weights residuals binned nonfinite example faults outliers"),
+        _fields("shape complex coarse terms weights residuals binned nonfinite example faults outliers kept"),
     ),
+    "kept": (KeptBlock, _fields("x values weights shift jacobian labels")),
     "outliers": (Outliers, _fields("log_sizes places")),
     "tally": (Tally, _fields("exponent masses excesses squares highs lows")),
     "summary": (Summary, _fields("exponent units points plain history highs lows jump")),
@@ -71,7 +73,7 @@ _JOB = _fields(
     "point_set marks buckets draw_rows slice_rows least_slices overhead pilot_bound audit coefficients pivot checks "
     "is_wide horizon restart"
 )
-_VALUES = _fields("f controls given log_weights faults margin observed denominator")
+_VALUES = _fields("f controls given log_weights faults margin observed denominator x returned")
 _UNEXPLAINED = "The run was resumed from a checkpoint that holds its stages, but not the reasons for them."
 _PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
@@ -96,6 +98,7 @@ def identity(problem: Problem, settings: Settings, seed: Any) -> dict[str, Any]:
         "bins or p": problem.report and _digest(be, problem.report.identity()),
         "cov": settings.cov,
         "trace": settings.trace,
+        "keep": bool(problem.keep) or None,  # which is what a file of an earlier format gives
         "block_size": settings.block_size,
     }
 
@@ -150,6 +153,7 @@ def describe(
         return {"array": name}
 
     state = read(job, _JOB) | {"entries": tree.entries, "looks": tree.looks, "ending": tree.ending}
+    state["unweighted"] = tree.unweighted
     state["adapted"] = job.adapted and job.adapted.store()
     state["bracket"] = job.problem.report and job.problem.report.store()
     state["witnesses"] = witnesses and witnesses.store()
@@ -210,7 +214,8 @@ def restore(contents: Contents, job: Job) -> tuple[Job, MergeTree, EvaluationCac
     job = after_pilot(job._replace(**_named(state, _JOB), adapted=state["adapted"], problem=problem))
     job = job._replace(stream=job.stream.child(RESTART, job.restart)) if job.restart else job
     witnesses = Witnesses(state["witnesses"]) if state.get("witnesses") else None
-    return job, MergeTree(state["entries"], state["looks"], state["ending"]), EvaluationCache(slices), witnesses
+    tree = MergeTree(state["entries"], state["looks"], state["ending"], state.get("unweighted", ()))
+    return job, tree, EvaluationCache(slices), witnesses
 
 
 def _seed_data(seed: Any) -> Any:

@@ -68,7 +68,7 @@ class Checkpoint:
     def _check(self, contents: file.Contents, problem: Problem) -> None:
         stored = contents.header["identity"]
         as_stored = self._in_format_1 if contents.header["version"] == 1 else None
-        expected = {"bins or p": self.identity["bins or p"]} | (as_stored or self.identity)
+        expected = {name: self.identity[name] for name in ("bins or p", "keep")} | (as_stored or self.identity)
         if differing := [name for name, value in expected.items() if stored.get(name) != value]:
             if differing == ["names of the outputs"]:
                 fingerprint_of(problem)  # f has not been called yet, and a dict from it starts the run again
@@ -111,7 +111,7 @@ class Checkpoint:
                 kept = ("point_set", "overhead", "marks", "slice_rows", "buckets", "explanation")
                 job = job._replace(probes=job.probes._replace(reach=0, coupling=0))
                 return job._replace(learning=None, **{name: getattr(restored, name) for name in kept}), tree
-            return job, tree
+            return job, MergeTree()  # its pilot will be run again
         extended = self._extended(restored, tree, job)
         if extended.point_set.total < tree.position:
             held = tree.position * extended.point_set.step_rows + extended.overhead

@@ -10,6 +10,7 @@ import numpy as np
 
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, Record, Static, Stream
+from xpmc._backends.base import is_complex
 from xpmc._backends.streams import open_stream
 from xpmc._distributions.base import Distribution, Measure
 from xpmc._distributions.combinators.posterior import Posterior
@@ -24,6 +25,7 @@ from xpmc._distributions.spaces import Space
 from xpmc._results.layout import Layout, width_of
 from ..reports.protocol import Report
 from .integrand import Integrand
+from .room import require_room, room_like
 from .terms import Values
 from .threshold import Threshold
 
@@ -57,6 +59,8 @@ class Problem(Record):
     report: Report | None = None
     observable: Integrand | None = None
     """For a histogram."""
+    keep: Static[int] = 0
+    """With `keep=True`, the evaluations that there must be room for."""
 
     @property
     def source(self) -> Distribution:
@@ -176,8 +180,9 @@ class Problem(Record):
         controls = self.controls and tuple(control(be, be.copy(x), self.args, batch) for control in self.controls)
         given = None if self.given is None else self.given(be, be.copy(x), self.args, batch)
         observed = None if self.observable is None else self.observable(be, be.copy(x), self.args)
-        shape = tuple(x.shape)
+        shape, kept = tuple(x.shape), be.copy(x) if self.keep else None
         f = self.f(be, x, self.args, batch)
+        returned = be.copy(f) if self.keep else None
         if self.f.has_denominator:
             return Values(be.settle(f[:, 0, ...]), (), None, log_weights, faults, denominator=f[:, 1, ...])
         margin = None
@@ -206,8 +211,15 @@ class Problem(Record):
                     f"it must begin with {(shape[0], *batch)}. Reduce over the last axis only"
                 )
             f = be.xp.broadcast_to(be.xp.reshape(f, (-1, *[1] * len(batch))), (shape[0], *batch))
-        values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed)
+        values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed, None, kept, returned)
+        if self.keep:
+            self._check_kept(values)
         return values if self.report is None else self.report.guide(be, values, self.log)
+
+    def _check_kept(self, values: Values) -> None:
+        require_room(self.keep, room_like(values.x, values.f))
+        if is_complex(self.backend, values.f) and not self.ratio:
+            raise TypeError("keep=True needs real weights, and f is complex; return its two parts as real outputs")
 
 
 def _with_args(function: Any, args: tuple[Any, ...], x: Array) -> Any:

@@ -26,6 +26,13 @@ class Values(NamedTuple):
     """What a `Report` sorts the points by."""
     denominator: Array | None = None
     """For a ratio of two means of the integrand's own."""
+    x: Array = None
+    returned: Array = None
+    """With `keep`, copies of the points and of what f returned, before any threshold."""
+
+
+Evaluated = tuple[Array, Array]
+"""The `x` and `returned` of some `Values`."""
 
 
 class Terms(NamedTuple):

@@ -15,7 +15,7 @@ from xpmc._distributions.spaces import Space
 from ..evaluation.far_points import noting_far_points
 from ..evaluation.problem import Problem
 from ..evaluation.slices import MapSlices, PointQueue, join_values
-from ..evaluation.terms import Values, arrange, by_output, with_log_weight
+from ..evaluation.terms import Evaluated, Values, arrange, by_output, with_log_weight
 from ..job import Job
 from ..placement import reading_backend
 
@@ -24,7 +24,11 @@ _WHOLE_ROWS = 512  # a round of no more points is not worth a second call of f
 
 
 class JobEvaluator:
-    def __init__(self, job: Job, compiler: Compiler, map_slices: MapSlices) -> None:
+    def __init__(
+        self, job: Job, compiler: Compiler, map_slices: MapSlices, kept: list[Evaluated] | None = None
+    ) -> None:
+        self.kept = kept
+        """With `keep`, the list that it adds its evaluations to."""
         self.job, self.compiler, self.map_slices, self.max_width = job, compiler, map_slices, job.max_width
         self.be, self.ratio, self.traced = reading_backend(job, compiler.traced), job.problem.ratio, compiler.traced
         self.compiles_each_shape = job.backend.compiles_each_shape
@@ -49,6 +53,8 @@ class JobEvaluator:
         is_plain = points.space == "cube" and points.jacobian is None and points.log_weight is None
         with noting_far_points(lambda: not (is_plain or self.traced)):
             values = Values._make(self.received(self.compiler(_values_by_column, *arguments)))
+        if self.kept is not None:
+            self.kept.append((values.x, values.returned))
         self.max_width = None  # not before, as a learner may go on after f has failed
         self.shape = tuple(values.f.shape[1:])
         seen = _observation(self.be, job.problem, self.known, self.pivot, points, values)

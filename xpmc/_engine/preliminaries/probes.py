@@ -6,7 +6,7 @@ from xpmc._backends import Array, Backend
 from xpmc._backends.base import is_complex
 from xpmc._distributions.base import Measure
 from xpmc._statistics.checks.verdict import Check
-from ..evaluation.terms import arrange, by_output
+from ..evaluation.terms import Evaluated, arrange, by_output
 from ..job import PROBES, Job
 
 _CANDIDATES = 1024
@@ -24,7 +24,7 @@ def typical_value(be: Backend, f: Array) -> Array:
     return xp.where(xp.isfinite(low) & (high - low < 0.1 * xp.abs(low)), low, 0.0)
 
 
-def probe_ends(job: Job) -> Check:
+def probe_ends(job: Job) -> tuple[Check, Evaluated]:
     """Whether the terms still change over the last few floats before 0 or 1, onto which many draws are rounded."""
     be, xp, problem = job.backend, job.backend.xp, job.problem
     levels = be.asarray([0.5, be.eps, 1 - be.eps])[:, None] + be.full((1, job.point_set.dimension), 0.0)
@@ -39,10 +39,11 @@ def probe_ends(job: Job) -> Check:
     values = problem.evaluate(x, log_weights)._replace(controls=())
     terms = arrange(be, values, ratio=problem.ratio, log=problem.log)[0].columns
     size = xp.maximum(xp.abs(terms[..., :1]), xp.abs(terms[..., 3:])) + be.tiny
-    return Check(xp.any(job.crowded * xp.abs(terms[..., 1:3] - terms[..., 3:]) > CROWDING * size, axis=(1, 2)))
+    changes = job.crowded * xp.abs(terms[..., 1:3] - terms[..., 3:]) > CROWDING * size
+    return Check(xp.any(changes, axis=(1, 2))), (values.x, values.returned)
 
 
-def probe_domain(job: Job) -> Check:
+def probe_domain(job: Job) -> tuple[Check, Evaluated]:
     """Evaluate f at points of the target that the proposal can never draw."""
     be, xp, problem = job.backend, job.backend.xp, job.problem
     target, stream = problem.target, job.stream.child(PROBES, 1)
@@ -69,4 +70,4 @@ def probe_domain(job: Job) -> Check:
     lost = matters & by_output(be, missed, shape, "the limits", split)
     if isinstance(target, Measure):
         lost = lost & xp.any(target.mantissa != 0)
-    return Check(xp.any(lost, axis=1), be.at_largest(xp.any(lost, axis=0), x))
+    return Check(xp.any(lost, axis=1), be.at_largest(xp.any(lost, axis=0), x)), (values.x, values.returned)

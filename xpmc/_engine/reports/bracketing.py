@@ -122,6 +122,13 @@ def _plain_samples(be: Backend, seen: Observation, normalizes: bool) -> list[Sam
     return [_sample(be, sign * values, masses) for sign in (-1, 1)]
 
 
+def bracket_of(be: Backend, report: Any, values: Array, masses: Array, out: tuple[int, ...]) -> Bracket:
+    """From `values` (P, n) that are at hand already, whose `masses` (n,) sum to 1."""
+    samples = [_sample(be, sign * _finite(be, values), masses[None, :]) for sign in (-1, 1)]
+    tails = report.shares, report.is_upper
+    return Bracket(out=out, aims=_thresholds(be, samples, *tails), edges=_edges(be, [samples], *tails))
+
+
 def _deep_samples(
     be: Backend, observe: _Observe, stream: Stream, z: Array, seen: Observation, report: Any, sizes: Bracketing
 ) -> tuple[list[Sample], int]:

@@ -37,6 +37,7 @@ class Call(NamedTuple):
     bits: int = 0
     traced: bool = False
     setback: Setback | None = None
+    keeps: bool = False
 
 
 def _either(*options: Any) -> str:
@@ -153,7 +154,8 @@ def _tolerance(call: Call, _reached: Any, _wanted: Any, round_off: Any) -> str:
     if round_off:
         return f"Round-off allows no better. {_either('loosen the tolerance', _float64(call))}"
     zero = "" if call.has_atol else "; if the answer may be 0, give atol, as rtol alone cannot be met"
-    return f"Raise n or loosen the tolerance{zero}."
+    full = " With keep=True, a run also stops before its points outgrow their limit, whatever n is." * call.keeps
+    return f"Raise n or loosen the tolerance{zero}.{full}"
 
 
 def _unreached(call: Call, *_: Any) -> str:

@@ -120,6 +120,10 @@ MESSAGES: dict[str, Callable[..., str]] = {
         f"With only {count:.0f} points, too few, the error bar cannot be judged. Use at least {LEAST_POINTS}."
     ),
     "no_hits": _no_hits,
+    "cancels": lambda score: (
+        f"The signed weights nearly cancel: their sum is only {score:.2g} standard errors from 0, so nothing can be "
+        "divided by it. Raise n; or if the integral may be 0, pass normalize=False."
+    ),
     "weight_cv": lambda cv, ess: (
         f"The weights are degenerate, as a few dwarf the rest: their standard deviation over their mean (CV) is "
         f"{cv:.3g}, where the limit is {WEIGHT_CV_LIMIT:g}, so the sample is worth only {ess:.3g} equal points."

@@ -93,7 +93,17 @@ def sampler_checks(faults: Array) -> Checks:
     return {"bound_exceeded": Check(faults[0] > 0, faults[0]), "starved": Check(faults[1] > 0)}
 
 
-SAMPLING = ("too_few", "no_hits", "weight_cv", "small_ess", "heavy_tail", "uneven_hits", "few_points", "far_quantile")
+SAMPLING = (
+    "too_few",
+    "no_hits",
+    "cancels",
+    "weight_cv",
+    "small_ess",
+    "heavy_tail",
+    "uneven_hits",
+    "few_points",
+    "far_quantile",
+)
 """Faults of the sample, which more points may cure. For each output, only the first that fails is reported."""
 _NOT_FINITE = ("not_finite", "bad_draws", "unbounded", "gradient_not_finite")
 _HOPELESS = ("bad_parameter", "coupled", "same_seed", "needs_cov", "starved", *_NOT_FINITE)
