@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from xpmc._results.estimate import Estimate
 from ._axes import as_typed, axes_for
 
 _MOST_PAIRED = 12
+_MIDDLE = 0.025, 0.975
 
 
 def _with_errors(name: str, estimate: Any, axes: int, level: float) -> tuple[Any, Any, Any]:
@@ -172,11 +173,12 @@ def pairs(
 
     Above them are the half-widths of the pairs' intervals, in percent of their peaks. Red crosses mark bins with too
     few points. It searches once, and then spends `n` evaluations on each of the d(d + 1)/2 densities. Any other
-    distribution serves too. `ax` is a d × d grid.
+    distribution serves too. Given the `points` of a run with ``keep=True``, it makes no evaluations. `ax` is a d × d
+    grid.
 
     Parameters
     ----------
-    posterior : distribution
+    posterior : distribution, or the `points` of an Estimate
     names : list, optional
         Of the coordinates, of which there may be 12.
     bins : int
@@ -197,25 +199,36 @@ def pairs(
     >>> xpmc.plot.pairs(posterior, rng=0).shape
     (2, 2)
     """
-    dist, bins = as_distribution("posterior", posterior, is_target=True), _arguments.whole_number("bins", bins)
-    labels, level = _labels(names, count := math.prod(dist.shape)), _arguments.confidence_level(level)
+    from xpmc._estimators.kept.points import KeptPoints  # only now, so that `import xpmc` stays quick
+
+    if isinstance(posterior, Estimate) and (posterior := posterior.points) is None:
+        raise TypeError("this estimate has no points to draw; make the call with keep=True")
+    if is_kept := isinstance(posterior, KeptPoints):
+        if n is not None or rng is not None:
+            raise TypeError("kept points need no further evaluations, so leave n and rng out")
+        count = posterior._kept.x[0].size
+    else:
+        posterior = as_distribution("posterior", posterior, is_target=True)
+        count = math.prod(posterior.shape)
+    labels, level, bins = (
+        _labels(names, count),
+        _arguments.confidence_level(level),
+        _arguments.whole_number("bins", bins),
+    )
     if count > _MOST_PAIRED or (ax is not None and np.shape(ax) != (count, count)):
         raise ValueError(
             f"pairs draws up to {_MOST_PAIRED} coordinates, here {count}, and ax must be a square of as many"
         )
-    middle = quantile(_coordinates, dist, [0.025, 0.975], n=n, rng=rng)
+    middle, (least, most), binned = _from_points(posterior) if is_kept else _from_runs(posterior, n, rng)
     low, high = on_host(middle.value).astype(float)
     margin = np.where(high > low, 0.4 * (high - low), 0.5)
-    least, most = _support(dist, count)
     edges = np.linspace(np.maximum(low - margin, least), np.minimum(high + margin, most), bins + 1).T
     figsize = (1 + 2.4 * count, 2.2 * count + 0.6)
     grid = np.asarray(axes_for(ax, nrows=count, ncols=count, squeeze=False, figsize=figsize))
     for i, j in itertools.combinations_with_replacement(range(count), 2):
         own = sorted({i, j})
-        observable = (lambda x, own=own: [_coordinates(x)[:, k] for k in own], [edges[k] for k in own])
-        options = {"bins": observable, "n": n, "rng": middle.seed, "method": middle.learned}
         # Far bins are always empty, which the picture shows better than a warning would.
-        estimate = run("f", lambda x: 1.0, dist, options, part=(i, j)).estimate
+        estimate = binned(lambda x, own=own: [_coordinates(x)[:, k] for k in own], [edges[k] for k in own], (i, j))
         if i == j:
             histogram(estimate, edges[i], density=True, level=level, ax=grid[i, i]).get_legend().remove()
             grid[i, i].set(xlabel=labels[i], ylabel="density")
@@ -227,6 +240,23 @@ def pairs(
         grid[j, i].set(xlabel=labels[i], ylabel=labels[j])
         grid[i, j].set(xlabel=labels[j], ylabel=labels[i])
     return grid
+
+
+def _from_runs(dist: Any, n: float | None, rng: Any) -> tuple[Estimate, Any, Callable[..., Estimate]]:
+    """The middle of each coordinate's range, its ends, and a function that makes a histogram without warnings."""
+    middle = quantile(_coordinates, dist, _MIDDLE, n=n, rng=rng)
+
+    def binned(observable: Any, edges: Any, part: tuple[int, int]) -> Estimate:
+        options = {"bins": (observable, edges), "n": n, "rng": middle.seed, "method": middle.learned}
+        return run("f", lambda x: 1.0, dist, options, part=part).estimate
+
+    return middle, _support(dist, math.prod(dist.shape)), binned
+
+
+def _from_points(points: Any) -> tuple[Estimate, Any, Callable[..., Estimate]]:
+    """The same for kept points."""
+    middle = points._quantile(_coordinates, _MIDDLE).delivered()
+    return middle, points._ends(), lambda observable, edges, _: points._histogram(observable, edges).estimate
 
 
 def _support(dist: Any, count: int) -> Any:

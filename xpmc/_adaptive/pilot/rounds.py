@@ -7,6 +7,7 @@ from collections.abc import Callable
 from xpmc._backends import Array, Backend, Record, Static, compiled
 from xpmc._statistics.checks.sample import BOUND_SCORE
 from xpmc._statistics.controls import fit_coefficients
+from xpmc._statistics.summary import ALL_ZERO
 from .stages import Points
 from .weights import log_sum_exp
 
@@ -32,6 +33,8 @@ class Observation(Record):
     """(P, rows). Of the domain, a proposal and transforms, and −∞ where a condition fails."""
     margin: Array | None
     """(P, rows). For an event that is given by a threshold, the distance from it: negative inside the event."""
+    keeps_weights: Static[bool] = False
+    """Whether a ratio's denominator will weight other functions too, so that a stage must serve it as much as f."""
 
     @property
     def log_f(self) -> Array:
@@ -136,7 +139,24 @@ class Round(Record):
     def target(self) -> Array:
         """The terms (P, rows) to adapt to. Controls are left out, so that adding one cannot spoil the map."""
         ends = self.backend.xp.concat([self.columns[:, :1, :], self.columns[:, -1:, :]], axis=1) if self.ratio else None
-        return self.columns[:, 0, :] if ends is None else residuals(self.backend, ends, True, lambda rows: rows)
+        return self.columns[:, 0, :] if ends is None else self._contrasts(ends, lambda rows: rows)
+
+    def _contrasts(self, columns: Array, contrast: Callable[[Array], Array]) -> Array:
+        """Their `residuals`. Weights that are kept follow, as P more outputs."""
+        found = residuals(self.backend, columns, self.ratio, contrast)
+        if not self.observation.keeps_weights:
+            return found
+        return self.backend.xp.concat([found, contrast(columns[:, -1:, :])[:, 0, :]])
+
+    @property
+    def _error_scale(self) -> Array:
+        """The `log_scale` of each row of `_contrasts`."""
+        if not self.observation.keeps_weights:
+            return self.log_scale
+        xp, shift = self.backend.xp, self.observation.shift
+        # A constant f leaves a column of zeros, whose error must not seem to change with a round's shift.
+        own = xp.where(self.scales[:, 0] > self.backend.tiny, self.log_scale, ALL_ZERO)
+        return xp.concat([own, xp.log2(self.scales[:, -1]) + (0.0 if shift is None else shift[:, -1])])
 
     @_compiled
     def residual_mix(self) -> Array:
@@ -193,11 +213,11 @@ class Round(Record):
             means = xp.mean(xp.reshape(rows, (*rows.shape[:2], -1, parts)), axis=2)
             return means - xp.sum(means, axis=-1, keepdims=True) / parts
 
-        errors = residuals(be, self.columns, self.ratio, between_nets)
-        return xp.log2(be.dot(errors, errors) + (_ROUND_OFF * be.eps) ** 2) / 2 + self.log_scale
+        errors = self._contrasts(self.columns, between_nets)
+        return xp.log2(be.dot(errors, errors) + (_ROUND_OFF * be.eps) ** 2) / 2 + self._error_scale
 
     def is_round_off(self, net_error: Array) -> Array:
-        return net_error < self.log_scale + math.log2(2 * _ROUND_OFF * self.backend.eps)
+        return net_error < self._error_scale + math.log2(2 * _ROUND_OFF * self.backend.eps)
 
     @_compiled
     def unseen_error(self) -> Array:
@@ -207,7 +227,7 @@ class Round(Record):
         square, size = be.dot(terms, terms / self.weight) / rows, xp.sum(xp.abs(terms), axis=-1) / rows
         # With under two effective points in a net, it errs as much as independent points do.
         peaked = 2 * square > size * size * (rows / self.parts)
-        return xp.where(peaked, xp.log2(square * self.parts**2 / rows) / 2 + self.log_scale, -math.inf)
+        return xp.where(peaked, xp.log2(square * self.parts**2 / rows) / 2 + self._error_scale, -math.inf)
 
     @_compiled
     def least(self) -> Array:

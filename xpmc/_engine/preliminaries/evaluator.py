@@ -127,5 +127,6 @@ def _observation(
         f=be.asarray(flat(values.f, "f")),
         other_log_weights=logs,
         margin=flat(values.margin, "event"),
+        keeps_weights=bool(problem.keep) and problem.ratio,
     )
     return be.stop_gradient(observation)

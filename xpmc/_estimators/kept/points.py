@@ -257,6 +257,13 @@ class KeptPoints:
         parts = np.sum(weights, where=weights > 0), -np.sum(weights, where=weights < 0)
         return bool(min(parts) > self._backend.eps * max(parts))
 
+    def _ends(self) -> tuple[Array, Array]:
+        """The range of each flat coordinate, over the points that have weight. One that is fixed gets no ends."""
+        weights = self._kept.weights[self._output()]
+        x = self._kept.x[-len(weights) :][weights != 0].reshape(-1, self._kept.x[0].size).astype(float)
+        low, high = np.min(x, axis=0, initial=math.inf), np.max(x, axis=0, initial=-math.inf)
+        return np.where(low < high, low, -math.inf), np.where(low < high, high, math.inf)
+
     def _quantile(self, g: Any, p: Any, cov: bool = False, vectorized: bool = True) -> Result:
         """Under the sizes of the weights."""
         if traced_leaves(p):

@@ -191,15 +191,15 @@ class Reweighing:
             replicated=not kept.are_independent,
             mantissa=be.full(shape[:1], 1.0) if is_absolute else None,
             exponent=be.full(shape[:1], kept.exponent[self.output]) if is_absolute else None,
+            is_region=kept.estimand.is_region or normalize is None,  # a quantile's tail is not the peak that was fitted
             audit=audit,
             unbounded_because="this estimate comes from kept points",
         )
 
     def _check_total(self) -> Check:
         """As for a quotient of estimates, whose slope must not change much over one error of the denominator."""
-        total = Reweighing(self.be, self.kept, self.output, lambda x: np.ones(len(x)), False)
-        total.kept = self.kept._replace(exponent=0 * self.kept.exponent)
-        found = total.mean(normalize=False)
+        unscaled = self.kept._replace(exponent=0 * self.kept.exponent)
+        found = Reweighing(self.be, unscaled, self.output, lambda x: np.ones(len(x)), False).mean(normalize=False)
         score = abs(found.value) / found.stderr
         return Check(score < 2 / MOST_BEND, score)
 
