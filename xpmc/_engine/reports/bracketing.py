@@ -126,7 +126,8 @@ def bracket_of(be: Backend, report: Any, values: Array, masses: Array, out: tupl
     """From `values` (P, n) that are at hand already, whose `masses` (n,) sum to 1."""
     samples = [_sample(be, sign * _finite(be, values), masses[None, :]) for sign in (-1, 1)]
     tails = report.shares, report.is_upper
-    return Bracket(out=out, aims=_thresholds(be, samples, *tails), edges=_edges(be, [samples], *tails))
+    aims = _thresholds(be, samples, *tails) if min(report.least_shares) < _FAR_SHARE else None
+    return Bracket(out=out, aims=aims, edges=_edges(be, [samples], *tails))
 
 
 def _deep_samples(

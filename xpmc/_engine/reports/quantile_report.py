@@ -104,14 +104,17 @@ class Quantiles(Record):
         assert isinstance(counted, Tally)
         assert bracket is not None
         xp, shape, levels = be.xp, (*self.shape, *bracket.out), self.shares.shape[0]
-        unseen = _unseen_share(be, accumulator, estimand)
-        unseen = xp.reshape(xp.max(unseen), (1, 1)) if self.normalizes else xp.reshape(unseen, (levels, -1))
-        tails = TailFunction(be, counted, self.shares, self.is_upper, None if self.normalizes else rows, unseen)
-        found = quantiles_of(be, tails) if self.name == "quantile" else shortfalls_of(be, tails, counted, bracket.edges)
 
         def shaped(of_guide: Array, worst: Any = xp.max) -> Array:
+            """Each quantile answers for the weight, if there is one, and for its own event."""
+            if self.normalizes and of_guide.ndim and bracket.aims is not None:
+                return xp.reshape(worst(xp.stack(xp.broadcast_arrays(of_guide[:1], of_guide[1:])), axis=0), shape)
             is_shared = self.normalizes or not of_guide.ndim
             return xp.broadcast_to(worst(of_guide), shape) if is_shared else xp.reshape(of_guide, shape)
+
+        unseen = xp.reshape(shaped(_unseen_share(be, accumulator, estimand)), (levels, -1))
+        tails = TailFunction(be, counted, self.shares, self.is_upper, None if self.normalizes else rows, unseen)
+        found = quantiles_of(be, tails) if self.name == "quantile" else shortfalls_of(be, tails, counted, bracket.edges)
 
         value, points_beyond = xp.reshape(found.value, shape), xp.reshape(found.points_beyond, shape)
         is_empty = xp.broadcast_to(~xp.any(counted.masses != 0), shape)

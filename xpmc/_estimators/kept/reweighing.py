@@ -1,6 +1,6 @@
 """Estimates for another function from the weighted points of a run, by the usual summaries and checks."""
 
-import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -33,7 +33,8 @@ from xpmc._statistics.summary import Grouping, summarize
 
 _PIECE_NUMBERS = 2**21  # in the points or the values of one call of g
 _SLIGHT = 0.01  # of the mean weight; g at a lighter point says little about where unseen mass could lie
-_FEW_ROWS = 5
+_FEW_ROWS = 5  # as in a run's first call of f, which shows the shape of the output
+_ROUND_OFF = 1e-3  # a relative change that even a g in float32 does not get from the size of its call
 
 
 class _Copies(Replicates):
@@ -74,7 +75,7 @@ class Reweighing:
 
     def mean(self, normalize: bool) -> Estimate:
         """The terms are measured from their rough mean, so that the checks see the tail that the error comes from."""
-        be, pivot, reach, parts = self.be, None, 0.0, []
+        be, pivot, reach, total = self.be, None, 0.0, None
         for piece in self._pieces():
             counts = piece.weights != 0
             g = be.asarray(by_output(be, piece.g, piece.g.shape[1:], "g", is_complex(be, piece.g)))
@@ -84,19 +85,19 @@ class Reweighing:
                 gaps = abs(g if pivot is None else g - pivot[:, None])
                 matters = abs(piece.weights) > _SLIGHT * np.mean(abs(piece.weights))
                 reach = np.maximum(reach, np.max(gaps, axis=1, initial=0, where=matters))
-            parts = [self._merged([*parts, self._summarized(piece, piece.values(piece.g), normalize, pivot)])]
-        return self._concluded(parts[0], None, normalize, reach, pivot)
+            total = self._merged(total, self._summarized(piece, piece.values(piece.g), normalize, pivot))
+        return self._concluded(total, None, normalize, reach, pivot)
 
     def histogram(self, report: Histogram, normalize: bool) -> Estimate:
-        def accumulator(piece: _Piece) -> Accumulator:
+        total = None
+        for piece in self._pieces():
             values = report.guide(self.be, piece.values(np.ones_like(piece.weights)), False)
-            return self._summarized(piece, values, normalize, None, report)
-
-        return self._concluded(self._merged(map(accumulator, self._pieces())), report, normalize)
+            total = self._merged(total, self._summarized(piece, values, normalize, None, report))
+        return self._concluded(total, report, normalize)
 
     def quantile(self, report: Quantiles) -> Estimate:
         """Under the sizes of the weights."""
-        be, parts, self.weights = self.be, [], abs(self.weights)
+        be, total, self.weights = self.be, None, abs(self.weights)
         for piece in self._pieces():
             if report.bracket is None:
                 report.guide(be, piece.values(piece.g), False)  # it refuses a g that has no quantiles
@@ -105,12 +106,12 @@ class Reweighing:
                 masses = np.nan_to_num(weights / np.sum(weights))
                 report = report._replace(bracket=bracket_of(be, report, g.reshape(len(g), -1).T, masses, g.shape[1:]))
             values = report.guide(be, piece.values(piece.g), False)
-            parts = [self._merged([*parts, self._summarized(piece, values, False, None, report)])]
-        return self._concluded(parts[0], report, None)
+            total = self._merged(total, self._summarized(piece, values, False, None, report))
+        return self._concluded(total, report, None)
 
     def _pieces(self) -> Iterator[_Piece]:
         be, kept, groups = self.be, self.kept, self.kept.groups
-        few = next(rows for rows in range(_FEW_ROWS, len(self.x) + _FEW_ROWS + 9) if rows not in self.x.shape[1:])
+        few = next(rows for rows in itertools.count(_FEW_ROWS) if rows not in self.x.shape[1:])
         width = max(self.x[0].size, self.g(self.x[:few].copy())[0].size)
         steps = len(self.x) // groups
         count = min(floor_power_of_two(2 * len(self.x) * width // _PIECE_NUMBERS), floor_power_of_two(steps // 8))
@@ -128,7 +129,7 @@ class Reweighing:
         alone, again = (np.array(self.g(x.copy())) + 0.0 for _ in range(2))
         if alone.shape != among_many.shape:
             raise ValueError(f"g must return one shape for each point, and gave {alone.shape} and {among_many.shape}")
-        slack = 1e-3 * np.max(abs(alone), axis=0, initial=0, where=np.isfinite(alone)) + math.sqrt(self.be.eps)
+        slack = _ROUND_OFF * np.max(abs(alone), axis=0, initial=0, where=np.isfinite(alone))
         return bool(np.array_equal(alone, again) and np.any(abs(alone - among_many) > slack))
 
     def _summarized(
@@ -151,18 +152,19 @@ class Reweighing:
             example=be.asarray(piece.x[found.example[2]]), binned=report and report.summarize(be, rows)
         )
 
-    def _merged(self, accumulators: Iterator[Accumulator] | list[Accumulator]) -> Accumulator:
-        return functools.reduce(functools.partial(merge_accumulators, self.be), accumulators)
+    def _merged(self, total: Accumulator | None, more: Accumulator) -> Accumulator:
+        return more if total is None else merge_accumulators(self.be, total, more)
 
     def _concluded(
         self,
-        accumulator: Accumulator,
+        accumulator: Accumulator | None,
         report: Report | None,
         normalize: bool | None,
         reach: Array = 1.0,
         pivot: Array | None = None,
     ) -> Estimate:
         """`normalize` is None if the report does that itself. `reach` is how large g may be where mass went unseen."""
+        assert accumulator is not None
         be, estimand = self.be, self._estimand(accumulator, normalize, reach)._replace(pivot=pivot)
         evaluations = be.asarray(float(len(self.kept.x)))
         estimate = conclude(be, accumulator, estimand, self.rows, evaluations)
