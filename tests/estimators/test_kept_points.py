@@ -162,6 +162,18 @@ def test_the_usual_checks(ramp):
     unreliable("worth only", rare.mean, itself)
 
 
+def test_a_far_quantile_does_not_spoil_the_others(ramp):
+    found = unreliable("draws lie beyond", ramp.points.quantile, itself, [0.5, 1 - 1e-4])
+    assert found[0].reliable
+
+
+def test_mass_that_the_audit_found_widens_every_error(ramp):
+    doubtful = pickle.loads(pickle.dumps(ramp.points))
+    doubtful._kept = doubtful._kept._replace(unseen=0.004 * doubtful._kept.weights.mean(axis=1))
+    for found in (doubtful.mean(itself), doubtful.histogram(itself, [0, 0.5])[0], doubtful.quantile(itself, 0.5)):
+        assert 0.001 < found.stderr < 0.01
+
+
 def test_g_is_ignored_where_there_is_no_weight():
     points = kept(xpmc.expect, np.cos, xpmc.Normal(), given=lambda z: z > 0).points
     assert_covers(points.quantile(np.log, 0.5), np.log(stats.norm.ppf(0.75)))

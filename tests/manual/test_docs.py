@@ -61,6 +61,12 @@ def test_each_docstring_has_its_parameters_and_an_example_that_prints_what_it_sh
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+def test_the_examples_of_kept_points_print_what_they_show():
+    kind = type(xpmc.integrate(np.exp, 0, 1, n=64, keep=True, rng=0).points)
+    examples = [each for each in doctest.DocTestFinder().find(kind, globs={"xpmc": xpmc}) if each.examples]
+    assert [doctest.DocTestRunner().run(example).failed for example in examples] == [0] * 5
+
+
 @pytest.mark.parametrize("path", [path for path in PAGES if ">>>" in path.read_text("utf-8")], ids=lambda p: p.name)
 def test_each_page_prints_what_it_shows(path):
     assert_prints_what_it_shows(path)

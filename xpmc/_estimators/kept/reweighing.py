@@ -15,6 +15,7 @@ from xpmc._designs.sobol import Replicates
 from xpmc._engine.evaluation.terms import Values, accumulator_of, arrange, by_output
 from xpmc._engine.keeping import Kept
 from xpmc._engine.planning import bucket_count
+from xpmc._engine.preliminaries.probes import typical_value
 from xpmc._engine.reports.bracketing import bracket_of
 from xpmc._engine.reports.histogram_report import Histogram
 from xpmc._engine.reports.protocol import Report, Rows
@@ -74,18 +75,20 @@ class Reweighing:
         self.is_coupled = False
 
     def mean(self, normalize: bool) -> Estimate:
-        """The terms are measured from their rough mean, so that the checks see the tail that the error comes from."""
-        be, pivot, reach, total = self.be, None, 0.0, None
+        be, center, pivot, reach, total = self.be, None, None, 0.0, None
         for piece in self._pieces():
             counts = piece.weights != 0
             g = be.asarray(by_output(be, piece.g, piece.g.shape[1:], "g", is_complex(be, piece.g)))
-            if pivot is None and normalize:
-                pivot = _rough_mean(g[:, counts], piece.weights[counts])
-            if self.kept.unseen is not None:
-                gaps = abs(g if pivot is None else g - pivot[:, None])
-                matters = abs(piece.weights) > _SLIGHT * np.mean(abs(piece.weights))
-                reach = np.maximum(reach, np.max(gaps, axis=1, initial=0, where=matters))
-            total = self._merged(total, self._summarized(piece, piece.values(piece.g), normalize, pivot))
+            if normalize and total is None and np.any(counts):
+                center, pivot = _rough_mean(g[:, counts], piece.weights[counts]), typical_value(be, piece.g[counts])
+            gaps = np.where(counts, abs(g if center is None else g - center[:, None]), 0)
+            matters = abs(piece.weights) > _SLIGHT * np.mean(abs(piece.weights))
+            reach = np.maximum(reach, np.max(gaps, axis=1, initial=0, where=matters))
+            found = self._summarized(piece, piece.values(piece.g), normalize, pivot)
+            if normalize and piece.jacobian is not None:  # as in a run, since weights can hide a tail from the terms
+                sizes = piece.values(gaps.T * np.sign(piece.weights)[:, None])
+                found = found._replace(residuals=self._summarized(piece, sizes, False, None).terms)
+            total = self._merged(total, found)
         return self._concluded(total, None, normalize, reach, pivot)
 
     def histogram(self, report: Histogram, normalize: bool) -> Estimate:
@@ -184,6 +187,7 @@ class Reweighing:
         if kept.unseen is not None:
             masses = be.full((*shape, 1), np.log2(kept.unseen[self.output]))
             masses[:, 0, 0] += np.log2(reach)
+            masses[:, 1:, 0] = -math.inf  # `reach` is measured from the mean, which allows for the denominator
             audit = Audit(terms=np.full_like(masses, math.inf), masses=masses)
         is_absolute = normalize is False
         return kept.estimand._replace(
@@ -208,8 +212,6 @@ class Reweighing:
 
 def _rough_mean(g: Array, weights: Array) -> Array:
     """Under the sizes of the weights, which cannot cancel. A constant comes out exactly."""
-    if not len(weights):
-        return np.zeros(len(g), g.dtype)
     heaviest = g[:, np.argmax(sizes := abs(weights))]
     mean = heaviest + (g - heaviest[:, None]) @ (sizes / np.sum(sizes))
     return np.where(np.isfinite(mean), mean, 0)
