@@ -7,24 +7,22 @@ from xpmc._adaptive.learners.mixture.learner import MOST_SEARCHED_DIMENSIONS
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, Stream, map_leaves
+from xpmc._backends.select import is_under_jit
 from xpmc._backends.streams import open_stream
 from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import point_size
 from xpmc._engine.job import RESAMPLING
 from xpmc._statistics.checks.verdict import announce
+from xpmc._statistics.systematic import resampled_rows, too_many_draws
 from .assembly import run
+from .delivery import Result
 
 _SPARE = 4  # effective points for each draw, so that few draws repeat
 _BLOCK_NUMBERS, _MOST_NUMBERS, _LEAST_POINTS, _MOST_TIMES = 2**17, 2**25, 2**14, 64
-_FEW = (
-    "The {count:,} draws were resampled from weighted points that are worth only {worth:,.0f}, so many of them repeat. "
-    "Ask for fewer, or use a prior closer to the posterior."
-)
 
 
 def resample(posterior: Posterior, count: int, options: dict[str, Any]) -> Array:
-    searchable = posterior._dimension is not None and posterior._dimension <= MOST_SEARCHED_DIMENSIONS
-    first, be = run("f", _one, posterior, options | {"method": "tempered" if searchable else "auto"})
+    first, be = _first_run(posterior, options)
     with be.scope():
         posterior, traced = posterior._bind(be), first._is_traced()
         waste = 4.0 if traced else 1 + float(first.diagnostics.weight_cv) ** 2
@@ -42,9 +40,19 @@ def resample(posterior: Posterior, count: int, options: dict[str, Any]) -> Array
         return posterior._named(be, be.xp.where(first.reliable & (worth >= count), draws, math.nan))
     announce(first.warnings)
     if float(worth) < count:
-        announce([_FEW.format(count=count, worth=float(worth))])
+        announce([too_many_draws(count, float(worth), "use a prior closer to the posterior")])
     with be.scope():
         return map_leaves(be.contiguous, posterior._named(be, draws))
+
+
+def _first_run(posterior: Posterior, options: dict[str, Any]) -> Result:
+    """By the default; or under a trace, where that makes no search, by a mixture."""
+    can_temper = posterior._dimension is not None and posterior._dimension <= MOST_SEARCHED_DIMENSIONS
+    if not (can_temper and is_under_jit()):
+        result = run("f", _one, posterior, options | {"method": "auto"})
+        if not (can_temper and result.estimate._is_traced()):
+            return result
+    return run("f", _one, posterior, options | {"method": "tempered"})
 
 
 def _one(x: Array) -> float:
@@ -64,12 +72,7 @@ def _weighted(
 
 
 def _resampled(be: Backend, x: Array, logs: Array, stream: Stream, count: int) -> tuple[Array, Array]:
-    """Systematic resampling, which repeats a point only if it must; and the effective number of points.
-
-    The first run has judged any values that are not finite, so here they only lose their weight.
-    """
+    """The first run has judged any values that are not finite, so here they only lose their weight."""
     xp, logs = be.xp, be.xp.where(logs < math.inf, logs, -math.inf)
-    weights = xp.exp(logs - xp.max(logs))
-    ends, u = xp.cumulative_sum(weights), stream.uniform((count + 1,))
-    levels = (be.asarray(xp.argsort(u[1:], stable=True)) + u[0]) * (ends[-1] * (1 - be.eps) / count)
-    return xp.take(x, xp.searchsorted(ends, levels, side="right"), axis=0), ends[-1] ** 2 / be.dot(weights, weights)
+    rows, worth = resampled_rows(be, xp.exp(logs - xp.max(logs)), stream, count)
+    return xp.take(x, rows, axis=0), worth

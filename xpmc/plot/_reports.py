@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from xpmc._results.layout import coordinates_of
 from ._axes import as_typed, axes_for
 
 _MOST_PAIRED = 12
+_MIDDLE = 0.025, 0.975
 
 
 def _with_errors(name: str, estimate: Any, axes: int, level: float) -> tuple[Any, Any, Any]:
@@ -175,11 +176,12 @@ def pairs(
 
     Above them are the half-widths of the pairs' intervals, in percent of their peaks. Red crosses mark bins with too
     few points. It searches once, and then spends `n` evaluations on each of the d(d + 1)/2 densities. Any other
-    distribution serves too. `ax` is a d × d grid.
+    distribution serves too. Given the `points` of a run with ``keep=True``, it makes no evaluations. `ax` is a d × d
+    grid.
 
     Parameters
     ----------
-    posterior : distribution
+    posterior : distribution, or the `points` of an Estimate
     names : list, optional
         Of the coordinates, of which there may be 12. By default, those of a dict of inputs.
     bins : int
@@ -200,30 +202,37 @@ def pairs(
     >>> xpmc.plot.pairs(posterior, rng=0).shape
     (2, 2)
     """
-    dist, bins = as_distribution("posterior", posterior, is_target=True), _arguments.whole_number("bins", bins)
-    with (be := backend_of(dist)).scope():
-        bound = dist._bind(be)  # the shape of an input that depends on others is known only now
-    if names is None and bound._names is not None:
-        names = coordinates_of(bound._names.labelled())
-    coordinates = functools.partial(_coordinates, bound._names)
-    labels, level = _labels(names, count := math.prod(bound.shape)), _arguments.confidence_level(level)
+    from xpmc._estimators.kept.points import KeptPoints  # only now, so that `import xpmc` stays quick
+
+    if isinstance(posterior, Estimate) and (posterior := posterior.points) is None:
+        raise TypeError("this estimate has no points to draw; make the call with keep=True")
+    if is_kept := isinstance(posterior, KeptPoints):
+        if n is not None or rng is not None:
+            raise TypeError("kept points need no further evaluations, so leave n and rng out")
+        inputs, count = posterior._kept.names, posterior._kept.x[0].size
+    else:
+        posterior = as_distribution("posterior", posterior, is_target=True)
+        with (be := backend_of(posterior)).scope():
+            bound = posterior._bind(be)  # the shape of an input that depends on others is known only now
+        inputs, count = bound._names, math.prod(bound.shape)
+    labels = _labels(coordinates_of(inputs.labelled()) if names is None and inputs else names, count)
+    level, bins = _arguments.confidence_level(level), _arguments.whole_number("bins", bins)
     if count > _MOST_PAIRED or (ax is not None and np.shape(ax) != (count, count)):
         raise ValueError(
             f"pairs draws up to {_MOST_PAIRED} coordinates, here {count}, and ax must be a square of as many"
         )
-    middle = quantile(coordinates, dist, [0.025, 0.975], n=n, rng=rng)
+    coordinates = functools.partial(_coordinates, inputs)
+    middle, binned = _from_points(posterior, coordinates) if is_kept else _from_runs(posterior, coordinates, n, rng)
+    least, most = posterior._ends() if is_kept else _support(bound, count)
     low, high = on_host(middle.value).astype(float)
     margin = np.where(high > low, 0.4 * (high - low), 0.5)
-    least, most = _support(bound, count)
     edges = np.linspace(np.maximum(low - margin, least), np.minimum(high + margin, most), bins + 1).T
     figsize = (1 + 2.4 * count, 2.2 * count + 0.6)
     grid = np.asarray(axes_for(ax, nrows=count, ncols=count, squeeze=False, figsize=figsize))
     for i, j in itertools.combinations_with_replacement(range(count), 2):
         own = sorted({i, j})
-        observable = (lambda x, own=own: [coordinates(x)[:, k] for k in own], [edges[k] for k in own])
-        options = {"bins": observable, "n": n, "rng": middle.seed, "method": middle.learned}
         # Far bins are always empty, which the picture shows better than a warning would.
-        estimate = run("f", lambda x: 1.0, dist, options, part=(i, j)).estimate
+        estimate = binned(lambda x, own=own: [coordinates(x)[:, k] for k in own], [edges[k] for k in own], (i, j))
         if i == j:
             histogram(estimate, edges[i], density=True, level=level, ax=grid[i, i]).get_legend().remove()
             grid[i, i].set(xlabel=labels[i], ylabel="density")
@@ -235,6 +244,23 @@ def pairs(
         grid[j, i].set(xlabel=labels[i], ylabel=labels[j])
         grid[i, j].set(xlabel=labels[j], ylabel=labels[i])
     return grid
+
+
+def _from_runs(dist: Any, coordinates: Any, n: float | None, rng: Any) -> tuple[Estimate, Callable[..., Estimate]]:
+    """The middle of each coordinate's range, and a function that makes a histogram without warnings."""
+    middle = quantile(coordinates, dist, _MIDDLE, n=n, rng=rng)
+
+    def binned(observable: Any, edges: Any, part: tuple[int, int]) -> Estimate:
+        options = {"bins": (observable, edges), "n": n, "rng": middle.seed, "method": middle.learned}
+        return run("f", lambda x: 1.0, dist, options, part=part).estimate
+
+    return middle, binned
+
+
+def _from_points(points: Any, coordinates: Any) -> tuple[Estimate, Callable[..., Estimate]]:
+    """The same for kept points."""
+    middle = points._quantile(coordinates, _MIDDLE).delivered()
+    return middle, lambda observable, edges, _: points._histogram(observable, edges).estimate
 
 
 def _support(dist: Any, count: int) -> Any:
