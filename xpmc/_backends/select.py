@@ -168,7 +168,7 @@ def backend_of(*values: Any) -> Backend:
 
 
 def host_of(be: Backend, bits: int | None = None) -> Backend:
-    """NumPy, by default in the same float type, which does a run's small arithmetic wherever its blocks are computed."""
+    """NumPy, by default in the same float type. It does a run's small arithmetic, wherever the blocks are computed."""
     return _instance(NumpyBackend, bits or be.bits)
 
 

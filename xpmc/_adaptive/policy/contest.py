@@ -63,7 +63,7 @@ class Contest:
         return any(be.holds(be.xp.any(check.failed)) for check in (candidate.checks or {}).values())
 
     def bettered_by(self, found: Candidate) -> str | None:
-        """The objection to a search's candidate, if a rival did better. The search's own points are in the audit by now."""
+        """The objection to a search's candidate, if a rival did better. Its own points are in the audit by now."""
         be = self.pilot.be
         for rival in self.candidates if self.survey.is_nearly_empty else (*self.candidates, None):
             trial = self.pilot.baseline if rival is None else rival.trial

@@ -8,7 +8,7 @@ import numpy as np
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
 from xpmc._backends import Array, Backend, Stream
-from xpmc._backends.base import Compiler
+from xpmc._backends.base import Compiler, is_complex
 from xpmc._backends.trees import T
 from xpmc._distributions.domains.open_axes import OpenAxes
 from xpmc._distributions.spaces import Space
@@ -35,6 +35,8 @@ class JobEvaluator:
         self.known, self.pivot = self.received((job.problem.known, job.pivot))
         self.prefers_normal = job.problem.domain._prefers_normal
         self.halves_small_calls = True
+        self.keeps_weights: bool | None = None
+        """As in `Observation`. The first call settles it."""
         self.nans = 0
         """At how many points f or its weight was NaN."""
 
@@ -58,6 +60,12 @@ class JobEvaluator:
         self.max_width = None  # not before, as a learner may go on after f has failed
         self.shape = tuple(values.f.shape[1:])
         seen = _observation(self.be, job.problem, self.known, self.pivot, points, values)
+        if self.keeps_weights is None:
+            # A posterior's mean of a constant has no error to learn from, and what is wanted then is its evidence.
+            f = self.be.asarray(values.f) if job.problem.normalized and not is_complex(self.be, values.f) else None
+            is_constant = f is not None and self.be.holds(self.be.xp.all((f == f[:1, ...]) & (f != 0)))
+            self.keeps_weights = self.ratio and (bool(job.problem.keep) or is_constant)
+        seen = seen._replace(keeps_weights=True) if self.keeps_weights else seen
         if points.space is not None and not self.traced:  # a scan goes where correct formulas overflow
             parts = [np.isnan(self.be.to_host(part)) for part in (seen.f, seen.other_log_weights) if part is not None]
             self.nans += max([int(part.any(axis=0).sum()) if np.count_nonzero(part) else 0 for part in parts])
@@ -127,6 +135,5 @@ def _observation(
         f=be.asarray(flat(values.f, "f")),
         other_log_weights=logs,
         margin=flat(values.margin, "event"),
-        keeps_weights=bool(problem.keep) and problem.ratio,
     )
     return be.stop_gradient(observation)

@@ -148,7 +148,7 @@ def curvatures_at(pilot: Pilot, modes: Climbers) -> tuple[Array, Array]:
 @compiled
 def _fitted(be: Backend, modes: Climbers, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
     """From the differences along each column, and along the diagonal between each pair."""
-    xp, (count, dimension) = be.xp, modes.z.shape
+    xp, dimension = be.xp, modes.z.shape[1]
     places = np.zeros((dimension, dimension), int)
     places[np.triu_indices(dimension)] = np.arange(curvatures.shape[1])
     slopes, own = (xp.take(part, be.integers(places.diagonal()), axis=1) for part in (slopes, curvatures))

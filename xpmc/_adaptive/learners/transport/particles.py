@@ -101,7 +101,7 @@ class Chains:
         return np.exp(-self.umbrella.logs(self.be, particles.z))
 
     def spread_over(self, coordinates: Sequence[int], z: Array, weights: Array) -> Array:
-        """Change to the umbrella that suits these particles, and give their weights under that, from those under none."""
+        """Change to the umbrella that suits the particles, whose `weights` are for none. Gives their new weights."""
         self.umbrella = Umbrella.over(self.be, coordinates, z, weights)
         weights = weights * np.exp(self.umbrella.logs(self.be, z))
         return weights / weights.sum()
