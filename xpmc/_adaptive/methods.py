@@ -30,6 +30,7 @@ _MOST_MAPPED_DIMENSIONS = 1024  # beyond that, a round that fits in memory has f
 _MOST_PILOT_SHARE = 0.7  # only a search for several modes comes near it
 _FOR_LATER_PILOTS = 32  # this part of the cap is set aside, so that a pilot which fails leaves the nets their length
 _LEAST_ROUND, _NAMED_ROUND = 32, 1024  # a named method has no contest, so its rounds need only show f's scale
+_FEW_FOR_ANY, _FEW_FOR_SMOOTH = 2**19, 2**8  # budgets from which longer replicates pay; smooth weights gain much more
 _NO_STAGES = "There was no pilot, as for method=None or a correction of a multilevel estimate."
 
 
@@ -89,13 +90,15 @@ def _named_plan(method: AdaptiveMethod, request: Request, learner: Learner, most
     return Plan(replicates_under_stages(request, method._name, learning.pilot_size), learning)
 
 
-def replicates_under_stages(request: Request, name: str, pilot_size: int, replicates: int | None = None) -> PointSet:
+def replicates_under_stages(
+    request: Request, name: str, pilot_size: int, replicates: int | None = None, few_from: int = _FEW_FOR_ANY
+) -> PointSet:
     """Fewer, longer replicates are more accurate, but make the error bar less certain.
 
-    Only a long run makes that trade, as it saves real time there. A tolerance needs a steady error bar to stop well.
+    Only a budget of `few_from` makes that trade, as it saves real time there. A tolerance needs a steady error bar to stop well.
     """
     budget = request.budget - pilot_size
-    least = FEWEST_REPLICATES if budget >= 2**19 and not request.sequential else 11
+    least = FEWEST_REPLICATES if budget >= few_from and not request.sequential else 11
     fields = net_layout(replace(request, budget=budget), replicates, name, least)
     return SobolPoints(name=name, first_look=SOONEST_WEIGHTED_STOP, **fields)
 
@@ -185,7 +188,7 @@ class Laplace(AdaptiveMethod):
         require_budget(request, least + LEAST_POINTS, self._name)
         most = max(least, min(request.budget // 2, request.horizon))
         learning = _adaptation(request, (Row(learner=LaplaceLearner()),), 2, size, pilot_size=least, pilot_budget=most)
-        return Plan(replicates_under_stages(request, self._name, least), learning)
+        return Plan(replicates_under_stages(request, self._name, least, few_from=_FEW_FOR_SMOOTH), learning)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ no point beyond about 30 standard deviations.
 
 from xpmc._backends import Array, Backend
 
-_DEGREES_EACH, _LEAST_DEGREES = 1.5, 5.0  # in any dimension, a normal target then keeps about nine points in ten
+_DEGREES_EACH, _LEAST_DEGREES = 1.5, 12.0  # heavier tails would waste points, and skew the replicates of a short run
 
 
 def _constants(dimension: int) -> tuple[float, float]:

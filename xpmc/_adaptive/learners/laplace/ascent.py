@@ -98,6 +98,8 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
         be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
     )
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
+    # Over a short step, the change in the slopes is mostly that of their spacing.
+    step = xp.where(be.dot(step, step)[:, None] > _SETTLED, step, 0.0)
     slopes, squares, bend = slopes * scales, be.dot(step, step)[:, None], be.dot(step, change)[:, None]
     # Powell's damping keeps the frame sound where f is not concave.
     is_flat = bend < _FLATTEST * squares
