@@ -12,6 +12,7 @@ from bench.problems.families import (
     expectations,
     hints,
     indices,
+    large_models,
     levels,
     payoffs,
     posteriors,
@@ -37,5 +38,6 @@ SUBJECTS = [
     indices,
     levels,
     draws,
+    large_models,
 ]
 FAMILIES: dict[str, Family] = {family.__name__: family for subject in SUBJECTS for family in subject.FAMILIES}
