@@ -4,6 +4,7 @@ The mixture's turn comes after theirs. In a few dimensions it can follow shapes 
 room.
 """
 
+from ..learners.laplace.ellipsoids import Ellipsoids
 from ..learners.mixture.searcher import SOUND_SEARCH
 from ..pilot.importance import mass_share
 from ..pilot.protocols import Candidate, Learner
@@ -15,6 +16,7 @@ _FEW_DIMENSIONS = 16  # past this, a mixture's rounds seldom close in on a narro
 _FITS = {"laplace": 2 / 3, "transport": 1 / 4}
 """A stage fits if this share of its trial's points carry the mass. A transport is wider than the mass by design."""
 _EVEN_TERMS = 1 / 4  # the same share for the terms, which for a ratio are never all alike
+_LONG_STEP = 0.6  # a funnel lets the chains take longer ones, and a slanted curve does not
 _NEAR = 1 / 32  # with so many, a stage's points are a quicker start than the distribution's own
 
 
@@ -47,19 +49,17 @@ def _offer(learner: Learner, c: Contest, share: float) -> Offer | str:
 
 
 def offer_laplace(learner: Learner, c: Contest) -> Offer | str:
-    return _offer(learner, c, 1 / 3)
+    return _offer(learner, c, 1 / 2)
 
 
 def offer_transport(learner: Learner, c: Contest) -> Offer | str:
-    start = nearest_start(c)
-    return _offer(learner._replace(start=start and start.stage), c, 2 / 3)
-
-
-def nearest_start(c: Contest) -> Candidate | None:
-    """In many dimensions, the search that came nearest to the mass, if any came near."""
-    searches = (each for each in c.candidates if each.sample is not None and c.pilot.dimension > _FEW_DIMENSIONS)
-    best = max(searches, key=lambda each: _evenness(c, each), default=None)
-    return best if best is not None and _evenness(c, best) >= _NEAR else None
+    """In many dimensions it starts from Laplace's points, if they came near. In a few, it soon yields to the mixture."""
+    found = next((each for each in c.candidates if isinstance(each.stage, Ellipsoids)), None)
+    if found is not None and found.stage.shares.shape[0] > 1:  # type: ignore[attr-defined]
+        return "f has several modes"
+    if c.pilot.dimension <= _FEW_DIMENSIONS:
+        return _offer(learner._replace(least_step=_LONG_STEP), c, 2 / 3)
+    return _offer(learner._replace(start=found.stage if found and _evenness(c, found) >= _NEAR else None), c, 1.0)
 
 
 def spares_search(c: Contest) -> str | None:

@@ -38,9 +38,12 @@ class Climbers(Record):
     is_done: Array
 
     @classmethod
-    def at(cls, be: Backend, starts: Sites) -> Self:
+    def at(cls, be: Backend, starts: Sites, frame: Array | None = None) -> Self:
         z, eye = starts.z.T, be.xp.eye(starts.z.shape[0], dtype=be.dtype, device=be.device)
-        frames, ones = _FIRST_WIDTH * eye + 0 * z[..., None], be.xp.ones_like(starts.heights)
+        frames, ones = (
+            (_FIRST_WIDTH * eye if frame is None else frame) + 0 * z[..., None],
+            be.xp.ones_like(starts.heights),
+        )
         return cls(z=z, heights=starts.heights, frames=frames, slopes=0 * z, steps=0 * z, reach=ones, is_done=ones < 0)
 
     def taken(self, be: Backend, places: Any) -> Self:

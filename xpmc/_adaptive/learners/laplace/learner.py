@@ -10,7 +10,6 @@ from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
 from ...pilot.rounds import Round
 from ...pilot.sizes import BRIEF_PILOT
-from ...pilot.spectra import beyond_chance
 from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
 from ...survey import Survey
 from .ascent import Climbers, curvature_cost, curvatures_at, step_cost, stepped
@@ -23,7 +22,8 @@ _TRACED_STEPS = 5  # and two more for each dimension, as a trace takes every ste
 _EVEN, _UNEVEN = 0.8, 1 / 8  # shares of the points that carry the mass: where a fit is done, and where it has failed
 _MOST_ROUNDS, _GAIN = 5, 1.15  # of corrections, each of which must raise that share by this factor
 _LEAST_ROWS = 128  # a smaller round cannot correct a fit
-_EFFECTIVE_SHARE = 1 / 4  # of a round's points stay effective after tempering, so that the correction is steady
+_NOISE_EDGE, _MOST_CHANGE = 2.3, 3.0  # a margin on Wigner's 2; and a bound on one round's change in a variance
+_EFFECTIVE_SHARE = 0.6  # of a round's points stay effective after tempering, so that the correction is steady
 
 
 def least_evaluations(dimension: int) -> int:
@@ -47,21 +47,21 @@ class LaplaceLearner(Learner):
         mode = _first_mode(pilot, _highest(be, plain), reserve)
         if not (pilot.required or be.holds(mode.is_done[0])):
             return "the climb did not end at a mode"
-        stage = _around(be, *curvatures_at(pilot, mode), mode.heights)
+        means, frames = curvatures_at(pilot, mode)
+        stage = _around(be, means, frames, mode.heights)
         if is_small and pilot.required:
             return Candidate(stage, pilot.baseline, _PAYS)
         stage, trial = _corrected(pilot, stage, pilot.spare // 2)
         if pilot.traced:
             return Candidate(stage, trial, _PAYS)
         # If the fit fails even around this mode, others like it would not help.
-        doubt = not pilot.required and be.holds(mass_share(be, trial.observation) < _UNEVEN)
-        if not doubt and pilot.spare > 2 * pilot.size:
-            modes, doubt = with_other_modes(pilot, mode, survey.scouts or plain, pilot.size + curvature_cost(dimension))
-            if (places := material(modes)[:MOST_MODES]).any() and not (doubt and not pilot.required):
-                modes = modes.taken(be, places[: max((pilot.spare - pilot.size) // curvature_cost(dimension), 1)])
+        if not (doubt := not pilot.required and be.holds(mass_share(be, trial.observation) < _UNEVEN)):
+            plain = survey.scouts or plain
+            modes, doubt = with_other_modes(pilot, mode._replace(frames=frames), plain, pilot.size)
+            affordable = (pilot.spare - pilot.size) // curvature_cost(dimension)
+            if (places := material(modes)[: max(min(affordable, MOST_MODES), 0)]).any():
+                modes = modes.taken(be, places)
                 stage, trial = _corrected(pilot, _around(be, *curvatures_at(pilot, modes), modes.heights), 0, 1)
-        else:
-            doubt = True
         checks = {"unsearched": Check(doubt & pilot.baseline.peaked_outputs())}
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(be, trial, stage))
 
@@ -73,7 +73,7 @@ def _highest(be: Backend, sites: Sites) -> Sites:
 
 def _first_mode(pilot: Pilot, start: Sites, reserve: int) -> Climbers:
     if not pilot.traced:
-        return climbed(pilot, start, reserve)
+        return climbed(pilot, Climbers.at(pilot.be, start), reserve)
     dimension = pilot.dimension
     count = min((pilot.spare - reserve) // step_cost(dimension), _TRACED_STEPS + 2 * dimension, most_steps(dimension))
     return pilot.repeat(lambda _, climbers: stepped(pilot, climbers), Climbers.at(pilot.be, start), 0, count)
@@ -108,20 +108,27 @@ def _corrected(pilot: Pilot, stage: Ellipsoids, reserve: int, turn: int = 0) -> 
 
 
 def _refitted(be: Backend, stage: Ellipsoids, sample: WeightedSample) -> Ellipsoids:
-    """Move each component to the weighted points near it, but only along directions that stand out of their noise."""
+    """Move each component toward the mass near it, but only along directions that stand out of the noise.
+
+    A low power of the weights shifts the moments a little, and with little noise. That shift is then scaled up.
+    """
     xp, logs, y = be.xp, sample.seen.log_mass(), stage.whitened(be, sample.points.values)
-    logs, parts, (dimension, rows) = logs - xp.max(logs), stage.log_parts(be, y), y.shape[1:]
-    power = largest_power(be, logs, be.clip(xp.sum(be.asarray(logs > -math.inf)) / 3, 0.0, rows * _EFFECTIVE_SHARE))
-    weights = xp.exp(power * logs + parts - log_sum_exp(be, parts, 0))
-    masses = xp.sum(weights, axis=1, keepdims=True) + be.tiny
-    weights = weights / masses
-    noise = dimension * (be.dot(weights, weights)[:, None] + 1 / rows)
-    shifts = be.dot(y, weights[:, None, :])
-    y = y - shifts[..., None]
-    values, vectors = xp.linalg.eigh((y * weights[:, None, :]) @ xp.matrix_transpose(y))
-    apart = xp.log(be.clip(values, be.eps, math.inf))
-    apart = apart * beyond_chance(be, apart, xp.sqrt(noise))
+    logs, parts, dimension = logs - xp.max(logs), stage.log_parts(be, y), y.shape[1]
+    power = largest_power(be, logs, _EFFECTIVE_SHARE * xp.sum(be.asarray(logs > -math.inf)))
+    belongs = bounded_exp(be, parts - log_sum_exp(be, parts, 0))
+    plain, tilted = (w / xp.sum(w, axis=1, keepdims=True) for w in (belongs, belongs * bounded_exp(be, power * logs)))
+    change = (tilted - plain)[:, None, :]
+    noise, shifts = dimension * be.dot(change, change), be.dot(y, change)
+    values, vectors = xp.linalg.eigh((y * change) @ xp.matrix_transpose(y) - shifts[..., None] * shifts[:, None, :])
+    # Chance alone would spread the eigenvalues over twice the root of the noise, each way (Wigner).
+    apart = values - (common := xp.mean(values, axis=1, keepdims=True))
+    values = common + xp.sign(apart) * xp.sqrt(be.clip(apart * apart - _NOISE_EDGE**2 * noise, 0.0, math.inf))
+    variances = be.clip(1 + values, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    precisions = be.clip(1 + (1 / variances - 1) / power, 1 / _MOST_CHANGE, _MOST_CHANGE)
     shifts = shifts * be.clip(1 - noise / (be.dot(shifts, shifts)[:, None] + be.tiny), 0.0, 1.0)
-    frames = stage.frames @ (vectors * xp.exp(apart / 2)[:, None, :])
-    moved = Ellipsoids.of(be, stage.means + be.dot(stage.frames, shifts[:, None, :]), frames, stage.shares)
-    return _with_masses(be, moved, xp.log(masses[:, 0]))
+    along = be.dot(xp.matrix_transpose(vectors), shifts[:, None, :]) / (power * variances * precisions)
+    along = along / be.clip(xp.sqrt(be.dot(along, along) / (4 + dimension)), 1.0, math.inf)[:, None]
+    frames = stage.frames @ vectors
+    means = stage.means + be.dot(frames, along[:, None, :])
+    moved = Ellipsoids.of(be, means, frames / xp.sqrt(precisions)[:, None, :], stage.shares)
+    return _with_masses(be, moved, xp.log(belongs @ bounded_exp(be, logs)))

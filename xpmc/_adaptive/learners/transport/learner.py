@@ -7,7 +7,8 @@ import numpy as np
 from xpmc._backends import Array, Backend, Static
 from xpmc._backends.select import host_of
 from xpmc._designs.base import floor_power_of_two
-from ...pilot.importance import sample_under
+from xpmc._statistics.checks.verdict import Check
+from ...pilot.importance import mass_share, sample_under
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
 from ...pilot.stages import Weighted
@@ -26,7 +27,7 @@ _LEAST_ROWS, _ROWS_EACH, _MOST_ROWS = 128, 32, 2048  # particles: in all, and wa
 _EFFECTIVE_SHARE = 0.5  # of the particles stay effective at the next temperature
 _POOLED_STATES = 4  # a fit on the way reads so many recent states of each chain
 _RECHOOSING = 4  # the leading coordinates are chosen afresh at every so many temperatures, as that takes many fits
-_STUCK = 0.1  # if the steps must be shorter, no map of this form fits the particles
+_POOR = 1 / 8  # of a trial's points carry the mass, at least, under a map that fits
 _ROUND_WORTH, _POOLED_ROUNDS = 1.2, 4  # at the mass: fresh draws that a round's moves are worth, and rounds in a fit
 _USUAL_ROUNDS, _MOST_ROUNDS = 12, 24  # the neck of a centred hierarchy takes about a dozen
 _END, _GROWTH, _PATIENCE = 0.005, 0.15, 4  # they end once this quantile moves by less of the spread, so many times
@@ -44,6 +45,8 @@ class TransportLearner(Learner):
     tag, kind, traceable = TriangularMap.tag, "transform", False  # the temperatures follow f's values
     start: Static[Weighted | None] = None
     """A stage whose points already reach the mass, and so shorten the way."""
+    least_step: Static[float] = 0.1
+    """It declines if the chains' steps must stay shorter, as no map of its form then fits the particles."""
 
     def least_budget(self, dimension: int) -> int:
         return 2 * _least_evaluations(dimension)
@@ -56,12 +59,15 @@ class TransportLearner(Learner):
         wanted = min(max(_ROWS_EACH * dimension, 4 * _LEAST_ROWS), _MOST_ROWS)
         rows = floor_power_of_two(max(int(min(each / _USUAL_MOVES, 1.5 * wanted)), _LEAST_ROWS))
         chains = Chains(pilot, be, self.start, rows)
-        found = _tempered(chains, min(max(round(each / rows), _LEAST_MOVES), _MOST_MOVES))
+        found = _tempered(chains, min(max(round(each / rows), _LEAST_MOVES), _MOST_MOVES), self.least_step)
         if isinstance(found, str):
             return found
         stage = _refined(chains, *found).stage.bound(pilot.be)
         trial = pilot.round(pilot.net(1), stage)
-        return Candidate(stage, trial, pilot.pays(_PAYS), None, sample_under(pilot.be, trial, stage))
+        # Where the map fits badly the chains mix badly too, so the particles may have lost mass that no sample shows.
+        is_poor = chains.length < 1 or pilot.be.holds(mass_share(pilot.be, trial.observation) < _POOR)
+        checks = {"poor_fit": Check(is_poor & pilot.baseline.peaked_outputs())} if is_poor else None
+        return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(pilot.be, trial, stage))
 
 
 def _moves_left(chains: Chains) -> int:
@@ -76,7 +82,7 @@ def _next_step(be: Backend, pool: Particles, power: float) -> tuple[float, Array
     return 1.0 if part == 1 else power + part * (1 - power), weights / weights.sum()
 
 
-def _tempered(chains: Chains, moves: int) -> tuple[Particles, Fit] | str:
+def _tempered(chains: Chains, moves: int, least_step: float) -> tuple[Particles, Fit] | str:
     """Particles at the mass itself, and the last fit."""
     be, power, leading, steps = chains.be, 0.0, (), 0
     pool = chains.first(2 * chains.rows)
@@ -88,11 +94,11 @@ def _tempered(chains: Chains, moves: int) -> tuple[Particles, Fit] | str:
         power, weights = _next_step(be, pool, power)
         fitter = Fitter(be, pool.z, weights := chains.spread_over(leading, pool.z, weights * chains.unfavoured(pool)))
         fit = fitter.fit(leading) if steps % _RECHOOSING and power < 1 else fitter.best(leading)
-        most = min(moves, max(_moves_left(chains) // 8, _LEAST_MOVES))
+        most, before = min(moves, max(_moves_left(chains) // 8, _LEAST_MOVES)), chains.length
         states = chains.moved(chains.resampled(pool, weights), fit.stage, power, most, _MIXED)
         pool, leading, steps = pooled(states[-_POOLED_STATES:], chains.rows), fit.leading, steps + 1
-        if chains.length < _STUCK:
-            return "no map of its form fits the particles, which may lie on several modes"
+        if max(before, chains.length) < least_step:
+            return "no map of its form fits the particles, as on several modes or a slanted curve"
     return pool, fit
 
 

@@ -74,7 +74,7 @@ class Chains:
 
     def __init__(self, pilot: Pilot, be: Backend, start: Weighted | None, rows: int) -> None:
         self.pilot, self.be, self.start, self.rows = pilot, be, start, rows
-        self.length, self.accepted, self._draws = 0.5, 0.0, 0
+        self.length, self.accepted, self._draws = 1.0, 0.0, 0
         self.umbrella = Umbrella([], np.zeros((0, len(_MARKS))))
 
     def _uniform(self, *shape: int) -> Array:
