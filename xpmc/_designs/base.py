@@ -40,6 +40,8 @@ class Request:
     open_limits: OpenLimits | None = None
     no_controls_because: str | None = None
     """Why a learned control variate could not serve what is estimated."""
+    is_event: bool = False
+    """Whether a probability is estimated, or the tail beyond a quantile."""
 
     @property
     def expected(self) -> int:

@@ -17,6 +17,7 @@ from .stages import Points, Stage, Transform, unweighted
 from .state import AdaptedState
 
 FIRST_LOOK, LEARNERS, AUDIT = "first look", "learners", "audit"  # purposes, as `Estimate.explain` names them
+_FRESH = 100  # a label of streams, beyond those of the nets
 SHORT_RUN_PAYS, _SHORT_ROUND = 0.4, 2048  # in a short run a stage's arithmetic hardly shows, so it need only beat noise
 
 
@@ -163,6 +164,10 @@ class Pilot:
         """A net of any power of two of `rows`. Each `index` and `purpose` gives another."""
         stream = self._stream.child(3 + purpose, len(self.state.stages))
         return Points(_other_net(self.be, stream, self.be.counter(index), self.dimension, rows))
+
+    def fresh_stream(self) -> Stream:
+        """For independent points. It is another one after each call of f."""
+        return self._stream.child(_FRESH, self.evaluations)
 
     def observe(self, points: Points) -> Observation:
         """The integrand at any points."""

@@ -7,7 +7,9 @@ _USUAL_ROUND, _LONG_RUN_ROUNDS = 4096, 512  # rounds stop at this or n/512; thei
 _SMALLEST_ROUND = 8  # a trial is read as eight smaller nets
 
 
-def fits_in_memory(request: Request) -> bool:
+def fits_in_memory(request: Request, holds_rounds: bool = True) -> bool:
+    if not holds_rounds and request.is_event:
+        return ROUND_NUMBERS // request.width >= BRIEF_PILOT.least_round
     return ROUND_NUMBERS // request.width >= BRIEF_PILOT.least_size(request.dimension or 1)
 
 

@@ -10,6 +10,7 @@ from ..learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from ..learners.mixture.searcher import SOUND_SEARCH
 from ..learners.ridge import RidgeLearner
 from ..learners.rotation import RotationLearner
+from ..learners.shift.learner import MOST_SHIFTED_DIMENSIONS, ShiftLearner
 from ..learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from ..pilot.protocols import Learner
 from ..pilot.stages import is_transform, is_weighted
@@ -21,6 +22,7 @@ MOST_STAGES = 2  # each further place in the stack costs another first look
 NOTHING_LEFT = 1e-4  # a control with a better score leaves the later learners nothing worth their time
 _RIDGE_NEEDED = 0.02  # if a rival has a better score, a ridge is not worth the time of its fit
 _STILL_SPARSE = 1 / 8  # if more of the points carry the sum under a stage, a map on top would gain little
+_FEW_INPUTS = 128  # up to here the mixture's full covariances are the more accurate, and follow more shapes
 
 
 class Veto(NamedTuple):
@@ -34,7 +36,21 @@ def _beyond(most: int) -> Veto:
 
 
 def _needs_search(c: Contest) -> bool:
-    return c.survey.previous is None and c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS and c.survey.is_blind
+    can_search = c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS or _is_wide_event(c)
+    return c.survey.previous is None and can_search and c.survey.is_blind
+
+
+def _is_wide_event(c: Contest) -> bool:
+    """Whether f is a rare event with many inputs, and has no weights of its own, which chains would not follow."""
+    if c.survey.previous is not None or c.pilot.dimension <= _FEW_INPUTS or not c.survey.is_blind:
+        return False
+    seen = c.pilot.baseline.observation
+    return (seen.margin is not None or c.survey.is_mostly_zero) and not seen.ratio and seen.other_log_weights is None
+
+
+def _has_shift(c: Contest) -> bool:
+    stages = (*c.pilot.state.stages, *(candidate.stage for candidate in c.candidates))
+    return any(stage.tag == ShiftLearner.tag for stage in stages)
 
 
 def _is_evened_out(c: Contest) -> bool:
@@ -52,6 +68,9 @@ NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot
 MANY_OUTPUTS = Veto("it is slow past 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
 NOT_SCALAR = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
 IN_A_PLANE = Veto("in one or two dimensions, Sobol points leave it little to gain", lambda c: c.pilot.dimension <= 2)
+FEW_INPUTS = Veto(f"it serves events of over {_FEW_INPUTS} inputs", lambda c: c.pilot.dimension <= _FEW_INPUTS)
+NO_WIDE_EVENT = Veto("f is no rare event, or has a condition or weights", lambda c: not _is_wide_event(c))
+SHIFTED = Veto("the shift has found the event", _has_shift)
 
 
 def _offer_tensor(learner: Learner, c: Contest) -> Offer:
@@ -72,6 +91,10 @@ def _offer_ridge(learner: Learner, c: Contest) -> Offer:
     return Offer(learner._replace(sample=trials[-1] if trials else None, wanted=wanted))
 
 
+def _offer_shift(learner: Learner, c: Contest) -> Offer:
+    return Offer(learner, needed_because="only a search can find the mass")
+
+
 class Row(Record):
     learner: Learner
     unless: Static[tuple[Veto, ...]] = ()
@@ -86,10 +109,11 @@ POLICY = [
         unless=(ON_WEIGHTS, _beyond(MOST_INTERPOLATED_DIMENSIONS), FLOAT32, MANY_OUTPUTS, RARE_EVENT, NEAR_OVERFLOW),
         offer=_offer_tensor,
     ),
-    Row(learner=MapLearner(), unless=(BLIND, EVENED_OUT), offer=_offer_map),
+    Row(learner=MapLearner(), unless=(BLIND, SHIFTED, EVENED_OUT), offer=_offer_map),
     Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
     Row(learner=RidgeLearner(), unless=(UNTRACED, IN_A_PLANE, _beyond(64), FLOAT32, NOT_SCALAR), offer=_offer_ridge),
-    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
+    Row(learner=ShiftLearner(), unless=(STACKED, FEW_INPUTS, NO_WIDE_EVENT), offer=_offer_shift),
+    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS), SHIFTED), offer=offer_search),
 ]
 
 
@@ -97,7 +121,7 @@ def unfit_for_call(learner: Learner, request: Request) -> str | None:
     """What rules a learner out before f is called, by its own declarations alone."""
     if learner.kind == "control" and request.no_controls_because:
         return request.no_controls_because
-    if not fits_in_memory(request):
+    if not fits_in_memory(request, learner.holds_rounds):
         return "a round of so many dimensions or outputs would take too much memory"
     least = learner.least_budget(request.dimension or 1)
     return f"it needs {least:,} evaluations, and had {request.budget:,}" if request.budget < least else None

@@ -1,0 +1,1 @@
+"""The search for events with hundreds or thousands of inputs."""
