@@ -10,7 +10,7 @@ from .audit.auditor import Auditor, is_audited
 from .coupling import check_coupling
 from .pilot.observer import Evaluator, Pilot, PilotPlan
 from .pilot.protocols import Candidate, Outcome
-from .pilot.sizes import SOONEST_STOP
+from .pilot.sizes import BRIEF_PILOT, SOONEST_STOP
 from .pilot.stages import is_transform
 from .pilot.state import AdaptedState
 from .policy.table import Row
@@ -58,7 +58,8 @@ class Adaptation(PilotPlan):
         unfit = dict(self.unfit)
         if evaluator.traced and not self.required:
             unfit = {row.learner.tag: _UNTRACEABLE for row in self.rows if not row.learner.traceable} | unfit
-            if len(unfit) == len(self.rows):
+            # A pilot that only a shift could have used stands in for the check for coupling, so it goes on.
+            if len(unfit) == len(self.rows) and self.round_size >= BRIEF_PILOT.least_size(point_set.dimension):
                 return Outcome(point_set, 0, without_pilot(unfit))
         be, size, pilot = evaluator.be, self.round_size, Pilot(evaluator, stream, point_set.dimension, self)
         with pilot.spending_on("scan"):

@@ -26,6 +26,7 @@ from .scan import scan_size
 
 _MOST_MAPPED_DIMENSIONS = 1024  # beyond that, a round that fits in memory has fewer points than axes
 _MOST_PILOT_SHARE = 0.7  # only a search for several modes comes near it
+_CHAINS_SHARE = 0.4  # the most for the audit of a shift that is used again; at the default n it takes half of that
 _FOR_LATER_PILOTS = 32  # this part of the cap is set aside, so that a pilot which fails leaves the nets their length
 _LEAST_ROUND, _NAMED_ROUND = 32, 1024  # a named method has no contest, so its rounds need only show f's scale
 _NO_STAGES = "There was no pilot, as for method=None or a correction of a multilevel estimate."
@@ -234,6 +235,7 @@ class Reuse(AdaptiveMethod):
 
     has_stages: bool = False
     needs_audit: bool = False
+    needs_chains: bool = False
     _name = "learned"
 
     def _plan_learning(self, request: Request) -> Plan:
@@ -241,7 +243,8 @@ class Reuse(AdaptiveMethod):
             point_set = (Plain() if _against_nets(request) else Sobol())._plan(request)
             return Plan(point_set, explanation=Explanation(_NO_STAGES))
         rows = audit_size(request) if self.needs_audit else 0
-        sizes = {"rounds": 1, "round_size": _LEAST_ROUND, "pilot_budget": 0} | _sizes(request)
+        for_chains = int(request.expected * _CHAINS_SHARE) * self.needs_chains
+        sizes = {"rounds": 1, "round_size": _LEAST_ROUND, "pilot_budget": for_chains} | _sizes(request)
         auditing = Auditing(pilot_size=rows, audit_size=rows, **sizes) if rows else None
         return Plan(replicates_under_stages(request, self._name, rows), auditing, Explanation(REUSED))
 

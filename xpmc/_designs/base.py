@@ -41,7 +41,7 @@ class Request:
     no_controls_because: str | None = None
     """Why a learned control variate could not serve what is estimated."""
     is_event: bool = False
-    """Whether a probability is estimated, or the tail beyond a quantile."""
+    """Whether a probability is estimated, or the tail beyond a quantile, with no condition and no weights."""
 
     @property
     def expected(self) -> int:

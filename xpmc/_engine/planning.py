@@ -84,7 +84,7 @@ def plan(problem: Problem, settings: Settings, stream: Stream, width: int = 1, s
         width=size,
         open_limits=problem.open_limits,
         no_controls_because=_against_controls(problem, settings),
-        is_event=problem.probability or report_plan is not None,
+        is_event=(problem.probability or bool(report_plan)) and not problem.ratio and problem.proposal is None,
         rtol=settings.rtol,
     )
     can_escalate = isinstance(settings.method, Auto) and request.dimension is not None

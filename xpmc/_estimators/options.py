@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from xpmc import _arguments
-from xpmc._adaptive.audit.auditor import is_audited
+from xpmc._adaptive.audit.auditor import is_audited, needs_chains
 from xpmc._adaptive.methods import Auto, Reuse, Tempered, Tensor, Vegas
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._designs.antithetic import Antithetic
@@ -77,7 +77,8 @@ def _hint(name: str, accepted: Collection[str]) -> str:
 
 def read_method(method: Any) -> Method:
     if isinstance(method, AdaptedState):
-        return Reuse(has_stages=True, needs_audit=any(map(is_audited, method.stages)))
+        audited, chained = (any(map(test, method.stages)) for test in (is_audited, needs_chains))
+        return Reuse(has_stages=True, needs_audit=audited, needs_chains=chained)
     if isinstance(method, Estimate):
         raise TypeError("method must not be a whole Estimate; pass its .learned")
     return method if isinstance(method, Method) else METHODS[_arguments.choice("method", method, METHODS)]

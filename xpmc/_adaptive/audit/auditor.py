@@ -45,6 +45,11 @@ def audit_size(request: Request) -> int:
     return floor_power_of_two(rows) if rows >= _LEAST_ROWS else 0
 
 
+def needs_chains(stage: Stage | None) -> bool:
+    """Whether it serves so many dimensions that only its `sample_gaps` can find the mass that it starves."""
+    return hasattr(stage, "sample_gaps")
+
+
 def is_audited(stage: Stage) -> bool:
     """All are, but for a transform that leaves every region its share of the points, as a rotation does."""
     return is_weighted(stage) or is_control(stage)
@@ -123,6 +128,8 @@ class _Case:
         starves = is_weighted(self.stage) and not self.be.holds(~self.stage.starves(self.be))
         is_peaked = starves or self.survey.may_be_peaked
         yield from self.auditor.shared
+        if needs_chains(self.stage) and self.trial is None and not self.pilot.traced:  # its learner hands in a sample
+            yield self.pilot.for_audit(lambda: self.stage.sample_gaps(self.pilot))
         if starves or self.survey.is_known("tails"):
             yield self.survey.tails
         if is_peaked:

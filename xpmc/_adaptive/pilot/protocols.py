@@ -37,8 +37,6 @@ class Learner(Record):
     kind: ClassVar[Literal["transform", "control"]]
     traceable: ClassVar[bool] = True
     """Whether the default may try it under a JAX trace, where `Backend.holds` is always False."""
-    holds_rounds: ClassVar[bool] = True
-    """Whether it needs rounds with several points for each dimension. If not, it serves events too wide for those."""
 
     def least_budget(self, dimension: int) -> int:
         """The least `n`, after any probes, at which the default offers it a turn."""

@@ -7,16 +7,14 @@ _USUAL_ROUND, _LONG_RUN_ROUNDS = 4096, 512  # rounds stop at this or n/512; thei
 _SMALLEST_ROUND = 8  # a trial is read as eight smaller nets
 
 
-def fits_in_memory(request: Request, holds_rounds: bool = True) -> bool:
-    if not holds_rounds and request.is_event:
-        return ROUND_NUMBERS // request.width >= BRIEF_PILOT.least_round
+def fits_in_memory(request: Request) -> bool:
     return ROUND_NUMBERS // request.width >= BRIEF_PILOT.least_size(request.dimension or 1)
 
 
 def pilot_for(request: Request) -> tuple[PilotSize, int]:
     """The kind of pilot, and the size of its rounds."""
     dimension = request.dimension or 1
-    if request.budget < FULL_PILOT.least_budget(dimension):
+    if request.budget < FULL_PILOT.least_budget(dimension) or not fits_in_memory(request):
         return BRIEF_PILOT, max(BRIEF_PILOT.round_size(request), _SMALLEST_ROUND)
     usual = max(min(_USUAL_ROUND, AMPLE_NUMBERS // 2 // dimension), 32 * dimension)
     most = floor_power_of_two(max(usual, request.expected // _LONG_RUN_ROUNDS))

@@ -1,7 +1,7 @@
 """Compare the learners' candidates by the errors of their trial nets."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from xpmc._backends import Array, Backend, compiled
@@ -32,8 +32,10 @@ class Contest:
     score wins, if it is below 1.
     """
 
-    def __init__(self, pilot: Pilot, survey: Survey) -> None:
+    def __init__(self, pilot: Pilot, survey: Survey, unfit: Container[str] = ()) -> None:
         self.pilot, self.survey, self.auditor = pilot, survey, Auditor(pilot, survey)
+        self.unfit = unfit
+        """The tags of the learners that the call rules out."""
         self.candidates: list[Candidate] = []
         self.needs: list[str | None] = []
         self._errors: list[Array] = []

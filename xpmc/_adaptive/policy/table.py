@@ -22,7 +22,7 @@ MOST_STAGES = 2  # each further place in the stack costs another first look
 NOTHING_LEFT = 1e-4  # a control with a better score leaves the later learners nothing worth their time
 _RIDGE_NEEDED = 0.02  # if a rival has a better score, a ridge is not worth the time of its fit
 _STILL_SPARSE = 1 / 8  # if more of the points carry the sum under a stage, a map on top would gain little
-_FEW_INPUTS = 128  # up to here the mixture's full covariances are the more accurate, and follow more shapes
+_FEW_INPUTS = 128  # up to here the mixture's search is the more accurate; at 160 it doubts half of its results
 
 
 class Veto(NamedTuple):
@@ -36,21 +36,8 @@ def _beyond(most: int) -> Veto:
 
 
 def _needs_search(c: Contest) -> bool:
-    can_search = c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS or _is_wide_event(c)
+    can_search = c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS or ShiftLearner.tag not in c.unfit
     return c.survey.previous is None and can_search and c.survey.is_blind
-
-
-def _is_wide_event(c: Contest) -> bool:
-    """Whether f is a rare event with many inputs, and has no weights of its own, which chains would not follow."""
-    if c.survey.previous is not None or c.pilot.dimension <= _FEW_INPUTS or not c.survey.is_blind:
-        return False
-    seen = c.pilot.baseline.observation
-    return (seen.margin is not None or c.survey.is_mostly_zero) and not seen.ratio and seen.other_log_weights is None
-
-
-def _has_shift(c: Contest) -> bool:
-    stages = (*c.pilot.state.stages, *(candidate.stage for candidate in c.candidates))
-    return any(stage.tag == ShiftLearner.tag for stage in stages)
 
 
 def _is_evened_out(c: Contest) -> bool:
@@ -68,9 +55,9 @@ NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot
 MANY_OUTPUTS = Veto("it is slow past 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
 NOT_SCALAR = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
 IN_A_PLANE = Veto("in one or two dimensions, Sobol points leave it little to gain", lambda c: c.pilot.dimension <= 2)
-FEW_INPUTS = Veto(f"it serves events of over {_FEW_INPUTS} inputs", lambda c: c.pilot.dimension <= _FEW_INPUTS)
-NO_WIDE_EVENT = Veto("f is no rare event, or has a condition or weights", lambda c: not _is_wide_event(c))
-SHIFTED = Veto("the shift has found the event", _has_shift)
+COMMON = Veto("the event is not rare", lambda c: not c.survey.is_blind)
+WIDE_EVENT = Veto("a shift suits so many inputs better", lambda c: ShiftLearner.tag not in c.unfit and _needs_search(c))
+ON_SHIFT = Veto("it gains nothing on top of a shift", lambda c: ShiftLearner.tag in c.pilot.state.tags)
 
 
 def _offer_tensor(learner: Learner, c: Contest) -> Offer:
@@ -109,19 +96,22 @@ POLICY = [
         unless=(ON_WEIGHTS, _beyond(MOST_INTERPOLATED_DIMENSIONS), FLOAT32, MANY_OUTPUTS, RARE_EVENT, NEAR_OVERFLOW),
         offer=_offer_tensor,
     ),
-    Row(learner=MapLearner(), unless=(BLIND, SHIFTED, EVENED_OUT), offer=_offer_map),
+    Row(learner=MapLearner(), unless=(BLIND, ON_SHIFT, EVENED_OUT), offer=_offer_map),
     Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
     Row(learner=RidgeLearner(), unless=(UNTRACED, IN_A_PLANE, _beyond(64), FLOAT32, NOT_SCALAR), offer=_offer_ridge),
-    Row(learner=ShiftLearner(), unless=(STACKED, FEW_INPUTS, NO_WIDE_EVENT), offer=_offer_shift),
-    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS), SHIFTED), offer=offer_search),
+    Row(learner=ShiftLearner(), unless=(STACKED, COMMON), offer=_offer_shift),
+    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS), WIDE_EVENT), offer=offer_search),
 ]
 
 
 def unfit_for_call(learner: Learner, request: Request) -> str | None:
-    """What rules a learner out before f is called, by its own declarations alone."""
+    """What rules a learner out before f is called, by the call and its own declarations."""
     if learner.kind == "control" and request.no_controls_because:
         return request.no_controls_because
-    if not fits_in_memory(request, learner.holds_rounds):
+    is_shift = learner.tag == ShiftLearner.tag  # it holds no rounds, so it has room where the others have none
+    if is_shift and not (request.is_event and (request.dimension or 1) > _FEW_INPUTS):
+        return f"it serves only events and quantiles of over {_FEW_INPUTS} inputs, with no weights"
+    if not (request.width <= MOST_SHIFTED_DIMENSIONS if is_shift else fits_in_memory(request)):
         return "a round of so many dimensions or outputs would take too much memory"
     least = learner.least_budget(request.dimension or 1)
     return f"it needs {least:,} evaluations, and had {request.budget:,}" if request.budget < least else None

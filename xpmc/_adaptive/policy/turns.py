@@ -41,7 +41,7 @@ class Turns:
 
     def _compete(self, rows: list[Row], prefix: str = "") -> None:
         """Fill one place in the stack, and then offer the next place to the learners that did not win."""
-        contest, decisions, closed = Contest(self.pilot, self.survey), [], None
+        contest, decisions, closed = Contest(self.pilot, self.survey, self.unfit), [], None
         for row in rows:
             decisions.append(decision := self._turn(row, contest, self.unfit.get(row.learner.tag, closed)))
             is_new_control = decision.outcome == ON_TRIAL and row.learner.kind == "control"

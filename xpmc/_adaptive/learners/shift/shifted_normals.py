@@ -4,12 +4,15 @@ from typing import ClassVar, Self
 
 from xpmc._backends import Array, Backend
 from xpmc._distributions.spaces import Space, inside_unit
+from ...pilot.importance import WeightedSample
+from ...pilot.observer import Pilot
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import log_sum_exp
+from .gaps import sample_gaps
 
 
 class ShiftedNormals(Stage):
-    """A point of component k is means[k] + scales[k]·z, for standard normal z. It is weighted by their whole mixture."""
+    """A point of component k is means[k] + scales[k]·z, for standard normal z. Its weight is that of the mixture."""
 
     tag: ClassVar[str] = "shift"
     space: ClassVar[Space] = "normal"
@@ -19,7 +22,7 @@ class ShiftedNormals(Stage):
     scales: Array
     """(K, dimension)."""
     shares: Array
-    """(K,). They sum to 1."""
+    """(K,). They sum to 1. The first component is the standard normal law."""
 
     def bound(self, be: Backend) -> Self:
         # In a wider float type, the sum of the shares would be off by the narrower one's round-off.
@@ -33,6 +36,9 @@ class ShiftedNormals(Stage):
     def starves(self, be: Backend) -> Array:
         return be.adopt(False)  # in so many dimensions, the audit's wide points have no weight
 
+    def sample_gaps(self, pilot: Pilot) -> WeightedSample | None:
+        return sample_gaps(pilot, self)
+
     def apply(self, be: Backend, points: Array) -> tuple[Array, Array]:
         """The first coordinate picks a component. Its place within that one's interval is uniform, and is reused."""
         xp, ends = be.xp, be.xp.cumulative_sum(self.shares)
@@ -44,7 +50,7 @@ class ShiftedNormals(Stage):
         images += xp.take(self.means.T, own, axis=1)
         return images, self.log_weight_at(be, images)
 
-    def log_weight_at(self, be: Backend, images: Array, stretch: Array | float = 1.0) -> Array:
+    def log_weight_at(self, be: Backend, images: Array, stretch: Array = 1.0) -> Array:
         """With a `stretch`, the images lie so many times further along each shift, but keep their spread."""
         xp, precisions = be.xp, self.scales**-2
         constants = xp.log(self.shares) - xp.sum(xp.log(self.scales) + self.means**2 * precisions / 2, axis=1)

@@ -14,40 +14,42 @@ from xpmc._designs.base import floor_power_of_two
 from ...pilot.observer import Pilot
 
 STEPS = 8  # of each chain on a level, which then leads to a set that is so many times smaller
-_CHAINS, _CHAIN_BUDGET = (32, 64, 256), 2**11  # least, usual and most; a long run has one for so many of its points
+_LEAST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 32, 64, 256  # with fewer, a way to fail dies out by chance
+_USUAL_RUN, _RUN_FOR_CHAIN = 2**14, 2**11  # a short run has no room for the usual; a long one sees smaller gaps
 _LEVEL_NUMBERS = 2**22  # a level is held in memory
 _MOST_STRETCH = 5.0  # with stretches up to this, 1 point in 50 hits a plane that is 7σ away
 _ARRIVED = 1 / 4  # if so many of the stretched chains also hit with no stretch, those few show the mass
 _ACCEPTED = 0.35  # about the share of moves at which chains mix best
 _FIRST_STRIDE = 0.7  # suits the first level
 _STRIDE, _STRETCH_STEP = 1.9, 3.0  # over the distance, and times the spread of the stretches; set by simulation
-_SWAMPED = 0.95  # if more of the stretched points hit, they could not show another way to fail
+_SWAMPED = 0.8  # if more of the stretched points hit, they could not show another way to fail
 
 IsOpen = Callable[[Array, Array], Array]
 """For normal scores and their stretches, whether the proposal leaves each point out."""
 
 
-class Event:
-    """One output of f, as chains see it."""
+class Events:
+    """The outputs of f, as chains see them."""
 
-    def __init__(self, pilot: Pilot, output: int) -> None:
-        self.pilot, self.be, self.output, (least, usual, most) = pilot, pilot.be, output, _CHAINS
-        wanted = max(usual if pilot.run_size >= least * _CHAIN_BUDGET // 4 else least, pilot.run_size // _CHAIN_BUDGET)
-        self.chains = floor_power_of_two(min(wanted, most, _LEVEL_NUMBERS // (STEPS * pilot.dimension)))
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot, self.be, size = pilot, pilot.be, pilot.run_size
+        wanted = max(_USUAL_CHAINS if size > _USUAL_RUN else _LEAST_CHAINS, size // _RUN_FOR_CHAIN)
+        self.chains = floor_power_of_two(min(wanted, _MOST_CHAINS, _LEVEL_NUMBERS // (STEPS * pilot.dimension)))
         self.level_rows = STEPS * self.chains
-        self.has_margin = False
+        self.have_margins = False
+        """Known after the first call."""
 
     def noise(self, dimension: int) -> Array:
-        """Independent normal scores. A net this short would have many coordinates that are nearly alike."""
+        """Independent normal scores, which are the same until f is next called. So short a net would repeat axes."""
         return self.be.special("ndtri", self.pilot.fresh_stream().uniform((dimension, self.chains)))
 
     def margins(self, z: Array) -> Array:
-        """Negative inside the event. If f gives no margin, they are −1 where it is not 0, and otherwise 0."""
+        """(P, rows), negative inside each event. If f gives no margin, they are −1 where it is not 0, and otherwise 0."""
         be, seen = self.be, self.pilot.explore_scores(z)
-        self.has_margin = seen.margin is not None
+        self.have_margins = seen.margin is not None
         if seen.margin is None:
-            return -be.asarray(seen.log_f[self.output, :] > -math.inf)
-        return be.xp.where(be.xp.isnan(margins := seen.margin[self.output, :]), math.inf, margins)
+            return -be.asarray(seen.log_f > -math.inf)
+        return be.xp.where(be.xp.isnan(seen.margin), math.inf, seen.margin)
 
 
 class Descent(NamedTuple):
@@ -75,43 +77,43 @@ def next_stride(stride: float, accepted: float) -> float:
     return min(stride * math.exp(accepted - _ACCEPTED), 1.0)
 
 
-def descend(event: Event, is_stretched: bool, is_open: IsOpen, log_floor: float, budget: int) -> Descent:
+def descend(events: Events, output: int, is_stretched: bool, is_open: IsOpen, log_floor: float, budget: int) -> Descent:
     """It ends once the sets are less likely than exp(`log_floor`). A chain's score is its margin, or its stretch."""
-    be, xp, pilot, stop = event.be, event.be.xp, event.pilot, event.pilot.evaluations + budget
-    ones, room = be.full((event.chains,), 1.0), (_MOST_STRETCH - 1) * is_stretched
+    be, xp, pilot, stop = events.be, events.be.xp, events.pilot, events.pilot.evaluations + budget
+    ones, room = be.full((events.chains,), 1.0), (_MOST_STRETCH - 1) * is_stretched
 
     def scored(z: Array, by: Array) -> tuple[Array, Array, Array]:
-        margins = event.margins(z * by)
+        margins = events.margins(z * by)[output, :]
         scores = xp.where(margins < 0, by, math.inf) if is_stretched else margins
         return z, xp.where(is_open(z, by), scores, math.inf), margins
 
-    if budget < event.level_rows + event.chains:
+    if budget < events.level_rows + events.chains:
         return Descent(None, is_finished=False)
-    stretches = [1 + room * be.special("ndtr", event.noise(STEPS))[i, :] for i in range(STEPS)]
-    level = [scored(event.noise(pilot.dimension), by) for by in stretches]
+    noises = (events.noise(pilot.dimension + 1) for _ in range(STEPS))
+    level = [scored(noise[:-1, :], 1 + room * be.special("ndtr", noise[-1, :])) for noise in noises]
     is_swamped = be.holds(xp.mean(be.asarray(xp.concat([margins for *_, margins in level]) < 0)) > _SWAMPED)
     log_share, stride, spread = 0.0, _FIRST_STRIDE, 0.0
     while True:
         z, scores, _ = (xp.concat(list(part), axis=-1) for part in zip(*level, strict=True))
-        is_kept, ceiling = _lowest(be, scores, event.chains)
+        is_kept, ceiling = _lowest(be, scores, events.chains)
         if not (count := int(xp.sum(be.asarray(is_kept)))):
             return Descent(None, is_swamped=is_swamped)
-        log_share += math.log(count / event.level_rows)
+        log_share += math.log(count / events.level_rows)
         log_mass = log_share - (math.log((ceiling - 1) / room + be.eps) if is_stretched else 0.0)
-        z, scores = _spread_over(event, is_kept, z, scores)
+        z, scores = _spread_over(events, is_kept, z, scores)
         are_there = scored(z, ones)[1] < math.inf if is_stretched else (scores < 0) & (ceiling < 0)
         if (share := float(xp.mean(be.asarray(are_there)))) >= _ARRIVED:
-            return Descent(_spread_over(event, are_there, z, scores)[0], log_mass + math.log(share), True, is_swamped)
+            return Descent(_spread_over(events, are_there, z, scores)[0], log_mass + math.log(share), True, is_swamped)
         if log_mass < log_floor:
             return Descent(None, is_swamped=is_swamped)
-        if pilot.evaluations + event.level_rows + event.chains > stop:
+        if pilot.evaluations + events.level_rows + events.chains > stop:
             return Descent(None, is_finished=False)
         level = []
         if is_stretched:  # moves also fail by their stretch, so their acceptance cannot steer the stride
             stride = first_stride(log_mass)
             spread = (float(xp.std(scores)) + spread) / (2 if spread else 1)
         for _ in range(STEPS):
-            noise, by = event.noise(pilot.dimension + 1), ones
+            noise, by = events.noise(pilot.dimension + 1), ones
             if is_stretched:  # a random walk, reflected at both ends
                 excess = (scores - 1 + _STRETCH_STEP * spread * noise[-1, :]) % (2 * (ceiling - 1))
                 by = ceiling - xp.abs(excess - (ceiling - 1))
@@ -121,10 +123,10 @@ def descend(event: Event, is_stretched: bool, is_open: IsOpen, log_floor: float,
             stride = stride if is_stretched else next_stride(stride, float(xp.mean(be.asarray(moves))))
 
 
-def _spread_over(event: Event, is_kept: Array, z: Array, scores: Array) -> tuple[Array, Array]:
+def _spread_over(events: Events, is_kept: Array, z: Array, scores: Array) -> tuple[Array, Array]:
     """One of the kept points for each chain."""
-    be, kept = event.be, event.be.xp.nonzero(is_kept)[0]
-    places = be.xp.take(kept, be.integers(be.arange(event.chains) * kept.shape[0] // event.chains))
+    be, kept = events.be, events.be.xp.nonzero(is_kept)[0]
+    places = be.xp.take(kept, be.integers(be.arange(events.chains) * kept.shape[0] // events.chains))
     return be.xp.take(z, places, axis=1), be.xp.take(scores, places)
 
 

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from xpmc._backends import Array, Backend
-from .subsets import Event, distance_of, first_stride, next_stride
+from .subsets import Events, distance_of, first_stride, next_stride
 
 _BATCH = 4  # steps in a regression; a few hundred moves fit the link between the direction and the margin
 _LEAST_STEPS = 48  # chains need about half of these to forget their common start
@@ -25,14 +25,14 @@ class Way(NamedTuple):
     scales: Array
 
 
-def least_cost(event: Event) -> int:
-    return (_LEAST_STEPS + 2) * event.chains
+def least_cost(events: Events) -> int:
+    return (_LEAST_STEPS + 2) * events.chains
 
 
-def fit_way(event: Event, start: Array, log_mass: float, budget: int) -> Way:
+def fit_way(events: Events, output: int, start: Array, log_mass: float, budget: int) -> Way:
     """From one point `start` of a way whose probability is about exp(`log_mass`)."""
-    be, xp, batches = event.be, event.be.xp, (budget // event.chains - 2) // _BATCH
-    (z, margins), distance = _first_states(event, start), distance_of(log_mass)
+    be, xp, batches = events.be, events.be.xp, (budget // events.chains - 2) // _BATCH
+    (z, margins, is_even), distance = _first_states(events, output, start), distance_of(log_mass)
     direction, across, memory = 0 * start, first_stride(log_mass), 1.0
     pooled, precision, sums, squares, counted = 0 * start, 0.0, 0 * z, 0 * start, 0
     for batch in range(batches):
@@ -40,8 +40,8 @@ def fit_way(event: Event, start: Array, log_mass: float, budget: int) -> Way:
         along, steps, accepted = min(across, 1 / distance), [], 0.0
         is_counted = memory < _FORGOTTEN or 2 * batch >= batches
         for _ in range(_BATCH):
-            noise = event.noise(start.shape[0])
-            found = event.margins(moved := _moved(be, z, noise, direction, along, across))
+            noise = events.noise(start.shape[0])
+            found = events.margins(moved := _moved(be, z, noise, direction, along, across))[output, :]
             steps.append((noise, xp.stack([direction @ noise, direction @ z, direction @ moved, margins, found])))
             z, margins = xp.where(found < 0, moved, z), xp.where(found < 0, found, margins)
             accepted += float(xp.mean(be.asarray(found < 0))) / _BATCH
@@ -51,10 +51,11 @@ def fit_way(event: Event, start: Array, log_mass: float, budget: int) -> Way:
         slope, variance = _slope(be, noise, figures, direction, along / across)
         pooled, precision = pooled + slope / variance, precision + 1 / variance
         downhill, error = _denoised(be, pooled / precision, 1 / precision)
-        direction = downhill / ((length := float(xp.linalg.vector_norm(downhill))) + be.tiny)
+        direction = downhill * (not is_even) / ((length := float(xp.linalg.vector_norm(downhill))) + be.tiny)
         memory *= (1 - accepted * (1 - math.sqrt(1 - across**2))) ** _BATCH
         across = next_stride(across, accepted)
-        if counted >= _LEAST_STEPS // 2 and error * distance**2 < _CLOSE * length**2:
+        is_close = counted >= 2 * _LEAST_STEPS if is_even else error * distance**2 < _CLOSE * length**2
+        if is_close and counted >= _LEAST_STEPS // 2:
             break
     return _way_of(be, direction, sums / counted, squares / counted)
 
@@ -69,11 +70,12 @@ def _way_of(be: Backend, direction: Array, means: Array, square: Array) -> Way:
     return Way(shift, xp.sqrt(be.clip(spreads, _NARROWEST**2, be.huge)))
 
 
-def _first_states(event: Event, start: Array) -> tuple[Array, Array]:
-    """And their margins. Chains would take long to go round a sum of squares, so signs that do not matter are dealt."""
-    be, z = event.be, start[:, None] + event.be.full((1, event.chains), 0.0)
-    margins = event.margins(flipped := z * be.xp.sign(event.noise(start.shape[0])))
-    return (flipped, margins) if be.holds(be.xp.all(margins < 0)) else (z, event.margins(z))
+def _first_states(events: Events, output: int, start: Array) -> tuple[Array, Array, bool]:
+    """With their margins, and whether the event ignores signs. Chains would take long to go round such a shell."""
+    be, z = events.be, start[:, None] + events.be.full((1, events.chains), 0.0)
+    margins = events.margins(flipped := z * be.xp.sign(events.noise(start.shape[0])))[output, :]
+    is_even = be.holds(be.xp.all(margins < 0))
+    return (flipped, margins, True) if is_even else (z, events.margins(z)[output, :], False)
 
 
 def _moved(be: Backend, z: Array, noise: Array, direction: Array, along: float, across: float) -> Array:
