@@ -14,7 +14,8 @@ def fits_in_memory(request: Request) -> bool:
 def pilot_for(request: Request) -> tuple[PilotSize, int]:
     """The kind of pilot, and the size of its rounds."""
     dimension = request.dimension or 1
-    if request.budget < FULL_PILOT.least_budget(dimension) or not fits_in_memory(request):
+    is_one_look = not (fits_in_memory(request) or request.sequential)  # a shift sets no rounds aside
+    if request.budget < FULL_PILOT.least_budget(dimension) or is_one_look:
         return BRIEF_PILOT, max(BRIEF_PILOT.round_size(request), _SMALLEST_ROUND)
     usual = max(min(_USUAL_ROUND, AMPLE_NUMBERS // 2 // dimension), 32 * dimension)
     most = floor_power_of_two(max(usual, request.expected // _LONG_RUN_ROUNDS))

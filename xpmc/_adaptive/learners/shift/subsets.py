@@ -40,7 +40,7 @@ class Events:
         """Known after the first call."""
 
     def noise(self, dimension: int) -> Array:
-        """Independent normal scores, which are the same until f is next called. So short a net would repeat axes."""
+        """Independent normal scores, as so short a net would repeat axes. They change with each call of f."""
         return self.be.special("ndtri", self.pilot.fresh_stream().uniform((dimension, self.chains)))
 
     def margins(self, z: Array) -> Array:
