@@ -14,7 +14,7 @@ from scipy import special
 import xpmc
 from bench.harness import peers
 from bench.harness.tables import print_table
-from bench.problems import held_out, workloads
+from bench.problems import held_out, wide, workloads
 from bench.problems.cube import Problem
 
 SETS = {"tuned": workloads, "held-out": held_out}
@@ -77,6 +77,12 @@ GROUPS = {
         {"OpenTURNS": subset_sampling},
     ),
     "margins": Group("rare_events", 16, lambda p, **options: xpmc.probability(p.f, normal(p), below=0, **options), {}),
+    "wide": Group(
+        "wide",
+        16,
+        lambda p, **options: xpmc.probability(p.f, normal(p), below=0, **options),
+        {"OpenTURNS": subset_sampling},
+    ),
     "evidences": Group(
         "evidences",
         16,
@@ -94,6 +100,8 @@ GROUPS = {
 
 
 def problems_of(which: str, group: str) -> list[Problem]:
+    if group == "wide":
+        return wide.tuned() if which == "tuned" else wide.held_out()
     return getattr(SETS[which], GROUPS[group].problems)()
 
 

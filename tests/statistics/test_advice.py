@@ -31,9 +31,10 @@ def raises_far_out(z):
         (raises_far_out, NORMAL, 8192, "search was dropped: f raised an error, ValueError.*Make f return"),
         (lambda z: np.where(total(z) > 9, np.nan, total(z)), NORMAL, 8192, "NaN"),
         (total, NORMAL, 1000, "no search: it needs 1,781 evaluations.*Raise n"),
-        (lambda z: z[:, 0], xpmc.Normal(np.zeros(300)), 2**15, "no search.*256 dimensions"),
+        (lambda z: z[:, 0], xpmc.Normal(np.zeros(8200)), 256, "no search.*dimensions.*at most 256, or 8,192"),
+        (lambda z: z[:, 0], xpmc.Normal(np.zeros(600)), 1000, "no search: it needs 12,000 evaluations.*Raise n"),
     ],
-    ids=["error", "NaN", "budget", "dimensions"],
+    ids=["error", "NaN", "budget", "dimensions", "budget of a shift"],
 )
 def test_a_search_that_gave_nothing_has_its_cause_named(g, dist, n, cause):
     est = unreliable(cause, xpmc.probability, g, dist, above=10, n=n, rng=0)

@@ -18,6 +18,7 @@ from bench.problems.families import (
     regions,
     reports,
     unbounded,
+    wide_events,
 )
 from bench.problems.families.case import Case, Family
 
@@ -37,5 +38,6 @@ SUBJECTS = [
     indices,
     levels,
     draws,
+    wide_events,
 ]
 FAMILIES: dict[str, Family] = {family.__name__: family for subject in SUBJECTS for family in subject.FAMILIES}

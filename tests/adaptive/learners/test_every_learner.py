@@ -10,8 +10,10 @@ import xpmc
 from tests.adaptive.support import ENGAGES, LEARNER, assert_honest, call, forced, wave
 from tests.support import assert_covers, bits, xp
 
+# A shift serves only events with many inputs, and stacks with nothing. test_shift.py holds it to the same promises.
+TAGS = [tag for tag in LEARNER if tag != "shift"]
 # An interpolant leaves nothing for a later stage, and it declines the rough weights of a map or a mixture.
-PAIRS = [tags for tags in itertools.permutations(LEARNER, 2) if "tensor" not in tags or tags == ("rotation", "tensor")]
+PAIRS = [tags for tags in itertools.permutations(TAGS, 2) if "tensor" not in tags or tags == ("rotation", "tensor")]
 
 
 def problem_for(tags):
@@ -36,7 +38,7 @@ def assert_as_on_numpy(problem, on, tags, **options):
     assert est.n == expected.n
 
 
-@pytest.mark.parametrize("tag", LEARNER)
+@pytest.mark.parametrize("tag", TAGS)
 def test_the_default_chooses_it_and_gains_by_it(tag):
     problem = ENGAGES[tag]
     runs, without = ([problem(method=method, rng=seed) for seed in range(10)] for method in ("auto", "sobol"))
@@ -48,7 +50,7 @@ def test_the_default_chooses_it_and_gains_by_it(tag):
 
 
 @pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
-@pytest.mark.parametrize("tag", LEARNER)
+@pytest.mark.parametrize("tag", TAGS)
 def test_it_is_unbiased_with_an_honest_error(tag):
     runs = [ENGAGES[tag](method=forced(tag), n=2**14, rng=seed) for seed in range(100)]
     # Learning takes most of the time, and each further run with the same stage is as good a test of its error bar.
@@ -68,7 +70,7 @@ def test_so_is_each_pair(tags):
     assert_honest(runs, problem_for(tags).exact, reliable=0.7 if tags == ("mixture", "ridge") else 0.85)
 
 
-@pytest.mark.parametrize("tag", LEARNER)
+@pytest.mark.parametrize("tag", TAGS)
 def test_each_backend_learns_the_same(on, tag):
     assert_as_on_numpy(ENGAGES[tag], on, (tag,), method=forced(tag))
 
@@ -79,7 +81,7 @@ def test_each_backend_stacks_the_same(on, tags):
     assert_as_on_numpy(problem_for(tags), on, tags, method=forced(*tags))
 
 
-@pytest.mark.parametrize("tags", [*((tag,) for tag in LEARNER), *PAIRS], ids="+".join)
+@pytest.mark.parametrize("tags", [*((tag,) for tag in TAGS), *PAIRS], ids="+".join)
 def test_workers_and_checkpoints_keep_the_bits(tags, tmp_path):
     problem, seen = problem_for(tags), []
 
