@@ -44,7 +44,7 @@ class Events:
         return self.be.special("ndtri", self.pilot.fresh_stream().uniform((dimension, self.chains)))
 
     def margins(self, z: Array) -> Array:
-        """(P, rows), negative inside each event. If f gives no margin, they are −1 where it is not 0, and otherwise 0."""
+        """(P, rows), negative inside each event. With no threshold, they are −1 at a hit and 0 elsewhere."""
         be, seen = self.be, self.pilot.explore_scores(z)
         self.have_margins = seen.margin is not None
         if seen.margin is None:

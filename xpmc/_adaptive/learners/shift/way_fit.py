@@ -14,6 +14,7 @@ from .subsets import Events, distance_of, first_stride, next_stride
 _BATCH = 4  # steps in a regression; a few hundred moves fit the link between the direction and the margin
 _LEAST_STEPS = 48  # chains need about half of these to forget their common start
 _FORGOTTEN = 0.05  # states count once their correlation with the start is below this
+_RADIUS_FORGOTTEN = 0.3  # the radius is one number, so its memory does far less harm
 _CLOSE = 0.1  # a shift with this squared error raises the variance by a tenth
 _OUTLYING = 0.02  # of the margins at each end are pulled in, as they may be infinite
 _NARROWEST = 0.8  # weights have no variance below √½, unless the event cuts them off
@@ -33,40 +34,44 @@ def fit_way(events: Events, output: int, start: Array, log_mass: float, budget: 
     """From one point `start` of a way whose probability is about exp(`log_mass`)."""
     be, xp, batches = events.be, events.be.xp, (budget // events.chains - 2) // _BATCH
     (z, margins, is_even), distance = _first_states(events, output, start), distance_of(log_mass)
-    direction, across, memory = 0 * start, first_stride(log_mass), 1.0
-    pooled, precision, sums, squares, counted = 0 * start, 0.0, 0 * z, 0 * start, 0
+    direction, across, memory, radial_memory = 0 * start, first_stride(log_mass), 1.0, 1.0
+    pooled, precision, sums, squares, counted = 0 * start, 0.0, 0 * z, 0 * z, 0
     for batch in range(batches):
         # Moves along the direction are short, as the boundary is near. Those across it grow as it gets better.
-        along, steps, accepted = min(across, 1 / distance), [], 0.0
-        is_counted = memory < _FORGOTTEN or 2 * batch >= batches
-        for _ in range(_BATCH):
+        along, steps, rates = min(across, 1 / distance), [], []
+        is_counted = (memory < _FORGOTTEN and radial_memory < _RADIUS_FORGOTTEN) or 2 * batch >= batches
+        for step in range(_BATCH):
             noise = events.noise(start.shape[0])
-            found = events.margins(moved := _moved(be, z, noise, direction, along, across))[output, :]
+            found = events.margins(moved := _moved(be, z, noise, direction, along, across, step > 0))[output, :]
             steps.append((noise, xp.stack([direction @ noise, direction @ z, direction @ moved, margins, found])))
             z, margins = xp.where(found < 0, moved, z), xp.where(found < 0, found, margins)
-            accepted += float(xp.mean(be.asarray(found < 0))) / _BATCH
+            rates.append(float(xp.mean(be.asarray(found < 0))))
             if is_counted:
-                sums, squares, counted = sums + z, squares + xp.mean(z * z, axis=1), counted + 1
+                sums, squares, counted = sums + z, squares + z * z, counted + 1
         noise, figures = (xp.concat(list(part), axis=1) for part in zip(*steps, strict=True))
         slope, variance = _slope(be, noise, figures, direction, along / across)
         pooled, precision = pooled + slope / variance, precision + 1 / variance
         downhill, error = _denoised(be, pooled / precision, 1 / precision)
         direction = downhill * (not is_even) / ((length := float(xp.linalg.vector_norm(downhill))) + be.tiny)
-        memory *= (1 - accepted * (1 - math.sqrt(1 - across**2))) ** _BATCH
-        across = next_stride(across, accepted)
+        memory *= math.prod(1 - rate * (1 - math.sqrt(1 - across**2)) for rate in rates)
+        radial_memory *= math.prod(1 - rate * (along if step else across) ** 2 for step, rate in enumerate(rates))
+        across = next_stride(across, sum(rates[1:]) / (_BATCH - 1))
         is_close = counted >= 2 * _LEAST_STEPS if is_even else error * distance**2 < _CLOSE * length**2
         if is_close and counted >= _LEAST_STEPS // 2:
             break
     return _way_of(be, direction, sums / counted, squares / counted)
 
 
-def _way_of(be: Backend, direction: Array, means: Array, square: Array) -> Way:
-    """From each chain's `means`, and the mean `square` of all. Any memory of the start is no part of the variances."""
+def _way_of(be: Backend, direction: Array, means: Array, squares: Array) -> Way:
+    """From each chain's `means` and mean `squares`. Any memory of the start is no part of the variances."""
     xp, mean = be.xp, be.xp.mean(means, axis=1)
     shift = (direction @ mean) * direction
     shift = shift + _denoised(be, mean - shift)[0]
-    spreads = _denoised(be, xp.sqrt(xp.abs(square - mean * mean)))[0] ** 2
-    spreads = spreads + xp.mean(square - 2 * shift * mean + shift * shift - spreads)
+    each = squares - (2 * means - mean[:, None]) * mean[:, None]
+    variances = be.clip(xp.mean(each, axis=1), be.eps, be.huge)
+    noise = float(xp.mean(xp.var(each, axis=1) / variances)) / (4 * (each.shape[1] - 1))
+    spreads = _denoised(be, xp.sqrt(variances), noise + be.eps)[0] ** 2
+    spreads = spreads + xp.mean(variances + (mean - shift) ** 2 - spreads)
     return Way(shift, xp.sqrt(be.clip(spreads, _NARROWEST**2, be.huge)))
 
 
@@ -78,15 +83,16 @@ def _first_states(events: Events, output: int, start: Array) -> tuple[Array, Arr
     return (flipped, margins, True) if is_even else (z, events.margins(z)[output, :], False)
 
 
-def _moved(be: Backend, z: Array, noise: Array, direction: Array, along: float, across: float) -> Array:
-    """A Crank–Nicolson step. The short stride `along` serves the direction, and also the distance from that axis."""
+def _moved(
+    be: Backend, z: Array, noise: Array, direction: Array, along: float, across: float, keeps_radius: bool
+) -> Array:
+    """A Crank–Nicolson step. A sum of curved terms allows a long one only if the radius takes the short stride too."""
     xp, place, push = be.xp, direction @ z, direction @ noise
     z, noise = z - direction[:, None] * place, noise - direction[:, None] * push
     moved = math.sqrt(1 - across**2) * z + across * noise
-    # Another chain's noise decides the distance, so that it is independent of the turn.
-    radial = min(2 * along, across)
-    short = math.sqrt(1 - radial**2) * z + radial * xp.roll(noise, 1, axis=1)
-    moved *= xp.sqrt(be.dot(short.T, short.T) / (be.dot(moved.T, moved.T) + be.tiny))
+    if keeps_radius:  # another chain's noise decides it, so that it is independent of the turn
+        short = math.sqrt(1 - along**2) * z + along * xp.roll(noise, 1, axis=1)
+        moved *= xp.sqrt(be.dot(short.T, short.T) / (be.dot(moved.T, moved.T) + be.tiny))
     return moved + direction[:, None] * (math.sqrt(1 - along**2) * place + along * push)
 
 
