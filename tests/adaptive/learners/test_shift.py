@@ -11,7 +11,7 @@ from scipy import stats
 import xpmc
 from bench.problems.wide import portfolio
 from tests.adaptive.support import decision
-from tests.support import assert_covers, bits, unreliable, xp
+from tests.support import assert_covers, bits, xp
 from xpmc._adaptive.learners.shift.shifted_normals import ShiftedNormals
 from xpmc._backends import backend_of
 
@@ -87,8 +87,12 @@ def test_too_many_ways_fall_back_on_plain_points_if_those_hit():
     assert_covers(est, 1 - stats.norm.cdf(3.9) ** D)
 
 
-def test_a_boolean_that_every_wide_point_hits_could_hide_another_way():
-    unreliable("further peaks or ways", xpmc.probability, lambda z: (z * z).sum(axis=1) > 200, INPUTS, rng=0)
+@pytest.mark.parametrize("options", [{}, {"above": 0.5}], ids=["boolean", "flat margin"])
+def test_it_is_in_doubt_if_no_descent_could_show_another_way(options):
+    shell = lambda z: ((z * z).sum(axis=1) > 200).astype(float if options else bool)
+    with pytest.warns(xpmc.ReliabilityWarning) as caught:
+        xpmc.probability(shell, INPUTS, n=2**15, rng=0, **options)
+    assert any("further peaks or ways" in str(warning.message) for warning in caught)
 
 
 def test_far_quantiles_and_shortfalls_use_it():

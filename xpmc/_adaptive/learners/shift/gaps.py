@@ -61,6 +61,16 @@ class Gaps:
         )
 
     def descent(self, output: int, is_stretched: bool) -> Descent:
+        """Where stretched points hit through a known way, another can die out by chance. So it gets a second try."""
+        before, found = self.spare, self._descent(output, is_stretched)
+        is_crowded = is_stretched and not found.is_blind and before - self.spare > 2 * self.events.level_rows
+        has_room = len(self.log_masses) == 1 and self.spare > before - self.spare  # further outputs need what is left
+        if not (is_crowded and has_room) or self.lost_point(output, found) is not None:
+            return found
+        again = self._descent(output, True)
+        return found if self.lost_point(output, again) is None else again
+
+    def _descent(self, output: int, is_stretched: bool) -> Descent:
         """Chains that follow the margin would crowd at the edge of a known way, so they are kept far from any."""
         be, proposal, log_mass = self.be, self.proposal, self.log_masses[output]
         far = math.log(_UNSHIFTED / float(proposal.shares[0]))

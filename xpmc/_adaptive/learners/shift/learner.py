@@ -65,7 +65,7 @@ class _Cover:
 
     def take_in(self, output: int) -> bool:
         """Add ways for this event. False if the descents could not rule out others."""
-        gaps, poor_fits = self.gaps, 0
+        gaps, poor_fits, blind = self.gaps, 0, 0
         for is_stretched in gaps.kinds():
             while not (self.ways and gaps.is_common(output)):
                 found = gaps.descent(output, is_stretched)
@@ -74,14 +74,15 @@ class _Cover:
                 start = gaps.lost_point(output, found)
                 if start is None or poor_fits == _POOR_FITS or not (budget := self._fit_budget(whole)):
                     gaps.leave(found)
-                    if start is not None or self.ran_out or (found.is_swamped and not gaps.events.have_margins):
+                    if start is not None or self.ran_out:
                         return False
+                    blind += found.is_blind
                     break
                 way = fit_way(gaps.events, output, start, found.log_mass, budget)
                 self.ways.append((way, math.exp(found.log_mass - whole)))
                 gaps.measure(self.stage())
                 poor_fits += gaps.log_masses[output] < found.log_mass + math.log(_POOR_SHARE)
-        return True
+        return blind < len(gaps.kinds())
 
     def _fit_budget(self, log_mass: float) -> int:
         """It leaves enough for the descents that will test the fit, if it can. 0 if there is no room for a fit."""

@@ -22,7 +22,7 @@ _ARRIVED = 1 / 4  # if so many of the stretched chains also hit with no stretch,
 _ACCEPTED = 0.35  # about the share of moves at which chains mix best
 _FIRST_STRIDE = 0.7  # suits the first level
 _STRIDE, _STRETCH_STEP = 1.9, 3.0  # over the distance, and times the spread of the stretches; set by simulation
-_SWAMPED = 0.8  # if more of the stretched points hit, they could not show another way to fail
+_FEWEST_HITS, _SWAMPED = 10, 0.8  # with fewer stretched hits, or a larger share, another way to fail would not show
 
 IsOpen = Callable[[Array, Array], Array]
 """For normal scores and their stretches, whether the proposal leaves each point out."""
@@ -59,8 +59,8 @@ class Descent(NamedTuple):
     """Their probability."""
     is_finished: bool = True
     """False if it ran out of evaluations."""
-    is_swamped: bool = False
-    """Whether nearly all stretched points hit the event."""
+    is_blind: bool = False
+    """Whether it could not have shown another way to fail: the margin is flat, or a stretch does not suit the event."""
 
 
 def distance_of(log_mass: float) -> float:
@@ -91,21 +91,22 @@ def descend(events: Events, output: int, is_stretched: bool, is_open: IsOpen, lo
         return Descent(None, is_finished=False)
     noises = (events.noise(pilot.dimension + 1) for _ in range(STEPS))
     level = [scored(noise[:-1, :], 1 + room * be.special("ndtr", noise[-1, :])) for noise in noises]
-    is_swamped = be.holds(xp.mean(be.asarray(xp.concat([margins for *_, margins in level]) < 0)) > _SWAMPED)
+    hits = sum(int(xp.sum(be.asarray(margins < 0))) for *_, margins in level)
+    is_blind = is_stretched and not _FEWEST_HITS <= hits <= _SWAMPED * events.level_rows
     log_share, stride, spread = 0.0, _FIRST_STRIDE, 0.0
     while True:
         z, scores, _ = (xp.concat(list(part), axis=-1) for part in zip(*level, strict=True))
         is_kept, ceiling = _lowest(be, scores, events.chains)
         if not (count := int(xp.sum(be.asarray(is_kept)))):
-            return Descent(None, is_swamped=is_swamped)
+            return Descent(None, is_blind=is_blind or not is_stretched)
         log_share += math.log(count / events.level_rows)
         log_mass = log_share - (math.log((ceiling - 1) / room + be.eps) if is_stretched else 0.0)
         z, scores = _spread_over(events, is_kept, z, scores)
         are_there = scored(z, ones)[1] < math.inf if is_stretched else (scores < 0) & (ceiling < 0)
         if (share := float(xp.mean(be.asarray(are_there)))) >= _ARRIVED:
-            return Descent(_spread_over(events, are_there, z, scores)[0], log_mass + math.log(share), True, is_swamped)
+            return Descent(_spread_over(events, are_there, z, scores)[0], log_mass + math.log(share), True, is_blind)
         if log_mass < log_floor:
-            return Descent(None, is_swamped=is_swamped)
+            return Descent(None, is_blind=is_blind)
         if pilot.evaluations + events.level_rows + events.chains > stop:
             return Descent(None, is_finished=False)
         level = []
