@@ -19,6 +19,7 @@ from bench.problems.families import (
     regions,
     reports,
     unbounded,
+    wide_events,
 )
 from bench.problems.families.case import Case, Family
 
@@ -39,5 +40,6 @@ SUBJECTS = [
     levels,
     draws,
     large_models,
+    wide_events,
 ]
 FAMILIES: dict[str, Family] = {family.__name__: family for subject in SUBJECTS for family in subject.FAMILIES}

@@ -8,10 +8,12 @@ from ..learners.laplace.ellipsoids import Ellipsoids
 from ..learners.mixture.searcher import SOUND_SEARCH
 from ..pilot.importance import mass_share
 from ..pilot.protocols import Candidate, Learner
+from ..pilot.rounds import Round
 from ..pilot.stages import is_transform
 from ..survey import VERY_SPARSE
 from .contest import Contest, Offer
 
+FEWEST_AXES = 4  # up to here, a map or a mixture can follow a peak of any shape
 _FEW_DIMENSIONS = 16  # past this, a mixture's rounds seldom close in on a narrow peak
 _FITS = {"laplace": 2 / 3, "transport": 1 / 4}
 """A stage fits if this share of its trial's points carry the mass. A transport is wider than the mass by design."""
@@ -29,11 +31,31 @@ def _fitting(c: Contest) -> Candidate | None:
     return next((each for each in fits if not c.is_doubted(each) and c.passes(each)), None)
 
 
+def _is_likelihood(c: Contest) -> bool:
+    return c.pilot.baseline.observation.log or c.pilot.baseline.ratio
+
+
+def is_sharp_likelihood(c: Contest) -> bool:
+    """Whether the earlier learners would only spend evaluations that these can use."""
+    is_served = c.survey.previous is None and c.pilot.dimension > FEWEST_AXES and "transport" not in c.unfit
+    return is_served and _is_likelihood(c) and c.survey.share < VERY_SPARSE and not c.survey.is_mostly_zero
+
+
+def _has_even_terms(c: Contest, trial: Round) -> bool:
+    return float(trial.share()) >= _EVEN_TERMS * float(mass_share(c.pilot.be, trial.observation))
+
+
+def has_rare_numerator(c: Contest) -> bool:
+    """Whether the stage before fits a posterior, but not f. A search can then start from the points that it makes."""
+    trial = c.survey.previous
+    return trial is not None and trial.ratio and c.pilot.state.tags[-1] in _FITS and not _has_even_terms(c, trial)
+
+
 def _unneeded(c: Contest) -> str | None:
     if c.survey.share >= VERY_SPARSE:
         return "f is not peaked enough to need it"
     # A likelihood can grow along every ray from plain points, only because they are all so far from its peak.
-    if not (c.pilot.baseline.observation.log or c.pilot.baseline.ratio) and c.survey.is_singular:
+    if not _is_likelihood(c) and c.survey.is_singular:
         return "f is singular, so it has no mode"
     trials = (each.trial for each in c.candidates if is_transform(each.stage) and each.sample is None)
     if any(float(trial.share()) >= _EVEN_TERMS for trial in trials) and c.passes(c.leader()):
@@ -63,7 +85,10 @@ def offer_transport(learner: Learner, c: Contest) -> Offer | str:
 
 
 def spares_search(c: Contest) -> str | None:
-    """Why the mixture needs no turn, if that is so. It does for a rare event under a posterior that fits."""
-    found = _fitting(c)
-    is_settled = found is not None and float(found.trial.share()) >= _EVEN_TERMS * _evenness(c, found)
-    return f"the {found.stage.tag} evened out the terms, and passed the audit" if found and is_settled else None
+    """Why the mixture needs no turn at this place in the stack, if that is so."""
+    if (found := _fitting(c)) is None:
+        return None
+    if _has_even_terms(c, found.trial):
+        return f"the {found.stage.tag} evened out the terms, and passed the audit"
+    is_later = found.trial.ratio and c.pilot.dimension > _FEW_DIMENSIONS
+    return f"the {found.stage.tag} fits the posterior, so a search can start from it" if is_later else None

@@ -11,19 +11,21 @@ from ..learners.mixture.learner import MOST_SEARCHED_DIMENSIONS, MixtureLearner
 from ..learners.mixture.searcher import SOUND_SEARCH
 from ..learners.ridge import RidgeLearner
 from ..learners.rotation import RotationLearner
+from ..learners.shift.learner import MOST_SHIFTED_DIMENSIONS, ShiftLearner
 from ..learners.tensor.learner import MOST_INTERPOLATED_DIMENSIONS, TensorLearner
 from ..learners.transport.learner import MOST_TRANSPORTED_DIMENSIONS, TransportLearner
 from ..pilot.protocols import Learner
 from ..pilot.stages import is_transform, is_weighted
 from .budgets import fits_in_memory
 from .contest import Contest, Offer
-from .peak_need import offer_laplace, offer_transport
+from .peak_need import FEWEST_AXES, has_rare_numerator, is_sharp_likelihood, offer_laplace, offer_transport
 from .search_need import offer_search
 
 MOST_STAGES = 2  # each further place in the stack costs another first look
 NOTHING_LEFT = 1e-4  # a control with a better score leaves the later learners nothing worth their time
 _RIDGE_NEEDED = 0.02  # if a rival has a better score, a ridge is not worth the time of its fit
 _STILL_SPARSE = 1 / 8  # if more of the points carry the sum under a stage, a map on top would gain little
+_FEW_INPUTS = 128  # up to here the mixture's search is the more accurate; at 160 it doubts half of its results
 
 
 class Veto(NamedTuple):
@@ -37,7 +39,8 @@ def _beyond(most: int) -> Veto:
 
 
 def _needs_search(c: Contest) -> bool:
-    return c.survey.previous is None and c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS and c.survey.is_blind
+    can_search = c.pilot.dimension <= MOST_SEARCHED_DIMENSIONS or ShiftLearner.tag not in c.unfit
+    return c.survey.previous is None and can_search and c.survey.is_blind
 
 
 def _is_evened_out(c: Contest) -> bool:
@@ -55,8 +58,13 @@ NEAR_OVERFLOW = Veto("f is too large to multiply safely", lambda c: not (c.pilot
 MANY_OUTPUTS = Veto("it is slow past 8 outputs", lambda c: c.pilot.baseline.columns.shape[0] > 8)
 NOT_SCALAR = Veto("it serves one output, with no controls", lambda c: c.pilot.baseline.columns.shape[:2] != (1, 1))
 NO_SLOPE = Veto("f is mostly 0, so it has no slope to follow", lambda c: c.survey.is_mostly_zero)
-FEW_AXES = Veto("up to four dimensions, a mixture can follow any shape", lambda c: c.pilot.dimension <= 4)
+FEW_AXES = Veto("in so few dimensions, a mixture can follow any shape", lambda c: c.pilot.dimension <= FEWEST_AXES)
+LIKELIHOOD = Veto("a sharp likelihood of so many parameters needs a search", is_sharp_likelihood)
+ON_TOP = Veto(STACKED.reason, lambda c: STACKED.applies(c) and not has_rare_numerator(c))
 IN_A_PLANE = Veto("in one or two dimensions, Sobol points leave it little to gain", lambda c: c.pilot.dimension <= 2)
+COMMON = Veto("the event is not rare", lambda c: not c.survey.is_blind)
+WIDE_EVENT = Veto("a shift suits so many inputs better", lambda c: ShiftLearner.tag not in c.unfit and _needs_search(c))
+ON_SHIFT = Veto("it gains nothing on top of a shift", lambda c: ShiftLearner.tag in c.pilot.state.tags)
 
 
 def _offer_tensor(learner: Learner, c: Contest) -> Offer:
@@ -77,6 +85,10 @@ def _offer_ridge(learner: Learner, c: Contest) -> Offer:
     return Offer(learner._replace(sample=trials[-1] if trials else None, wanted=wanted))
 
 
+def _offer_shift(learner: Learner, c: Contest) -> Offer:
+    return Offer(learner, needed_because="only a search can find the mass")
+
+
 class Row(Record):
     learner: Learner
     unless: Static[tuple[Veto, ...]] = ()
@@ -91,8 +103,8 @@ POLICY = [
         unless=(ON_WEIGHTS, _beyond(MOST_INTERPOLATED_DIMENSIONS), FLOAT32, MANY_OUTPUTS, RARE_EVENT, NEAR_OVERFLOW),
         offer=_offer_tensor,
     ),
-    Row(learner=MapLearner(), unless=(BLIND, EVENED_OUT), offer=_offer_map),
-    Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND)),
+    Row(learner=MapLearner(), unless=(BLIND, LIKELIHOOD, ON_SHIFT, EVENED_OUT), offer=_offer_map),
+    Row(learner=RotationLearner(), unless=(IN_A_PLANE, STACKED, BLIND, LIKELIHOOD)),
     Row(learner=RidgeLearner(), unless=(UNTRACED, IN_A_PLANE, _beyond(64), FLOAT32, NOT_SCALAR), offer=_offer_ridge),
     Row(learner=LaplaceLearner(), unless=(STACKED, NO_SLOPE), offer=offer_laplace),
     Row(
@@ -100,15 +112,19 @@ POLICY = [
         unless=(STACKED, NO_SLOPE, FEW_AXES, _beyond(MOST_TRANSPORTED_DIMENSIONS)),
         offer=offer_transport,
     ),
-    Row(learner=MixtureLearner(), unless=(STACKED, _beyond(MOST_SEARCHED_DIMENSIONS)), offer=offer_search),
+    Row(learner=ShiftLearner(), unless=(STACKED, COMMON), offer=_offer_shift),
+    Row(learner=MixtureLearner(), unless=(ON_TOP, _beyond(MOST_SEARCHED_DIMENSIONS), WIDE_EVENT), offer=offer_search),
 ]
 
 
 def unfit_for_call(learner: Learner, request: Request) -> str | None:
-    """What rules a learner out before f is called, by its own declarations alone."""
+    """What rules a learner out before f is called, by the call and its own declarations."""
     if learner.kind == "control" and request.no_controls_because:
         return request.no_controls_because
-    if not fits_in_memory(request):
+    is_shift = learner.tag == ShiftLearner.tag  # it holds no rounds, so it has room where the others have none
+    if is_shift and not (request.is_event and (request.dimension or 1) > _FEW_INPUTS):
+        return f"it serves only events and quantiles of over {_FEW_INPUTS} inputs, with no weights"
+    if not (request.width <= MOST_SHIFTED_DIMENSIONS if is_shift else fits_in_memory(request)):
         return "a round of so many dimensions or outputs would take too much memory"
     least = learner.least_budget(request.dimension or 1)
     return f"it needs {least:,} evaluations, and had {request.budget:,}" if request.budget < least else None

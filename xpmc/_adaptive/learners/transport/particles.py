@@ -79,7 +79,7 @@ class Chains:
 
     def _uniform(self, *shape: int) -> Array:
         self._draws += 1
-        return self.pilot.random(self._draws, shape).astype(float)
+        return self.pilot.fresh_stream().child(0, self._draws).uniform(shape).astype(float)
 
     def _normal(self, rows: int) -> Array:
         """Not a net, as a fit compares the halves of its points."""
