@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import xpmc
 from tests.support import exp, xp
@@ -51,10 +51,37 @@ def wave(frequency):
     return Problem(lambda x: xp(x).cos(frequency * xp(x).sum(x, axis=1)), xpmc.Uniform(np.zeros(3), 1), exact)
 
 
+def slanted_peak(dimension=6):
+    """The likelihood of each input's sum with the next, which are all known closely."""
+    sums, noise = np.eye(dimension) + np.eye(dimension, k=1), 0.15
+    # This power of the misfit is a normal density whose precision is scaled by a gamma variable.
+    scales, gram = stats.gamma(400, scale=1 / 400), sums @ sums.T
+    given = lambda s: stats.multivariate_normal.pdf(
+        np.full(dimension, 0.5), cov=gram + noise**2 / s * np.eye(dimension)
+    )
+    nodes, weights = special.roots_legendre(60)
+    exact = sum(
+        w / 2 * scales.pdf(s) * given(s) * s ** (-dimension / 2) for s, w in zip(1 + nodes / 2, weights, strict=True)
+    )
+
+    def likelihood(z):
+        misfits = (xp(z).concat([z[:, :-1] + z[:, 1:], z[:, -1:]], axis=1) - 0.5) / noise
+        return (1 + xp(z).sum(misfits**2, axis=1) / 800) ** -400 / (2 * math.pi * noise**2) ** (dimension / 2)
+
+    return Problem(likelihood, xpmc.Normal(np.zeros(dimension)), exact)
+
+
 PEAK, WAVE = peak(0.4), wave(1)
 TWO_PEAKS, BELLS = both(peak(0.25), peak(0.75)), creased(both(PEAK, peak(0.42)))
 CREASE = Problem(lambda x: 1 + xp(x).abs(x[:, 0] - x[:, 1]) ** 5 * (1 + x[:, 2]), WAVE.dist, 1 + 1.5 / 21)
-ENGAGES = {"tensor": CREASE, "map": BELLS, "rotation": call(0), "ridge": WAVE, "mixture": creased(TWO_PEAKS)}
+ENGAGES = {
+    "tensor": CREASE,
+    "map": BELLS,
+    "rotation": call(0),
+    "ridge": WAVE,
+    "mixture": creased(TWO_PEAKS),
+    "laplace": slanted_peak(),
+}
 """For the tag of each of the default's learners, a problem that suits it and leaves a sampling error."""
 
 

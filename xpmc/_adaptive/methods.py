@@ -96,7 +96,7 @@ def replicates_under_stages(
 ) -> PointSet:
     """Fewer, longer replicates are more accurate, but make the error bar less certain.
 
-    Only a budget of `few_from` makes that trade, as it saves real time there. A tolerance needs a steady error bar to stop well.
+    A budget from `few_from` makes that trade. A tolerance needs a steady error bar to stop well.
     """
     budget = request.budget - pilot_size
     least = FEWEST_REPLICATES if budget >= few_from and not request.sequential else 11

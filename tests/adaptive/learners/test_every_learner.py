@@ -10,16 +10,17 @@ import xpmc
 from tests.adaptive.support import ENGAGES, LEARNER, assert_honest, call, forced, wave
 from tests.support import assert_covers, bits, xp
 
-# A shift serves only events with many inputs, and stacks with nothing. test_shift.py holds it to the same promises.
-TAGS = [tag for tag in LEARNER if tag != "shift"]
+# A shift and a transport serve only large problems. Their own files hold them to the same promises.
+TAGS = [tag for tag in LEARNER if tag not in ("shift", "transport")]
 # An interpolant leaves nothing for a later stage, and it declines the rough weights of a map or a mixture.
-PAIRS = [tags for tags in itertools.permutations(TAGS, 2) if "tensor" not in tags or tags == ("rotation", "tensor")]
+PAIRS = [tags for tags in itertools.permutations(TAGS, 2) if not {"tensor", "laplace"} & set(tags)]
+PAIRS += [("rotation", "tensor"), ("laplace", "map"), ("laplace", "mixture")]
 
 
 def problem_for(tags):
     """One that both stages fit. A control that fits badly, which its trial would reject, skews the terms."""
-    if tags == ("tensor",):
-        return ENGAGES["tensor"]
+    if tags == ("tensor",) or "laplace" in tags:
+        return ENGAGES[tags[0]]
     if "tensor" in tags:
         return call(0)._replace(f=lambda z: call(0).f(z) + xp(z).sin(z[:, 0] - z[:, 1]) / 20)
     problem = wave({("rotation", "ridge"): 2, ("mixture", "ridge"): 3}.get(tags, 1))

@@ -143,6 +143,7 @@ class MapLearner(Learner):
     def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
         be, size, dimension, start = pilot.be, pilot.size, pilot.dimension, 1 + self.spare_rounds
         bins = self.bins or max(floor_power_of_two(min(math.isqrt(size), size // (2 * dimension), 64)), 4)
+        last, pays = pilot.baseline, pilot.pays(_PAYS)
 
         def improve(index: Any, state: tuple[VegasMap, Round]) -> tuple[VegasMap, Round]:
             seen = pilot.round(pilot.net(index), state[0])
@@ -155,8 +156,7 @@ class MapLearner(Learner):
                 index > start and not pilot.required and be.holds(_is_hopeless(be, last, before, pilot.baseline, pays))
             )
 
-        first, last = refine(be, identity_map(be, dimension, bins), pilot.baseline, self), pilot.baseline
-        pays = pilot.pays(_PAYS)
+        first = refine(be, identity_map(be, dimension, bins), pilot.baseline, self)
         return Candidate(*pilot.repeat(improve, (first, last), start, pilot.rounds, is_in_vain), pays)
 
 

@@ -75,10 +75,12 @@ def offer_laplace(learner: Learner, c: Contest) -> Offer | str:
 
 
 def offer_transport(learner: Learner, c: Contest) -> Offer | str:
-    """In many dimensions it starts from Laplace's points, if they came near. In a few, it soon yields to the mixture."""
+    """In many dimensions it starts from Laplace's points, if they came near. In a few, it soon gives way."""
     found = next((each for each in c.candidates if isinstance(each.stage, Ellipsoids)), None)
     if found is not None and found.stage.shares.shape[0] > 1:  # type: ignore[attr-defined]
         return "f has several modes"
+    if found is not None and _evenness(c, found) >= _FITS["laplace"] and not _has_even_terms(c, found.trial):
+        return "the laplace fits the mass, and what is left is a tail of f"
     if c.pilot.dimension <= _FEW_DIMENSIONS:
         return _offer(learner._replace(least_step=_LONG_STEP), c, 2 / 3)
     return _offer(learner._replace(start=found.stage if found and _evenness(c, found) >= _NEAR else None), c, 1.0)

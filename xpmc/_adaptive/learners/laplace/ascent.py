@@ -101,9 +101,13 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
         be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
     )
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
-    # Over a short step, the change in the slopes is mostly that of their spacing.
-    step = xp.where(be.dot(step, step)[:, None] > _SETTLED, step, 0.0)
-    slopes, squares, bend = slopes * scales, be.dot(step, step)[:, None], be.dot(step, change)[:, None]
+    # A frame that has just changed much says little about the gain that is left.
+    slopes, is_steady = slopes * scales, xp.all(xp.abs(xp.log(scales)) < 0.5, axis=1)
+    # Over a short step, the change in the slopes is mostly that of their spacing. Over the last, it may be a kink's.
+    is_telling = (be.dot(step, step) > _SETTLED) & (be.dot(slopes, slopes) > 2 * _SETTLED)
+    is_done = (is_steady & (be.dot(slopes, slopes) <= 2 * _SETTLED)) | (climbers.reach < _SHORTEST_REACH)
+    step = xp.where(is_telling[:, None], step, 0.0)
+    squares, bend = be.dot(step, step)[:, None], be.dot(step, change)[:, None]
     # Powell's damping keeps the frame sound where f is not concave.
     is_flat = bend < _FLATTEST * squares
     share = xp.where(is_flat, (1 - _FLATTEST) * squares / xp.where(is_flat, squares - bend, 1.0), 1.0)
@@ -114,9 +118,6 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     slopes = slopes + turn * be.dot(step, slopes)[:, None]
     move = be.dot(frames, slopes[:, None, :])
     reach = xp.minimum(climbers.reach, _LONGEST / (xp.max(xp.abs(move), axis=1) + be.tiny))
-    # A frame that has just changed much says little about the gain that is left.
-    is_steady = xp.all(xp.abs(xp.log(scales)) < 0.5, axis=1)
-    is_done = (is_steady & (be.dot(slopes, slopes) < 2 * _SETTLED)) | (climbers.reach < _SHORTEST_REACH)
     ladder = climbers.z[..., None] + (move * reach[:, None])[..., None] * be.asarray(_LADDER)
     return climbers._replace(frames=frames, slopes=slopes, steps=slopes * reach[:, None], is_done=is_done), ladder
 

@@ -23,6 +23,7 @@ _TRIES_EACH = 4  # for each known mode, so that one more like them is missed in 
 _SPARE_SHARE = 0.3  # of the evaluations; tries past the fewest may take so many
 _MOST_SCOUTS = 1024  # each test costs an evaluation
 _RAY_POINTS, _RAY_LENGTH = 14, 5.0  # in normal scores; a valley narrower than their spacing is seldom a mode's edge
+_BETWEEN = (0.1, 0.3, 0.5, 0.7)  # of the way from a climb's end to a known mode
 _RISE = 0.5  # in the log; f that rises by less along a ray may only be noisy
 
 
@@ -65,6 +66,17 @@ def _are_covered(modes: Climbers, others: Climbers) -> Any:
     """Whether each of the `others` lies among the points that a known mode would draw, and is not far above it."""
     is_near = _distances(modes, others.z.T) < 4 + others.z.shape[1]
     return np.any(is_near & (others.heights < modes.heights[:, None] + 2), axis=0)
+
+
+def _is_new(pilot: Pilot, modes: Climbers, end: Climbers) -> bool:
+    """A climb can stall on a kink, so it has found a mode only if a valley parts it from the nearest known one."""
+    if _are_covered(modes, end)[0]:
+        return False
+    nearest = np.argmin(_distances(modes, end.z.T))
+    if end.heights[0] > modes.heights[nearest] + _RISE or pilot.spare < pilot.size + len(_BETWEEN):
+        return True
+    between = end.z.T + (modes.z[nearest, :, None] - end.z.T) * np.array(_BETWEEN, end.z.dtype)
+    return bool(look_at(pilot, between).heights.min() < end.heights[0] - _RISE)
 
 
 def _rises_along_rays(pilot: Pilot, mode: Climbers) -> Sites:
@@ -148,7 +160,7 @@ def with_other_modes(pilot: Pilot, modes: Climbers, plain: Sites, reserve: int) 
         ends = climbed(pilot, climbers, kept, lambda others, known=modes: _are_covered(known, others))  # type: ignore[misc]
         each, old = max((pilot.evaluations - before) // count, 1), len(modes.heights)
         for place in np.argsort(-ends.heights, stable=True):
-            if ends.is_done[place] and not _are_covered(modes, end := ends.taken(be, [place]))[0]:
+            if ends.is_done[place] and _is_new(pilot, modes, end := ends.taken(be, [place])):
                 modes = modes.joined(be, end)
         new = [place for place in material(modes) if place >= old]
         in_vain = 0 if new else in_vain + int(np.count_nonzero(ends.is_done))

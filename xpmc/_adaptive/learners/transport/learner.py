@@ -84,7 +84,8 @@ def _next_step(be: Backend, pool: Particles, power: float) -> tuple[float, Array
 
 def _tempered(chains: Chains, moves: int, least_step: float) -> tuple[Particles, Fit] | str:
     """Particles at the mass itself, and the last fit."""
-    be, power, leading, steps = chains.be, 0.0, (), 0
+    be, power, steps = chains.be, 0.0, 0
+    leading: tuple[int, ...] = ()
     pool = chains.first(2 * chains.rows)
     if np.count_nonzero(pool.log_ratio > -math.inf) < 4 * len(pool.z):
         return "f is 0 at too many of the first particles"

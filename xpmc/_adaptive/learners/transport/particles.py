@@ -112,7 +112,8 @@ class Chains:
 
     def moved(self, now: Particles, stage: TriangularMap, power: float, most: int, wanted: float) -> list[Particles]:
         """The states after each of at `most` so many moves, which end once they are worth `wanted` fresh draws."""
-        be, states, worth = self.be, [], 0.0
+        be, worth = self.be, 0.0
+        states: list[Particles] = []
 
         def log_weight(particles: Particles, of_stage: Array) -> Array:
             squares = np.sum(particles.z * particles.z, axis=0)
