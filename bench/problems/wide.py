@@ -25,7 +25,7 @@ def tuned() -> list[Problem]:
 
 
 def held_out() -> list[Problem]:
-    """Of other shapes, which were written after the learner was tuned."""
+    """Of other shapes, written after the learner was tuned. The last then led to a change in how scales are fitted."""
     d = 400
     turn = np.linalg.qr(np.random.default_rng(23).normal(size=(d, 6)))[0]
     fading = 1 / np.arange(1, d + 1) / math.sqrt(np.sum(1 / np.arange(1, d + 1) ** 2))
