@@ -2,6 +2,7 @@
 
 import argparse
 import concurrent.futures
+import functools
 import math
 import statistics
 import time
@@ -14,10 +15,10 @@ from scipy import special
 import xpmc
 from bench.harness import peers
 from bench.harness.tables import print_table
-from bench.problems import held_out, wide, workloads
+from bench.problems import held_out, held_out_posteriors, large_posteriors, wide, workloads
 from bench.problems.cube import Problem
 
-SETS = {"tuned": workloads, "held-out": held_out}
+SETS = {"tuned": (workloads, large_posteriors), "held-out": (held_out, held_out_posteriors)}
 GROSS = 6
 
 
@@ -69,6 +70,11 @@ class Group(NamedTuple):
         return (value - problem.exact) / (1 if self.is_logarithm else problem.exact)
 
 
+def evidence_group(problems: str, power: int) -> Group:
+    rivals = {"dynesty": nested_sampling, "nautilus": neural_nested_sampling}
+    return Group(problems, power, lambda p, **options: xpmc.expect(p.f, normal(p), log=True, **options), rivals, True)
+
+
 GROUPS = {
     "events": Group(
         "rare_events",
@@ -83,13 +89,10 @@ GROUPS = {
         lambda p, **options: xpmc.probability(p.f, normal(p), below=0, **options),
         {"OpenTURNS": subset_sampling},
     ),
-    "evidences": Group(
-        "evidences",
-        16,
-        lambda p, **options: xpmc.expect(p.f, normal(p), log=True, **options),
-        {"dynesty": nested_sampling, "nautilus": neural_nested_sampling},
-        is_logarithm=True,
-    ),
+    "evidences": evidence_group("evidences", 16),
+    "normal": evidence_group("nearly_normal", 16),
+    "hierarchies": evidence_group("hierarchies", 18),
+    "large": evidence_group("large_hierarchies", 22),
     "peaks": Group(
         "peaked",
         18,
@@ -99,10 +102,12 @@ GROUPS = {
 }
 
 
+@functools.cache
 def problems_of(which: str, group: str) -> list[Problem]:
     if group == "wide":
         return wide.tuned() if which == "tuned" else wide.held_out()
-    return getattr(SETS[which], GROUPS[group].problems)()
+    name = GROUPS[group].problems
+    return [problem for module in SETS[which] if hasattr(module, name) for problem in getattr(module, name)()]
 
 
 class Figures(NamedTuple):
@@ -141,7 +146,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(GROUPS), help=f"of {', '.join(GROUPS)}")
     parser.add_argument("--set", choices=SETS, default="tuned")
-    parser.add_argument("--power", type=int, help="log₂ n; by default 16, and 18 for peaks")
+    parser.add_argument("--power", type=int, help="log₂ n; each group has a default")
     parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--peer", help="measure this peer in place of xpmc")
     given = parser.parse_args()
@@ -149,6 +154,8 @@ def main() -> None:
         for name in given.groups:
             problems, power = problems_of(given.set, name), given.power or GROUPS[name].power
             task, detail = (measure_peer, given.peer) if given.peer else (measure, power)
+            if not problems:
+                continue
             jobs = [pool.submit(task, given.set, name, i, detail, given.seeds) for i in range(len(problems))]
             found = [job.result() for job in jobs]
             print(f"\n{name}, {given.set} set, {given.peer or 'xpmc'}, n = 2^{power}, {given.seeds} seeds")

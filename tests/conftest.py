@@ -79,6 +79,7 @@ _SLOW = (
     r"test_a_count_past_32_bits|test_the_memory_of_very_many_outputs|test_so_is_each_pair",
     r"test_(long_paths|counts|checkpoint_integrands)\.py::.*\[jax",
     r"test_it_is_unbiased_with_an_honest_error|test_stopping_keeps_the_coverage\[(auto|tempered)",
+    r"test_the_default_fits_a_hierarchy_however|test_a_batch_under_vmap_has",
     r"test_centred_with_an_honest_error\[\w+-\w",
 )
 

@@ -51,9 +51,9 @@ def wave(frequency):
     return Problem(lambda x: xp(x).cos(frequency * xp(x).sum(x, axis=1)), xpmc.Uniform(np.zeros(3), 1), exact)
 
 
-def slanted_peak(dimension=6):
+def slanted_peak(noise, dimension=6):
     """The likelihood of each input's sum with the next, which are all known closely."""
-    sums, noise = np.eye(dimension) + np.eye(dimension, k=1), 0.15
+    sums = np.eye(dimension) + np.eye(dimension, k=1)
     # This power of the misfit is a normal density whose precision is scaled by a gamma variable.
     scales, gram = stats.gamma(400, scale=1 / 400), sums @ sums.T
     given = lambda s: stats.multivariate_normal.pdf(
@@ -80,7 +80,7 @@ ENGAGES = {
     "rotation": call(0),
     "ridge": WAVE,
     "mixture": creased(TWO_PEAKS),
-    "laplace": slanted_peak(),
+    "laplace": slanted_peak(0.4),
 }
 """For the tag of each of the default's learners, a problem that suits it and leaves a sampling error."""
 

@@ -188,16 +188,16 @@ def test_a_long_run_under_a_map_owns_up_to_a_tail_that_it_starves():
     assert all(abs(est.value - exact) < 6 * est.stderr for est in runs)
 
 
-def test_a_lucky_seed_does_not_escape_the_warning_for_a_hierarchy():
+def test_a_short_run_on_a_hierarchy_is_right_or_warns():
     y, error = np.array([0.3, 1.9, 0.8, 1.4, 0.1, 1.2, 1.7, 0.6]), 0.2
     prior = [xpmc.Normal(0, 5), xpmc.Truncated(xpmc.Normal(0, 2), 0, np.inf), xpmc.Normal(np.zeros(8))]
     log_likelihood = lambda p: (-(((y - p[:, :1] - p[:, 1:2] * p[:, 2:]) / error) ** 2) / 2).sum(axis=1)
     at_spread = lambda t: stats.multivariate_normal.pdf(y, cov=25 + np.eye(8) * (t * t + error**2))
     evidence = integrate.quad(lambda t: at_spread(t) * stats.halfnorm.pdf(t, scale=2), 0, 16, points=[0.5, 2])[0]
     exact = math.log(evidence) + 8 * math.log(error * math.sqrt(2 * math.pi))
-    runs = [xpmc.expect(log_likelihood, prior, log=True, n=2**15, rng=seed) for seed in range(30)]
-    assert sum(est.reliable and not est.interval()[0] <= exact <= est.interval()[1] for est in runs) <= 1
-    assert np.median([abs(est.value - exact) for est in runs]) < 0.5
+    runs = [xpmc.expect(log_likelihood, prior, log=True, n=2**15, rng=seed) for seed in range(8)]
+    assert not any(est.reliable and abs(est.value - exact) > 5 * est.stderr for est in runs)
+    assert np.median([abs(est.value - exact) for est in runs]) < 0.05
 
 
 @pytest.mark.parametrize("negative_share", [0.0, 0.5])

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import xpmc
-from tests.adaptive.support import CREASE, ENGAGES, PEAK, WAVE, assert_honest, call, forced, peak
+from tests.adaptive.support import CREASE, ENGAGES, PEAK, WAVE, assert_honest, call, forced, peak, slanted_peak
 from tests.support import assert_covers, bits, exp, host, unreliable, xp
 
 PROBLEMS = {**ENGAGES, "rotation+map": call(1)}
@@ -20,6 +20,7 @@ RELATED = {
     "rotation": call(-0.5),
     "ridge": WAVE._replace(f=lambda x: exp(x[:, 1]), exact=math.e - 1),
     "mixture": peak(0.3),
+    "laplace": slanted_peak(0.37),
     "rotation+map": call(0.9),
 }
 
@@ -56,7 +57,11 @@ def test_they_serve_other_outputs_and_options(name):
     assert_covers(both(method=learned(name), trace=True, rng=0), problem.exact * np.array([1, 1j]))
     assert_covers(problem(method=learned(name), rtol=1e-3, rng=0), problem.exact)
     with warnings.catch_warnings(action="ignore"):  # a map for f alone may starve a ratio's denominator
-        assert_covers(problem(method=learned(name), given=lambda x: x[:, 0] < 99, rng=0), problem.exact)
+        ratio = problem(method=learned(name), given=lambda x: x[:, 0] < 99, rng=0)
+    if name == "laplace":  # it sends no points where f is small
+        assert not ratio.reliable
+    else:
+        assert_covers(ratio, problem.exact)
 
 
 @pytest.mark.parametrize("name", ["map", "rotation+map"])

@@ -234,7 +234,8 @@ def test_signatures_show_every_option(name):
         options = {key: value.default for key, value in usual.items() if value.kind is value.KEYWORD_ONLY}
         options |= {"series": {"proposal": inspect.Parameter.empty}, "tune_proposal": {"method": "plain"}}.get(name, {})
         assert ("bins" in parameters) == (name in ("integrate", "expect"))
-        del options["bins"]
+        assert ("keep" in parameters) == (name != "tune_proposal")
+        options = {key: value for key, value in options.items() if key in parameters or key not in ("bins", "keep")}
         assert {key: parameters[key].default for key in options} == options
     with pytest.raises(TypeError, match="'seeed' is not an option"):
         getattr(xpmc, name)(seeed=1)

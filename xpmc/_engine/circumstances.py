@@ -1,6 +1,6 @@
 """Give a run's checks the facts about its call, so that no warning advises what the call did already."""
 
-from xpmc._adaptive.methods import Tempered, Tensor, Vegas
+from xpmc._adaptive.methods import Laplace, Tempered, Tensor, Vegas
 from xpmc._adaptive.pilot.stages import is_weighted
 from xpmc._adaptive.setbacks import setback_of
 from xpmc._backends import backend_of
@@ -16,7 +16,7 @@ from .tolerance import Tolerance
 def with_circumstances(
     estimate: Estimate, job: Job, settings: Settings, tolerance: Tolerance | None, traced: bool
 ) -> Estimate:
-    problem, is_named = job.problem, isinstance(settings.method, Tempered | Tensor | Vegas)
+    problem, is_named = job.problem, isinstance(settings.method, Laplace | Tempered | Tensor | Vegas)
     call = Call(
         method=settings.method._name,
         can_learn=problem.source._dimension is not None,

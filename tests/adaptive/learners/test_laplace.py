@@ -11,7 +11,7 @@ import xpmc
 from bench.problems import large_posteriors, workloads
 from tests.adaptive.support import assert_honest, decision
 from tests.support import assert_covers, exp
-from xpmc._adaptive.pilot.radial import stretched, unstretched
+from xpmc._adaptive.pilot.radial import HEAVY, stretched, unstretched
 from xpmc._backends.select import select
 
 
@@ -22,11 +22,11 @@ def evidence(problem, **options):
 @pytest.mark.parametrize("dimension", [1, 2, 30])
 def test_stretched_points_have_the_density_that_they_claim(dimension):
     be, x = select("numpy")[0], np.random.default_rng(0).standard_normal((dimension, 100_000))
-    y, log_density = stretched(be, x)
+    y, log_density = stretched(be, x, HEAVY)
     weights = np.exp(-(y * y).sum(axis=0) / 2 - log_density)
     assert abs(weights.mean() - 1) < 5 * weights.std() / len(weights) ** 0.5
     assert weights.max() < 2, "the tails are heavier than normal ones"
-    for found, expected in zip(unstretched(be, y), (x, log_density), strict=True):
+    for found, expected in zip(unstretched(be, y, HEAVY), (x, log_density), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 

@@ -64,11 +64,13 @@ def test_the_default_fits_a_hierarchy_however_it_is_written(is_centred):
     assert abs(est.value - problem.exact) < 0.01
 
 
-def test_each_backend_learns_the_same(on):
-    options = {"method": forced("transport"), "n": 2**14, "rng": xpmc.Portable(1)}
-    est, expected = run(**options, **on), run(**options, backend="numpy")
-    assert est.stages == expected.stages == ("transport",)
-    assert abs(float(est) - expected.value) < 0.1 * expected.stderr
+def test_each_backend_learns_one_and_uses_it_alike(on):
+    """Round-off tips the chains' choices, so each backend learns another map."""
+    est = run(method=forced("transport"), n=2**14, rng=1, **on)
+    assert est.stages == ("transport",)
+    assert abs(float(est) - EXACT) < 6 * float(est.stderr) < 0.1
+    again, expected = (run(method=learned(), n=2**12, rng=xpmc.Portable(1), **at) for at in (on, {"backend": "numpy"}))
+    assert abs(float(again) - expected.value) < 1e-3 * expected.stderr
 
 
 def test_it_serves_in_float32_and_survives_a_pickle():

@@ -162,7 +162,7 @@ def _tolerance(call: Call, _reached: Any, _wanted: Any, round_off: Any) -> str:
 
 def _unreached(call: Call, *_: Any) -> str:
     scan = "raise n, so that the method has room for its scan"
-    if call.method not in (*_LEARNING, "vegas", "tensor"):
+    if call.method not in (*_LEARNING, "vegas", "tensor", "laplace"):
         scan = "use the default method, which scans each infinite axis for the scales of f"
     return _either(scan, "split the range and rescale each part")
 

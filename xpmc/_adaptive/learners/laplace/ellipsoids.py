@@ -2,9 +2,9 @@
 
 from typing import ClassVar, Self
 
-from xpmc._backends import Array, Backend
+from xpmc._backends import Array, Backend, Static
 from xpmc._distributions.spaces import Space
-from ...pilot.radial import stretched, unstretched
+from ...pilot.radial import HEAVY, stretched, unstretched
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import in_chunks, log_sum_exp, picked
 
@@ -25,6 +25,7 @@ class Ellipsoids(Stage):
     widths: Array
     shares: Array
     """(K,). They sum to 1."""
+    tails: Static[float] = HEAVY
 
     @classmethod
     def of(cls, be: Backend, means: Array, frames: Array, shares: Array) -> Self:
@@ -54,14 +55,14 @@ class Ellipsoids(Stage):
     def apply(self, be: Backend, points: Array) -> tuple[Array, Array]:
         if self.shares.shape[0] > 1:
             return in_chunks(be, lambda part: self._by_several(be, part), points, self.shares.shape[0])
-        y, log_density = stretched(be, points)
+        y, log_density = stretched(be, points, self.tails)
         z = self.means[0, :, None] + be.matmul(self.frames[0, ...], y)
         return z, be.xp.sum(be.xp.log(self.widths)) - log_density - be.xp.sum(z * z, axis=0) / 2
 
     def _by_several(self, be: Backend, points: Array) -> tuple[Array, Array]:
         component, x = picked(be, points, be.xp.cumulative_sum(self.shares), self.shares)
         chosen = be.asarray(component == be.integers(be.arange(self.shares.shape[0]))[:, None])
-        images = self.means[..., None] + be.matmul(self.frames, stretched(be, x)[0])
+        images = self.means[..., None] + be.matmul(self.frames, stretched(be, x, self.tails)[0])
         z = be.xp.sum(chosen[:, None, :] * images, axis=0)
         return z, self.log_weight_at(be, z)
 
@@ -72,7 +73,7 @@ class Ellipsoids(Stage):
     def log_parts(self, be: Backend, whitened: Array) -> Array:
         """(K, rows): each component's log density, with its share."""
         constants = be.xp.log(self.shares) - be.xp.sum(be.xp.log(self.widths), axis=1)
-        return unstretched(be, whitened)[1] + constants[:, None]
+        return unstretched(be, whitened, self.tails)[1] + constants[:, None]
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:
         log_density = log_sum_exp(be, self.log_parts(be, self.whitened(be, images)), 0)

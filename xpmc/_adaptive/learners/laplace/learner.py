@@ -8,6 +8,7 @@ from ...pilot.basins import Sites, sites_in
 from ...pilot.importance import WeightedSample, mass_share, sample_under
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
+from ...pilot.radial import LIGHT
 from ...pilot.rounds import Round
 from ...pilot.sizes import BRIEF_PILOT
 from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
@@ -50,7 +51,7 @@ class LaplaceLearner(Learner):
         means, frames = curvatures_at(pilot, mode)
         stage = _around(be, means, frames, mode.heights)
         if is_small and pilot.required:
-            return Candidate(stage, pilot.baseline, _PAYS)
+            return Candidate(stage._replace(tails=LIGHT), pilot.baseline, _PAYS)
         stage, trial = _corrected(pilot, stage, pilot.spare // 2)
         if pilot.traced:
             return Candidate(stage, trial, _PAYS)
@@ -101,7 +102,8 @@ def _corrected(pilot: Pilot, stage: Ellipsoids, reserve: int, turn: int = 0) -> 
         if pilot.traced or index == _MOST_ROUNDS - 1 or pilot.spare - reserve < pilot.size:
             break
         before, share = share, float(mass_share(be, trial.observation))
-        if not before * _GAIN < share < _EVEN:
+        # The share is noisy, so a learner that has no rival goes on through a setback.
+        if share >= _EVEN or not (pilot.required or share > before * _GAIN):
             break
         stage = _refitted(be, stage, sample_under(be, trial, stage))
     return stage, trial

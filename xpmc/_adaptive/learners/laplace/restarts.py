@@ -14,7 +14,7 @@ from ...pilot.observer import Pilot
 from .ascent import Climbers, curvature_cost, step_cost, stepped
 
 MOST_MODES = 128  # each adds a density to every point of the run
-_NEGLIGIBLE = 1e-6  # of the mass, by a climber's frame, which may be off by a large factor
+_NEGLIGIBLE = 3e-5  # of the largest mode's mass; a climber's frame may understate it tenfold, and it is still slight
 _FEWEST_TRIES, _USUAL_TRIES = (
     6,
     24,

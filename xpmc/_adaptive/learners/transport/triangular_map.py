@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 from xpmc._backends import Array, Backend
 from xpmc._distributions.spaces import Space
-from ...pilot.radial import stretched, unstretched
+from ...pilot.radial import LIGHT, stretched, unstretched
 from ...pilot.stages import Stage, Weight
 from ...pilot.weights import in_chunks
 
@@ -64,7 +64,6 @@ class TriangularMap(Stage):
     """
 
     tag: ClassVar[str] = "transport"
-    method: ClassVar[str] = "tempered"
     space: ClassVar[Space] = "normal"
     weight: ClassVar[Weight] = "log"
     order: Array
@@ -112,7 +111,10 @@ class TriangularMap(Stage):
 
     def _images(self, be: Backend, x: Array) -> tuple[Array, Array]:
         xp, count, z = be.xp, self.quantiles.shape[0], x[:0, :]
-        (leading, of_leading), (rest, of_rest) = stretched(be, x[:count, None, :]), stretched(be, x[count:, :])
+        (leading, of_leading), (rest, of_rest) = (
+            stretched(be, x[:count, None, :], LIGHT),
+            stretched(be, x[count:, :], LIGHT),
+        )
         shaped, slopes = through_knots(be, leading[:, 0, :], be.asarray(KNOTS)[None, :], self.quantiles)
         log_weight = xp.sum(slopes - of_leading, axis=0) - of_rest
         for j in range(count):
@@ -132,7 +134,10 @@ class TriangularMap(Stage):
         standard, widths = (z - means) * xp.exp(-scales), self._widths(be, singles)
         leading, slopes = through_knots(be, standard[:count, :], self.quantiles, be.asarray(KNOTS)[None, :])
         rest = be.matmul(self.axes.T, standard[count:, :]) * xp.exp(-widths)
-        (leading, of_leading), (rest, of_rest) = unstretched(be, leading[:, None, :]), unstretched(be, rest)
+        (leading, of_leading), (rest, of_rest) = (
+            unstretched(be, leading[:, None, :], LIGHT),
+            unstretched(be, rest, LIGHT),
+        )
         log_weight = xp.sum(scales - z * z / 2, axis=0) + xp.sum(widths, axis=0) - xp.sum(of_leading + slopes, axis=0)
         return xp.concat([leading[:, 0, :], rest], axis=0), log_weight - of_rest
 
