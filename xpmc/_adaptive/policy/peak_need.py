@@ -19,6 +19,7 @@ _FITS = {"laplace": 2 / 3, "transport": 1 / 4}
 """A stage fits if this share of its trial's points carry the mass. A transport is wider than the mass by design."""
 _EVEN_TERMS = 1 / 4  # the same share for the terms, which for a ratio are never all alike
 _LONG_STEP = 0.6  # a funnel lets the chains take longer ones, and a slanted curve does not
+_PROMISING = 0.06  # in a few dimensions, a first fit with a lower share is seldom mended, and a search needs the points
 _NEAR = 1 / 32  # with so many, a stage's points are a quicker start than the distribution's own
 
 
@@ -71,7 +72,8 @@ def _offer(learner: Learner, c: Contest, share: float) -> Offer | str:
 
 
 def offer_laplace(learner: Learner, c: Contest) -> Offer | str:
-    return _offer(learner, c, 1 / 2)
+    is_few = c.pilot.dimension <= _FEW_DIMENSIONS
+    return _offer(learner._replace(least_share=_PROMISING * is_few), c, 1 / 2)
 
 
 def offer_transport(learner: Learner, c: Contest) -> Offer | str:
@@ -82,6 +84,8 @@ def offer_transport(learner: Learner, c: Contest) -> Offer | str:
     if found is not None and _evenness(c, found) >= _FITS["laplace"] and not _has_even_terms(c, found.trial):
         return "the laplace fits the mass, and what is left is a tail of f"
     if c.pilot.dimension <= _FEW_DIMENSIONS:
+        if not _is_likelihood(c):
+            return "f is no likelihood, and in so few dimensions a mixture suits more shapes"
         return _offer(learner._replace(least_step=_LONG_STEP), c, 2 / 3)
     return _offer(learner._replace(start=found.stage if found and _evenness(c, found) >= _NEAR else None), c, 1.0)
 

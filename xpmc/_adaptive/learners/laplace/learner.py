@@ -2,7 +2,7 @@
 
 import math
 
-from xpmc._backends import Array, Backend, compiled
+from xpmc._backends import Array, Backend, Static, compiled
 from xpmc._statistics.checks.verdict import Check
 from ...pilot.basins import Sites, sites_in
 from ...pilot.importance import WeightedSample, mass_share, sample_under
@@ -21,7 +21,7 @@ _PAYS = 0.2  # it sends every point through normal scores and a matrix product
 _FEWEST_STEPS = 3  # a peak that is nearly normal takes so many
 _TRACED_STEPS = 5  # and two more for each dimension, as a trace takes every step
 _EVEN, _UNEVEN = 0.8, 1 / 8  # shares of the points that carry the mass: where a fit is done, and where it has failed
-_MOST_ROUNDS, _GAIN = 5, 1.15  # of corrections, each of which must raise that share by this factor
+_MOST_ROUNDS, _GAIN = 4, 1.15  # of corrections, each of which must raise that share by this factor
 _LEAST_ROWS = 128  # a smaller round cannot correct a fit
 _NOISE_EDGE, _MOST_CHANGE = 2.3, 3.0  # a margin on Wigner's 2; and a bound on one round's change in a variance
 _EFFECTIVE_SHARE = 0.6  # of a round's points stay effective after tempering, so that the correction is steady
@@ -33,6 +33,8 @@ def least_evaluations(dimension: int) -> int:
 
 class LaplaceLearner(Learner):
     tag, kind, traceable = Ellipsoids.tag, "transform", False  # a trace cannot look for other modes
+    least_share: Static[float] = 0.0
+    """It declines unless this share of the points carry the sum before any correction."""
 
     def least_budget(self, dimension: int) -> int:
         return max(BRIEF_PILOT.least_budget(dimension), 2 * least_evaluations(dimension))
@@ -52,9 +54,12 @@ class LaplaceLearner(Learner):
         stage = _around(be, means, frames, mode.heights)
         if is_small and pilot.required:
             return Candidate(stage._replace(tails=LIGHT), pilot.baseline, _PAYS)
-        stage, trial = _corrected(pilot, stage, pilot.spare // 2)
+        trial = _trial(pilot, stage, 0)
         if pilot.traced:
             return Candidate(stage, trial, _PAYS)
+        if be.holds(trial.share() < self.least_share):
+            return "the terms are far from even under its fit"
+        stage, trial = _corrected(pilot, stage, trial, pilot.spare // 2)
         # If the fit fails even around this mode, others like it would not help.
         if not (doubt := not pilot.required and be.holds(mass_share(be, trial.observation) < _UNEVEN)):
             plain = survey.scouts or plain
@@ -62,7 +67,8 @@ class LaplaceLearner(Learner):
             affordable = (pilot.spare - pilot.size) // curvature_cost(dimension)
             if (places := material(modes)[: max(min(affordable, MOST_MODES), 0)]).any():
                 modes = modes.taken(be, places)
-                stage, trial = _corrected(pilot, _around(be, *curvatures_at(pilot, modes), modes.heights), 0, 1)
+                stage = _around(be, *curvatures_at(pilot, modes), modes.heights)
+                stage, trial = _corrected(pilot, stage, _trial(pilot, stage, pilot.evaluations), 0)
         checks = {"unsearched": Check(doubt & pilot.baseline.peaked_outputs())}
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(be, trial, stage))
 
@@ -94,18 +100,20 @@ def _with_masses(be: Backend, stage: Ellipsoids, logs: Array) -> Ellipsoids:
     return stage._replace(shares=shares / be.xp.sum(shares))
 
 
-def _corrected(pilot: Pilot, stage: Ellipsoids, reserve: int, turn: int = 0) -> tuple[Ellipsoids, Round]:
+def _trial(pilot: Pilot, stage: Ellipsoids, index: int) -> Round:
+    return pilot.round(pilot.other_net(index, pilot.size, purpose=6), stage)
+
+
+def _corrected(pilot: Pilot, stage: Ellipsoids, trial: Round, reserve: int) -> tuple[Ellipsoids, Round]:
     """With its trial. Corrections go on while they even out the weights, and leave `reserve` evaluations."""
     be, share = pilot.be, 0.0
-    for index in range(_MOST_ROUNDS):
-        trial = pilot.round(pilot.other_net(turn * _MOST_ROUNDS + index, pilot.size, purpose=6), stage)
-        if pilot.traced or index == _MOST_ROUNDS - 1 or pilot.spare - reserve < pilot.size:
-            break
+    for _ in range(_MOST_ROUNDS):
         before, share = share, float(mass_share(be, trial.observation))
         # The share is noisy, so a learner that has no rival goes on through a setback.
-        if share >= _EVEN or not (pilot.required or share > before * _GAIN):
+        if share >= _EVEN or not (pilot.required or share > before * _GAIN) or pilot.spare - reserve < pilot.size:
             break
         stage = _refitted(be, stage, sample_under(be, trial, stage))
+        trial = _trial(pilot, stage, pilot.evaluations)
     return stage, trial
 
 
