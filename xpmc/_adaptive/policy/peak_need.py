@@ -15,8 +15,9 @@ from .contest import Contest, Offer
 
 FEWEST_AXES = 4  # up to here, a map or a mixture can follow a peak of any shape
 _FEW_DIMENSIONS = 16  # past this, a mixture's rounds seldom close in on a narrow peak
-_FITS = {"laplace": 2 / 3, "transport": 1 / 4}
-"""A stage fits if this share of its trial's points carry the mass. A transport is wider than the mass by design."""
+_FITS = {"laplace": (2 / 3, 0.4), "transport": (1 / 4, 1 / 4)}
+"""A stage fits if this share of its trial's points carry the mass: in a few dimensions, and in many, where the later
+learners do less well. A transport is wider than the mass by design."""
 _EVEN_TERMS = 1 / 4  # the same share for the terms, which for a ratio are never all alike
 _LONG_STEP = 0.6  # a funnel lets the chains take longer ones, and a slanted curve does not
 _PROMISING = 0.06  # in a few dimensions, a first fit with a lower share is seldom mended, and a search needs the points
@@ -27,9 +28,13 @@ def _evenness(c: Contest, candidate: Candidate) -> float:
     return float(mass_share(c.pilot.be, candidate.trial.observation))
 
 
+def _fits(c: Contest, candidate: Candidate) -> bool:
+    least = _FITS.get(candidate.stage.tag)
+    return least is not None and _evenness(c, candidate) >= least[c.pilot.dimension > _FEW_DIMENSIONS]
+
+
 def _fitting(c: Contest) -> Candidate | None:
-    fits = (each for each in c.candidates if each.stage.tag in _FITS and _evenness(c, each) >= _FITS[each.stage.tag])
-    return next((each for each in fits if not c.is_doubted(each) and c.passes(each)), None)
+    return next((each for each in c.candidates if _fits(c, each) and not c.is_doubted(each) and c.passes(each)), None)
 
 
 def _is_likelihood(c: Contest) -> bool:
@@ -81,7 +86,7 @@ def offer_transport(learner: Learner, c: Contest) -> Offer | str:
     found = next((each for each in c.candidates if isinstance(each.stage, Ellipsoids)), None)
     if found is not None and found.stage.shares.shape[0] > 1:  # type: ignore[attr-defined]
         return "f has several modes"
-    if found is not None and _evenness(c, found) >= _FITS["laplace"] and not _has_even_terms(c, found.trial):
+    if found is not None and _fits(c, found) and not _has_even_terms(c, found.trial):
         return "the laplace fits the mass, and what is left is a tail of f"
     if c.pilot.dimension <= _FEW_DIMENSIONS:
         if not _is_likelihood(c):

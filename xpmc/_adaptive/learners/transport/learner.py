@@ -8,7 +8,7 @@ from xpmc._backends import Array, Backend, Static
 from xpmc._backends.select import host_of
 from xpmc._designs.base import floor_power_of_two
 from xpmc._statistics.checks.verdict import Check
-from ...pilot.importance import mass_share, sample_under
+from ...pilot.importance import mass_share
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
 from ...pilot.stages import Weighted
@@ -27,6 +27,7 @@ _LEAST_ROWS, _ROWS_EACH, _MOST_ROWS = 128, 32, 2048  # particles: in all, and wa
 _EFFECTIVE_SHARE = 0.5  # of the particles stay effective at the next temperature
 _POOLED_STATES = 4  # a fit on the way reads so many recent states of each chain
 _RECHOOSING = 4  # the leading coordinates are chosen afresh at every so many temperatures, as that takes many fits
+_WITNESSES = 2  # states of each chain that go to the audit
 _POOR = 1 / 8  # of a trial's points carry the mass, at least, under a map that fits
 _ROUND_WORTH, _POOLED_ROUNDS = 1.2, 4  # at the mass: fresh draws that a round's moves are worth, and rounds in a fit
 _USUAL_ROUNDS, _MOST_ROUNDS = 12, 24  # the neck of a centred hierarchy takes about a dozen
@@ -62,16 +63,17 @@ class TransportLearner(Learner):
         found = _tempered(chains, min(max(round(each / rows), _LEAST_MOVES), _MOST_MOVES), self.least_step)
         if isinstance(found, str):
             return found
-        stage = _refined(chains, *found).stage.bound(pilot.be)
+        pool, weights, fit = _refined(chains, *found)
+        witnesses, stage = chains.resampled(pool, weights, _WITNESSES * chains.rows), fit.stage.bound(pilot.be)
         trial = pilot.round(pilot.net(1), stage)
         # Where the map fits badly the chains mix badly too, so the particles may have lost mass that no sample shows.
         is_poor = chains.length < 1 or pilot.be.holds(mass_share(pilot.be, trial.observation) < _POOR)
         checks = {"poor_fit": Check(is_poor & pilot.baseline.peaked_outputs())} if is_poor else None
-        return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(pilot.be, trial, stage))
+        return Candidate(stage, trial, pilot.pays(_PAYS), checks, chains.as_sample(witnesses, trial))
 
 
 def _moves_left(chains: Chains) -> int:
-    return (chains.pilot.spare - chains.pilot.size) // chains.rows
+    return (chains.pilot.spare - chains.pilot.size) // chains.rows - _WITNESSES
 
 
 def _next_step(be: Backend, pool: Particles, power: float) -> tuple[float, Array]:
@@ -103,7 +105,7 @@ def _tempered(chains: Chains, moves: int, least_step: float) -> tuple[Particles,
     return pool, fit
 
 
-def _refined(chains: Chains, pool: Particles, fit: Fit) -> Fit:
+def _refined(chains: Chains, pool: Particles, fit: Fit) -> tuple[Particles, Array, Fit]:
     """Each round's map reaches a little further into any neck. They end when the particles stop going further."""
     rounds, still, reach = [(pool, chains.unfavoured(pool))], 0, np.full((2, len(pool.z)), -math.inf)
     moves = min(max(_moves_left(chains) // _USUAL_ROUNDS, _LEAST_MOVES), _MOST_MOVES)
@@ -121,4 +123,4 @@ def _refined(chains: Chains, pool: Particles, fit: Fit) -> Fit:
         states = chains.moved(chains.resampled(pool, weights), fit.stage, 1.0, most, _ROUND_WORTH)
         new = pooled(states[:: -math.ceil(len(states) / _POOLED_STATES)], chains.rows)
         rounds = [*rounds[-min(index // 2 + 1, _POOLED_ROUNDS - 1) :], (new, chains.unfavoured(new))]
-    return fit
+    return pool, weights, fit

@@ -12,8 +12,11 @@ import numpy as np
 
 from xpmc._backends import Array, Backend
 from ...pilot.basins import look_at
+from ...pilot.importance import WeightedSample, sample_at
 from ...pilot.observer import Pilot
-from ...pilot.stages import Weighted
+from ...pilot.rounds import Round
+from ...pilot.stages import Points, Weighted
+from ...pilot.weights import log_sum_exp
 from .fitting import quantiles_of
 from .triangular_map import TriangularMap, through_knots
 
@@ -106,9 +109,20 @@ class Chains:
         weights = weights * np.exp(self.umbrella.logs(self.be, z))
         return weights / weights.sum()
 
-    def resampled(self, particles: Particles, weights: Array) -> Particles:
-        levels = (np.arange(self.rows) + self._uniform(1)) / self.rows
+    def resampled(self, particles: Particles, weights: Array, rows: int | None = None) -> Particles:
+        levels = (np.arange(rows := rows or self.rows) + self._uniform(1)) / rows
         return particles.taken(np.searchsorted(np.cumsum(weights)[:-1], levels * (1 - 1e-12), "right"))
+
+    def as_sample(self, particles: Particles, trial: Round) -> WeightedSample:
+        """For the audit. Chains linger just where a map sends too few points, which its own draws cannot show.
+
+        Their density is that of the mass under the umbrella, with the total that the `trial` found.
+        """
+        own, z, logs = self.pilot.be, particles.z, trial.observation.log_mass()
+        total, shares = float(log_sum_exp(own, logs, 0)) - math.log(len(logs)), self.unfavoured(particles)
+        log_f = particles.log_start + particles.log_ratio + np.sum(z * z, axis=0) / 2
+        log_weight = total + np.log(shares / shares.mean()) - log_f
+        return sample_at(self.pilot, Points(z.astype(own.dtype), "normal", log_weight=log_weight.astype(own.dtype)))
 
     def moved(self, now: Particles, stage: TriangularMap, power: float, most: int, wanted: float) -> list[Particles]:
         """The states after each of at `most` so many moves, which end once they are worth `wanted` fresh draws."""
