@@ -27,6 +27,7 @@ _LEAST_ROWS, _ROWS_EACH, _MOST_ROWS = 128, 32, 2048  # particles: in all, and wa
 _EFFECTIVE_SHARE = 0.5  # of the particles stay effective at the next temperature
 _POOLED_STATES = 4  # a fit on the way reads so many recent states of each chain
 _RECHOOSING = 4  # the leading coordinates are chosen afresh at every so many temperatures, as that takes many fits
+_TOP, _RISE = 0.03, 0.3  # by chance, this quantile of the log density seldom rises by so much times √d
 _WITNESSES = 2  # states of each chain that go to the audit
 _POOR = 1 / 8  # of a trial's points carry the mass, at least, under a map that fits
 _ROUND_WORTH, _POOLED_ROUNDS = 1.2, 4  # at the mass: fresh draws that a round's moves are worth, and rounds in a fit
@@ -63,11 +64,11 @@ class TransportLearner(Learner):
         found = _tempered(chains, min(max(round(each / rows), _LEAST_MOVES), _MOST_MOVES), self.least_step)
         if isinstance(found, str):
             return found
-        pool, weights, fit = _refined(chains, *found)
+        pool, weights, fit, is_drifting = _refined(chains, *found)
         witnesses, stage = chains.resampled(pool, weights, _WITNESSES * chains.rows), fit.stage.bound(pilot.be)
         trial = pilot.round(pilot.net(1), stage)
         # Where the map fits badly the chains mix badly too, so the particles may have lost mass that no sample shows.
-        is_poor = chains.length < 1 or pilot.be.holds(mass_share(pilot.be, trial.observation) < _POOR)
+        is_poor = is_drifting or chains.length < 1 or pilot.be.holds(mass_share(pilot.be, trial.observation) < _POOR)
         checks = {"poor_fit": Check(is_poor & pilot.baseline.peaked_outputs())} if is_poor else None
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, chains.as_sample(witnesses, trial))
 
@@ -105,8 +106,12 @@ def _tempered(chains: Chains, moves: int, least_step: float) -> tuple[Particles,
     return pool, fit
 
 
-def _refined(chains: Chains, pool: Particles, fit: Fit) -> tuple[Particles, Array, Fit]:
-    """Each round's map reaches a little further into any neck. They end when the particles stop going further."""
+def _refined(chains: Chains, pool: Particles, fit: Fit) -> tuple[Particles, Array, Fit, bool]:
+    """Each round's map reaches a little further into any neck. They end when the particles stop going further.
+
+    Gives the last particles, their weights and their fit; and whether they were still on their way when it had to end.
+    """
+    tops: list[float] = []
     rounds, still, reach = [(pool, chains.unfavoured(pool))], 0, np.full((2, len(pool.z)), -math.inf)
     moves = min(max(_moves_left(chains) // _USUAL_ROUNDS, _LEAST_MOVES), _MOST_MOVES)
     for index in range(_MOST_ROUNDS):
@@ -122,5 +127,9 @@ def _refined(chains: Chains, pool: Particles, fit: Fit) -> tuple[Particles, Arra
         most = min(moves, _moves_left(chains))
         states = chains.moved(chains.resampled(pool, weights), fit.stage, 1.0, most, _ROUND_WORTH)
         new = pooled(states[:: -math.ceil(len(states) / _POOLED_STATES)], chains.rows)
+        tops.append(np.quantile(new.log_start + new.log_ratio, 1 - _TOP))
         rounds = [*rounds[-min(index // 2 + 1, _POOLED_ROUNDS - 1) :], (new, chains.unfavoured(new))]
-    return pool, weights, fit
+    # The density is highest in a neck, so it goes on rising while the particles are still entering one.
+    half = len(tops) // 2
+    rise = np.polyfit(np.linspace(0, 1, len(tops) - half // 2), tops[half // 2 :], 1)[0] if half > 1 else math.inf
+    return pool, weights, fit, still < _PATIENCE and rise > _RISE * math.sqrt(len(pool.z))
