@@ -3,7 +3,7 @@
 from xpmc._backends import Array, Backend
 
 
-def beyond_chance(be: Backend, logs: Array, root: Array) -> Array:
+def _beyond_chance(be: Backend, logs: Array, root: Array) -> Array:
     """From 0 to 1, how far to trust the eigenvalues of a sample's covariance, given as `logs` of a common variance.
 
     From n points in d dimensions they spread by the factors (1 ± `root`)², where that is √(d/n) (Marchenko and Pastur).
@@ -18,7 +18,7 @@ def denoised(be: Backend, values: Array, counts: Array) -> tuple[Array, Array]:
     xp, root = be.xp, be.xp.sqrt(values.shape[1] / counts)
     # The median lies below the mean by about a third of d/n.
     center = median_of_rising(be, values) / be.clip(1 - root * root / 3, 0.3, 1.0)
-    trusted = beyond_chance(be, xp.log(values / center), root)
+    trusted = _beyond_chance(be, xp.log(values / center), root)
     noise = 1 - trusted
     bulk = (be.dot(noise, values)[:, None] + be.eps * center) / (xp.sum(noise, axis=1, keepdims=True) + be.eps)
     return xp.exp(trusted * xp.log(values) + noise * xp.log(bulk)), xp.sum(trusted, axis=1)

@@ -106,6 +106,11 @@ def rescaled(be: Backend, terms: Array, exponent: Array | None, wanted: Array | 
     return be.ldexp(terms, be.asarray(gap)[..., None])
 
 
+def orthogonal(be: Backend, axes: Array) -> Array:
+    """Matrices that were so in a narrower float type, made so in this one."""
+    return 1.5 * axes - 0.5 * be.matmul(axes, be.matmul(be.xp.matrix_transpose(axes), axes))
+
+
 def is_transform(stage: object) -> TypeGuard[Transform]:
     return hasattr(stage, "apply")
 

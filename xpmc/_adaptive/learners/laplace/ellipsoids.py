@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 from xpmc._backends import Array, Backend, Static
 from xpmc._distributions.spaces import Space
 from ...pilot.radial import HEAVY, stretched, unstretched
-from ...pilot.stages import Stage, Weight
+from ...pilot.stages import Stage, Weight, orthogonal
 from ...pilot.weights import in_chunks, log_sum_exp, picked
 
 _WIDEST = 2.0  # times the distribution's own spread; where f is that flat, its curvature says nothing
@@ -45,8 +45,7 @@ class Ellipsoids(Stage):
         # In a wider float type, the axes and shares would be off by the narrower one's round-off.
         own, xp = super().bound(be), be.xp
         assert own is not None
-        axes = 1.5 * own.axes - 0.5 * be.matmul(own.axes, be.matmul(xp.matrix_transpose(own.axes), own.axes))
-        return own._replace(axes=axes, shares=own.shares / xp.sum(own.shares))
+        return own._replace(axes=orthogonal(be, own.axes), shares=own.shares / xp.sum(own.shares))
 
     def coarsening(self, be: Backend) -> Array:
         spreads = be.xp.sqrt(be.dot(self.frames, self.frames))

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 from xpmc._backends import Array, Backend, fusable
 from xpmc._distributions.spaces import Space
-from ...pilot.stages import Stage, Weight
+from ...pilot.stages import Stage, Weight, orthogonal
 from ...pilot.weights import in_chunks, log_sum_exp, picked
 
 
@@ -36,8 +36,7 @@ class NormalMixture(Stage):
         # In a wider float type, the axes and shares would be off by the narrower one's round-off.
         own, xp = super().bound(be), be.xp
         assert own is not None
-        axes = 1.5 * own.axes - 0.5 * be.matmul(own.axes, be.matmul(xp.matrix_transpose(own.axes), own.axes))
-        return own._replace(axes=axes, shares=own.shares / xp.sum(own.shares))
+        return own._replace(axes=orthogonal(be, own.axes), shares=own.shares / xp.sum(own.shares))
 
     def coarsening(self, be: Backend) -> Array:
         xp = be.xp

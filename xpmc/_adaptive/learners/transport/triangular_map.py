@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 from xpmc._backends import Array, Backend
 from xpmc._distributions.spaces import Space
 from ...pilot.radial import LIGHT, stretched, unstretched
-from ...pilot.stages import Stage, Weight
+from ...pilot.stages import Stage, Weight, orthogonal
 from ...pilot.weights import in_chunks
 
 KNOTS = (
@@ -84,10 +84,9 @@ class TriangularMap(Stage):
     """Along those axes."""
 
     def bound(self, be: Backend) -> Self:
-        # In a wider float type, the axes would be off by the narrower one's round-off.
         own = super().bound(be)
         assert own is not None
-        return own._replace(axes=1.5 * own.axes - 0.5 * be.matmul(own.axes, be.matmul(own.axes.T, own.axes)))
+        return own._replace(axes=orthogonal(be, own.axes))
 
     def coarsening(self, be: Backend) -> Array:
         means, scales, _ = self._given(be, self.bends[:, 1:2], slice(self.bends.shape[0], None))
