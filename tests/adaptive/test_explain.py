@@ -148,7 +148,7 @@ def test_under_a_trace_it_says_what_is_known_and_afterwards_what_was_kept():
     jax, inside = pytest.importorskip("jax"), []
     est = jax.jit(lambda key: inside.append((est := WAVE(rng=key)).explain()) or est)(jax.random.key(0))
     outcomes = {row.stage: row.outcome for row in inside[0].decisions}
-    assert outcomes == dict.fromkeys(LEARNER, "on trial") | dict.fromkeys(("tensor", "shift", "mixture"), "not tried")
+    assert outcomes == dict.fromkeys(LEARNER, "not tried") | dict.fromkeys(("map", "rotation", "ridge"), "on trial")
     assert "trace" in inside[0].summary
     assert kept(est) == est.stages == ("ridge",)
     assert decision(est, "map").outcome == "lost"
