@@ -3,11 +3,11 @@
 from typing import ClassVar, Self
 
 from xpmc._backends import Array, Backend
-from xpmc._distributions.spaces import Space, inside_unit
+from xpmc._distributions.spaces import Space
 from ...pilot.importance import WeightedSample
 from ...pilot.observer import Pilot
 from ...pilot.stages import Stage, Weight
-from ...pilot.weights import log_sum_exp
+from ...pilot.weights import log_sum_exp, picked
 from .gaps import sample_gaps
 
 
@@ -40,12 +40,8 @@ class ShiftedNormals(Stage):
         return sample_gaps(pilot, self)
 
     def apply(self, be: Backend, points: Array) -> tuple[Array, Array]:
-        """The first coordinate picks a component. Its place within that one's interval is uniform, and is reused."""
-        xp, ends = be.xp, be.xp.cumulative_sum(self.shares)
-        u = be.special("ndtr", points[0, :]) * (ends[-1] * (1 - be.eps))
-        own = be.search(ends, u)
-        within = (u - be.lookup(ends - self.shares, own)) / be.lookup(self.shares, own)
-        images = xp.concat([be.special("ndtri", inside_unit(be, within))[None, :], points[1:, :]], axis=0)
+        xp = be.xp
+        own, images = picked(be, points, xp.cumulative_sum(self.shares), self.shares)
         images *= xp.take(self.scales.T, own, axis=1)
         images += xp.take(self.means.T, own, axis=1)
         return images, self.log_weight_at(be, images)

@@ -77,7 +77,7 @@ class Chains:
 
     def __init__(self, pilot: Pilot, be: Backend, start: Weighted | None, rows: int) -> None:
         self.pilot, self.be, self.start, self.rows = pilot, be, start, rows
-        self.length, self.accepted, self._draws = 1.0, 0.0, 0
+        self.length, self._draws = 1.0, 0
         self.umbrella = Umbrella([], np.zeros((0, len(_MARKS))))
 
     def _uniform(self, *shape: int) -> Array:
@@ -151,8 +151,8 @@ class Chains:
             now = Particles(*(np.where(takes, *pair) for pair in zip(new, now, strict=True)))
             x, logs = np.where(takes, tried, x), np.where(takes, others, logs)
             is_usual = (lengths == self.length) & (widths[0] == 1)
-            self.accepted = (np.sum(takes & is_usual) + _ACCEPTED) / (np.sum(is_usual) + 1)
+            accepted = (np.sum(takes & is_usual) + _ACCEPTED) / (np.sum(is_usual) + 1)
             worth += float(np.mean(takes * (1 - memory)))
-            self.length = min(max(self.length * math.exp(2 * (self.accepted - _ACCEPTED)), _SHORTEST), 1.0)
+            self.length = min(max(self.length * math.exp(2 * (accepted - _ACCEPTED)), _SHORTEST), 1.0)
             states.append(now)
         return states
