@@ -271,7 +271,6 @@ REFUSED = {
     "must be a dict with those names": lambda: xpmc.expect(never, Normal([0, 0]), proposal=TIED),
     "correlation ties these": lambda: xpmc.sensitivity(never, TIED),
     r"dist\['y'\] depends on other inputs": lambda: xpmc.sensitivity(never, INPUTS | {"y": never}),
-    "cannot give the index of a vector": lambda: xpmc.sensitivity(never, INPUTS, method="tensor"),
     r"'a': \(5, 2\)\}: it has no 'zz'; did you mean 'z'": lambda: xpmc.expect(lambda p: p["zz"], INPUTS),
     r"lambda p: g\(\*\*p\)": lambda: xpmc.expect(lambda z, k, a: z, INPUTS),
     r"add \[:, None\]": lambda: xpmc.expect(lambda p: p["z"] * p["a"], INPUTS),

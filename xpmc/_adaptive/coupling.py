@@ -53,8 +53,11 @@ def _differs(be: Backend, whole: Observation, places: Array, again: Observation)
     def moved(before: Array, after: Array, are_logs: bool) -> Array:
         if are_logs:  # whether a stand-in is read as −∞ depends on the other points
             before, after = (be.clip(part, FLOOR, math.inf) for part in (before, after))
+        before = before if whole.failed is None else xp.where(xp.isnan(before), after[:, :1], before)
         span = 1.0 if are_logs else xp.max(before, axis=1, keepdims=True) - xp.min(before, axis=1, keepdims=True)
         gaps = xp.abs(xp.take(before, places, axis=1) - after)
+        if whole.failed is not None:  # a crash need not repeat
+            gaps = xp.where(xp.take(whole.failed, places) + again.failed > 0, 0.0, gaps)
         return xp.any(gaps > _MATERIAL * span + _ROUNDING * xp.abs(after), axis=1)
 
     found = moved(whole.f, again.f, whole.log)

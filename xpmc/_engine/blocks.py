@@ -16,6 +16,7 @@ from xpmc._statistics.outliers import outliers_of
 from xpmc._statistics.summary import Grouping, Summary, safe_range, summarize
 from .evaluation.slices import PointQueue, Slice, evaluate_slice, join_values, joined, rows_of
 from .evaluation.terms import Terms, Values, accumulator_of, arrange, less_correction, with_stage_weights
+from .failure_rate import summarize_failures
 from .finishing import finish
 from .job import BLOCKS, Job
 from .keeping import kept_block
@@ -148,6 +149,7 @@ class BlockEvaluation:
     def _accumulator(self, job: Job, values: Values, block: Block) -> Accumulator:
         be, problem = job.backend, job.problem
         jacobian, log_weight, correction = self._adjustments(values.f.shape[0])
+        failures = problem.failures and summarize_failures(job, values, log_weight, jacobian, block.grouping)
         if log_weight is not None:
             values = with_stage_weights(be, values, log_weight, jacobian, problem.log)
         terms, bare = arrange(
@@ -181,7 +183,7 @@ class BlockEvaluation:
             summary = summary._replace(units=with_cov_between_groups(be, summary.units))
         weights = None if problem.proposal is None and not problem.normalized else self._summarize_weights(terms, block)
         accumulator = accumulator_of(be, terms, summary, weights, values.faults, place)
-        accumulator = accumulator._replace(binned=binned, outliers=outliers, kept=kept)
+        accumulator = accumulator._replace(binned=binned, outliers=outliers, kept=kept, failures=failures)
         mix = job.adapted.residual_mix if job.adapted and bare is not None and problem.ratio else None
         # Stages from another run may have been learned for other outputs.
         if mix is None or problem.log or mix.shape[0] != terms.columns.shape[0]:

@@ -34,6 +34,8 @@ def with_circumstances(
         keeps=bool(problem.keep),
         setback=setback_of(job.explanation, is_named),
         inputs=None if problem.f.names is None else problem.f.names.labelled(),
+        handles_failures=problem.failures is not None,
+        first_exception=None if problem.failures is None or traced else problem.failures.first_exception.value,
     )
     added = {}
     # A fit that is declined loses only accuracy, but a dropped search leaves the doubt that it was asked to lift.

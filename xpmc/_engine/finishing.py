@@ -15,6 +15,7 @@ from xpmc._statistics.intervals import ADAPTED_IN_SHORT_RUN
 from xpmc._statistics.readout import Estimand
 from xpmc._statistics.summary import ALL_ZERO, Summary, exponent_of
 from .evaluation.terms import given_coefficients, known_values, per_output
+from .failure_rate import with_failure_rate
 from .job import Job
 from .preliminaries.reach import judged_reach
 
@@ -101,4 +102,6 @@ def finish(job: Job, accumulator: Accumulator, steps: Any) -> Estimate:
     if reach is not None:
         judged = judged_reach(be, reach, estimate, rows, job.problem.log)
         estimate = estimate._replace(_checks={**estimate._checks, "unreached": judged})
-    return estimate if report is None else report.conclude(be, estimate, accumulator, estimand, rows, job.cov)
+    estimate = estimate if report is None else report.conclude(be, estimate, accumulator, estimand, rows, job.cov)
+    failures = accumulator.failures
+    return estimate if failures is None else with_failure_rate(job, estimate, failures, estimand, rows)

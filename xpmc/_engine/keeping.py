@@ -32,8 +32,8 @@ class KeptBlock(Record):
 
 
 def kept_block(job: Job, values: Values, terms: Terms, jacobian: Array | None, block: Block) -> KeptBlock:
-    """The weights are a ratio's denominator, and otherwise the terms of f."""
-    be, rows, is_ratio = job.backend, terms.columns.shape[-1], job.problem.ratio
+    """The weights are those of a condition or a likelihood, and otherwise the terms of f."""
+    be, rows, is_ratio = job.backend, terms.columns.shape[-1], job.problem.is_conditional
     is_shared = is_ratio and (values.given is None or math.prod(values.given.shape[1:]) == 1)
     count, column = 1 if is_shared else math.prod(terms.shape), -1 if is_ratio else 0
     weights = be.copy(terms.columns[:count, column, :])
@@ -83,6 +83,8 @@ class Kept(Record):
     estimand: Estimand
     """That of the run."""
     names: Names | None
+    are_of_integrand: Static[bool] = False
+    """Whether the run was a ratio only because it skipped failures, so that its weights still hold f."""
 
 
 def kept_of(job: Job, accumulator: Accumulator, unweighted: tuple[Evaluated, ...]) -> Kept:
@@ -109,7 +111,7 @@ def kept_of(job: Job, accumulator: Accumulator, unweighted: tuple[Evaluated, ...
     weights = by_group([be.ldexp(block.weights.T, block.shift - exponent) for block in blocks], []).T
     unseen = None
     if estimand.audit is not None:
-        own = slice(count), -1 if estimand.ratio else 0
+        own = slice(count), -1 if job.problem.is_conditional else 0
         masses, powers = unseen_masses(be, estimand.audit, accumulator.terms), exponent_of(be, accumulator.terms)
         unseen = be.ldexp(masses[own], powers[own] - exponent)
     if estimand.mantissa is not None and estimand.exponent is not None:
@@ -127,6 +129,7 @@ def kept_of(job: Job, accumulator: Accumulator, unweighted: tuple[Evaluated, ...
         is_line=job.point_set.dimension == 1,
         estimand=estimand,
         names=job.problem.f.names,
+        are_of_integrand=estimand.ratio and not job.problem.is_conditional,
     )
 
 

@@ -62,6 +62,7 @@ def look(job: Job, tolerance: Tolerance, accumulator: Accumulator, steps: Any, b
         excess, is_unsure = xp.where(unseen > excess, unseen, excess), unseen > 1
     doubts = any_failed(checks[name] for name in SAMPLING if name in checks)
     stop = is_hopeless(be, accumulator)
+    stop = stop | checks["always_failed"].failed if "always_failed" in checks else stop
     if before is None and is_net and not (job.adapted and job.adapted.has_weights):
         stop = stop | ~(xp.any(short | is_unsure) | doubts)
     if before is not None:

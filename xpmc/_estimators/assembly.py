@@ -20,6 +20,7 @@ from xpmc._distributions.domains.box import Box
 from xpmc._distributions.families.discrete import Counting
 from xpmc._distributions.parameters import was_refused
 from xpmc._engine.checkpoints.resuming import Checkpoint
+from xpmc._engine.evaluation.failures import OtherForm
 from xpmc._engine.evaluation.integrand import Integrand, NamedOutputs, needs_args
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.room import require_room, room_for
@@ -35,6 +36,7 @@ from xpmc._results.layout import Layout, flattened, layout_of
 from xpmc._statistics.checks.verdict import Check, announce
 from .bin_edges import read_bins
 from .delivery import Result
+from .failed_option import check_failures, read_failed
 from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
 
 SMALL_JOB = 2**20
@@ -93,6 +95,8 @@ def run(
         known=tuple(known for _, known in controls.pairs),
         args=args if isinstance(args, tuple) else (args,),
     )
+    if (failures := read_failed(options.get("failed"))) is not None:
+        problem = problem.with_failures(failures)
     settings = read_settings(options, controls, tolerance)
     if report is not None:
         _check_report(report.name, problem, settings)
@@ -166,7 +170,7 @@ def _can_run(be: Backend, problem: Problem) -> bool:
             compiler, problem = be.compiler(call_everything, _bound(be, problem))
             if compiler.probed is None:
                 call_everything(problem)
-    except NamedOutputs:
+    except (NamedOutputs, OtherForm):
         return True
     except Exception:
         return False
@@ -187,17 +191,26 @@ def seed_for(rng: Any, checkpoint: Checkpoint | None = None) -> Any:
 
 
 def _solve_on(be: Backend, problem: Problem, settings: Settings, execution: Execution) -> Estimate:
-    try:
-        return _solve_flat(be, problem, settings, execution)
-    except NamedOutputs as named:
-        layout = named.layout
-    return _solve_flat(be, problem.with_layout(layout), settings, execution)._replace(_layout=layout)
+    """The run starts again each time that a function shows a form of output that it must know beforehand."""
+    while True:
+        try:
+            estimate = _solve_flat(be, problem, settings, execution)
+        except NamedOutputs as named:
+            if problem.f.layout is not None:
+                raise
+            problem = problem.with_layout(named.layout)
+        except OtherForm as other:
+            problem = problem.with_form(other.name, other.form)
+        else:
+            return estimate if problem.f.layout is None else estimate._replace(_layout=problem.f.layout)
 
 
 def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Execution) -> Estimate:
     with be.scope():
         problem = _bound(be, problem)
         require_quantile_map(problem.source, settings.method)
+        if problem.failures is not None:
+            check_failures(problem, problem.failures)
         if settings.coefficients is not None:
             settings = replace(settings, coefficients=be.adopt(settings.coefficients))
         if settings.adapted is not None:

@@ -35,6 +35,7 @@ def integrate(
     dtype: Any = None,
     log: bool = False,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -82,6 +83,10 @@ def integrate(
         `f` returns the log of the integrand, and −∞ for 0. The result is then the log of the integral, with its error.
     vectorized : bool, default True
         If False, functions are called on one point at a time.
+    failed : "skip" or float, optional
+        What a NaN from `f` means, or an exception with ``vectorized=False``. "skip" estimates given that the model ran,
+        so an integral is the volume times the mean of `f` where it ran. A number takes the place of the value.
+        ``diagnostics.failed`` is the probability of a failure. By default, one NaN makes the result NaN.
     cov, trace : bool
         Keep the covariance between outputs, and the running estimate.
     keep : bool
@@ -147,6 +152,7 @@ def expect(
     dtype: Any = None,
     log: bool = False,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -183,7 +189,7 @@ def expect(
     ----------------
     bins, n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized
         As for `integrate`.
-    cov, trace, keep, block_size, workers, checkpoint, progress
+    failed, cov, trace, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -226,6 +232,7 @@ def probability(
     dtype: Any = None,
     log: bool = False,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -262,7 +269,7 @@ def probability(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized, cov
         As for `integrate`.
-    trace, keep, block_size, workers, checkpoint, progress
+    failed, trace, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -300,6 +307,7 @@ def series(
     dtype: Any = None,
     log: bool = False,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -327,7 +335,7 @@ def series(
     ----------------
     n, rtol, atol, level, method, controls, args, rng, backend, device, dtype, log, vectorized, cov, trace
         As for `integrate`.
-    keep, block_size, workers, checkpoint, progress
+    failed, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     Examples

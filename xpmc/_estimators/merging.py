@@ -86,6 +86,13 @@ def _pooled(be: Backend, runs: Sequence[Estimate], sources: tuple[Any, ...]) -> 
         nonfinite=sum(run.diagnostics.nonfinite for run in runs),
         variance_ratio=average(lambda run: run.diagnostics.variance_ratio),
     )
+    if any(run.diagnostics.failed is not None for run in runs):  # a run with no `failed=` is NaN unless it had none
+
+        def figure(name: str) -> Callable[[Any], Array]:
+            return lambda run: run.diagnostics._failure_figures().get(name, be.asarray(0.0))
+
+        failed, error = average(figure("failed")), in_quadrature(figure("failed_stderr"))
+        diagnostics = diagnostics._replace(failed=failed, failed_stderr=error)
     parts = None
     if all(run._part_errors is not None for run in runs):
         real = in_quadrature(lambda run: xp.real(run._part_errors))

@@ -72,6 +72,8 @@ def _hint(name: str, accepted: Collection[str]) -> str:
         return "; given is a condition on a distribution, so only expect, probability, quantile and shortfall take it"
     if name == "keep":
         return "; only integrate, expect, probability and series keep their points, which then give quantiles too"
+    if name == "failed":
+        return "; replace the NaN inside your function, and for multilevel do so before the levels are subtracted"
     if name in _NOT_NEEDED:
         return f"; {_NOT_NEEDED[name]}"
     return _arguments.suggestion(_NAMES_ELSEWHERE.get(name, name), accepted) or "; pass parameters of f with args="

@@ -7,6 +7,7 @@ from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.custom import Unnormalized
 from xpmc._results.estimate import Estimate
 from .assembly import run
+from .failed_option import read_failed
 from .integrals import read_target
 from .options import with_hints
 from .probabilities import read_probabilities
@@ -32,6 +33,7 @@ def quantile(
     device: Any = None,
     dtype: Any = None,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     block_size: int | None = None,
@@ -62,7 +64,7 @@ def quantile(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, vectorized, cov, trace
         As for `integrate`.
-    block_size, workers, checkpoint, progress
+    failed, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -99,6 +101,7 @@ def shortfall(
     device: Any = None,
     dtype: Any = None,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     block_size: int | None = None,
@@ -133,7 +136,7 @@ def shortfall(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, vectorized, cov, trace
         As for `integrate`.
-    block_size, workers, checkpoint, progress
+    failed, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -151,5 +154,7 @@ def shortfall(
 def _estimate(name: str, options: dict[str, Any]) -> Estimate:
     f, given = options["f"], options["given"]
     dist = read_target("f", f, options["dist"])
-    report = read_probabilities(name, options["p"], given is not None or isinstance(dist, Posterior | Unnormalized))
+    is_conditional = given is not None or isinstance(dist, Posterior | Unnormalized)
+    skips = (failures := read_failed(options["failed"])) is not None and failures.skips
+    report = read_probabilities(name, options["p"], is_conditional or skips)
     return run("f", f, dist, options, given, report=report).delivered()

@@ -1,7 +1,8 @@
 """Sobol indices, as ratios of means over pairs of points."""
 
-import itertools
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -28,10 +29,11 @@ from xpmc._engine.evaluation.integrand import Integrand
 from xpmc._results import formatting
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.explanation import Explanation
-from xpmc._results.layout import label
+from xpmc._results.pair_indices import PAIR_TITLES, PairIndices, index_table
 from xpmc._statistics.checks.verdict import Check, Checks, announce
-from xpmc._statistics.pick_freeze import evaluations_per_pair, pick_freeze
+from xpmc._statistics.pick_freeze import evaluations_per_pair, index_terms, pick_freeze
 from .assembly import run, seed_for
+from .failed_option import read_failed
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
 
@@ -46,13 +48,21 @@ class Sensitivity(Record):
     ----------
     first, total : Estimate of shape ``(d, *out)``
         For each input, the share of f's variance that it explains alone; and with all its interactions.
+    pairs : Estimate of shape ``(d, d, *out)``, or None
+        With ``second_order=True``, the share that two inputs explain together, beyond what each does alone. It is
+        symmetric, with 0 on its diagonal. Two names or numbers pick a pair, as in ``pairs["load", "span"]``.
     names : tuple of str, or None
         Those of the d inputs, in order, if they were given as a dict. Constants are not among them.
     """
 
     first: Estimate
     total: Estimate
+    pairs: Estimate | None = None
     names: Static[tuple[str, ...] | None] = None
+
+    @property
+    def _parts(self) -> list[Estimate]:
+        return [part for part in (self.first, self.total, self.pairs) if part is not None]
 
     @property
     def n(self) -> Any:
@@ -62,11 +72,11 @@ class Sensitivity(Record):
     @property
     def reliable(self) -> Array:
         with backend_of(self.first).scope():
-            return self.first.reliable & self.total.reliable
+            return functools.reduce(operator.and_, (part.reliable for part in self._parts))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*self.first.warnings, *self.total.warnings)))
+        return tuple(dict.fromkeys(text for part in self._parts for text in part.warnings))
 
     def explain(self) -> Explanation:
         """As `Estimate.explain`, for the attempt to interpolate f."""
@@ -75,32 +85,32 @@ class Sensitivity(Record):
     def __getitem__(self, output: Any) -> "Sensitivity":
         """The indices of one of f's outputs, by its name or its index."""
         index = output if isinstance(output, str) else (slice(None), *np.index_exp[output])
-        return self._replace(first=self.first[index], total=self.total[index])
+        pairs = self.pairs._of_output(output) if isinstance(self.pairs, PairIndices) else None
+        return self._replace(first=self.first[index], total=self.total[index], pairs=pairs)
 
-    def _rows(self) -> list[list[str]]:
-        both = [(on_host(part._flat.value), on_host(part._flat.stderr)) for part in (self.first, self.total)]
-        (inputs, *out), rows = both[0][0].shape, [["output", "input", "first order", "total"]]
-        for output, i in itertools.product(np.ndindex(*out), range(inputs)):
-            figures = (formatting.plus_minus(value[i][output], float(error[i][output])) for value, error in both)
-            rows.append([label(self.first._layout, output), self.names[i] if self.names else f"[{i}]", *figures])
-        return rows if out else [row[1:] for row in rows]
-
-    def _note(self) -> str:
-        return f"({self.first._method_text()}, n={self.first._count_text()}{', unreliable' if self.warnings else ''})"
+    def _tables(self) -> list[list[list[str]]]:
+        tables = [index_table(["input", "first order", "total"], [self.first, self.total], self.names, 1)]
+        return tables if self.pairs is None else [*tables, index_table(PAIR_TITLES, [self.pairs], self.names, 2)]
 
     def __repr__(self) -> str:
-        if not hasattr(self.first._flat.value, "dtype") or self.first._is_traced():
-            return f"Sensitivity(first={self.first!r}, total={self.total!r})"
-        return f"{formatting.text_table(self._rows())}\n{self._note()}"
+        if not hasattr(self.first._flat.value, "dtype") or self.first._is_traced() or self.first._batch_axes:
+            pairs = "" if self.pairs is None else f", pairs={self.pairs!r}"
+            return f"Sensitivity(first={self.first!r}, total={self.total!r}{pairs})"
+        return "\n\n".join(map(formatting.text_table, self._tables())) + f"\n{self.first._note(not self.warnings)}"
 
-    def _repr_html_(self) -> str:
-        return formatting.html_table([*self._rows(), ["", self._note()]], header=True)
+    def _repr_html_(self) -> str | None:
+        if self.first._batch_axes:  # a table would take the runs of a batch for inputs
+            return None
+        tables = self._tables()
+        tables[-1].append(["", self.first._note(not self.warnings)])
+        return "".join(formatting.html_table(rows, header=True) for rows in tables)
 
 
 class _PickFreeze(Integrand):
     """The user's f, as a function of two of its points side by side."""
 
     point_shape: Static[tuple[int, ...]]
+    second_order: Static[bool]
     has_denominator: ClassVar[bool] = True
 
     def names_in(self, target: Any) -> Names | None:
@@ -116,7 +126,10 @@ class _PickFreeze(Integrand):
             return be.copy(values)  # f may hand back the same buffer each time
 
         half, owners = x.shape[1] // 2, self.names.owners() if self.names else None
-        return pick_freeze(be, f, x[:, :half], x[:, half:], may_be_flat=True, owners=owners)
+        return pick_freeze(be, f, x[:, :half], x[:, half:], owners)
+
+    def ratio_terms(self, be: Backend, runs: Array) -> Array:
+        return index_terms(be, runs, self.second_order, may_be_flat=True)
 
 
 @with_hints
@@ -124,6 +137,7 @@ def sensitivity(
     f: Callable[..., Any],
     dist: Any,
     *,
+    second_order: bool = False,
     n: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -135,6 +149,7 @@ def sensitivity(
     device: Any = None,
     dtype: Any = None,
     vectorized: bool = True,
+    failed: float | None = None,
     cov: bool = False,
     trace: bool = False,
     block_size: int | None = None,
@@ -155,6 +170,10 @@ def sensitivity(
     dist : distribution, or a list or dict of them
         Its coordinates are the inputs, and must be independent. Each entry of a dict is one input, so a vector or a
         `Joint` there is a group, whose members may depend on each other.
+    second_order : bool
+        Also give `pairs`, the index of each pair's interaction. It costs no further evaluations.
+    failed : float, optional
+        The number that takes the place of a NaN from `f`, or of an exception with ``vectorized=False``.
 
     Returns
     -------
@@ -180,12 +199,21 @@ def sensitivity(
     >>> indices = xpmc.sensitivity(lambda p: p["wind"].sum(axis=1) + p["snow"], inputs, rng=0)
     >>> print(indices.names, indices.first.value.round(2))
     ('wind', 'snow') [0.75 0.25]
+    >>> indices = xpmc.sensitivity(lambda p: p["snow"] * (1 + p["wind"][:, 0]), inputs, second_order=True, rng=0)
+    >>> print(f"{indices.pairs['wind', 'snow'].value:.2f}")
+    0.50
     """
     options = dict(locals())
     dist, f = _independent(read_target("f", f, dist)), _arguments.function("f", f)
     names = None if dist._names is None else tuple(dist._names.keys)
     inputs = math.prod(dist.shape) if names is None else len(names)
-    # An interpolant gives the indices of single coordinates alone.
+    if _arguments.flag("second_order", second_order) and inputs < 2:
+        raise ValueError("second_order=True needs at least two inputs; a vector in a dict counts as one")
+    if (failures := read_failed(failed)) is not None and failures.skips:
+        raise ValueError(
+            "failed='skip' cannot be used with sensitivity, as the inputs are no longer independent given that the "
+            "model ran. Give a number to take the place of the value"
+        )
     has_groups = dist._names is not None and (dist._names.has_functions or inputs < dist.shape[0])
     each, is_sequential = evaluations_per_pair(inputs), read_tolerance(options) is not None
     budget = _arguments.whole_number("n", (DEFAULT_CAP if is_sequential else DEFAULT_N) if n is None else n)
@@ -196,16 +224,16 @@ def sensitivity(
     stored = None if checkpoint is None else Checkpoint(checkpoint)
     options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
     fit = _Fit()
-    if has_groups and name == "tensor":
-        raise ValueError("method='tensor' cannot give the index of a vector or a Joint in a dict; leave method out")
-    if has_groups and name == "auto":
+    # An earlier release gave groups no interpolant, so a run that it began must go on without one.
+    if has_groups and name == "auto" and stored and stored.contents and stored.stored_stages() is None:
         options["method"] = None
     elif name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
         with claimed(stored):
-            fit = _resumed(stored, inputs) or _fitted(f, dist, options, share, name == "tensor")
+            fit = _resumed(stored, math.prod(dist.shape)) or _fitted(f, dist, options, share, name == "tensor")
         options["method"] = fit.adapted
-    pairs = _PickFreeze(name="f", function=f, takes_args=True, vectorized=vectorized, point_shape=dist.shape)
+    settings = {"vectorized": vectorized, "point_shape": dist.shape, "second_order": second_order}
+    pairs = _PickFreeze(name="f", function=f, takes_args=True, **settings)
     result = run("f", pairs, Joint._side_by_side_of([dist, dist]), options | {"n": (budget - fit.evaluations) // each})
     if rng is None and result.estimate._is_traced():
         raise ValueError(TRACED_WITHOUT_SEED)
@@ -220,8 +248,10 @@ def sensitivity(
         _checks=estimate._checks | (fit.checks or {}),
         _seconds=Stopwatch(estimate._seconds.seconds + fit.seconds),
     )
-    layout, both = estimate._layout, result._replace(estimate=estimate).placed()._flat
-    indices = Sensitivity(first=both[0]._replace(_layout=layout), total=both[1]._replace(_layout=layout), names=names)
+    layout, every = estimate._layout, result._replace(estimate=estimate).placed()._flat
+    indices = Sensitivity(first=every[0]._replace(_layout=layout), total=every[1]._replace(_layout=layout), names=names)
+    if second_order:
+        indices = indices._replace(pairs=PairIndices._of(every[2:]._replace(_layout=layout), names))
     announce(() if estimate._is_traced() or bool(estimate.reliable) else indices.warnings)
     return indices
 
@@ -262,16 +292,16 @@ class _Fit(NamedTuple):
     explanation: Explanation | None = None
 
 
-def _resumed(checkpoint: Checkpoint | None, inputs: int) -> _Fit | None:
+def _resumed(checkpoint: Checkpoint | None, coordinates: int) -> _Fit | None:
     adapted = None if checkpoint is None else checkpoint.stored_stages()
-    if not (adapted and adapted.dimension == 2 * inputs):
+    if not (adapted and adapted.dimension == 2 * coordinates):
         return None
     why = Explanation("Any interpolant was read from the checkpoint.", (), {"fit": int(adapted.evaluations)})
     return _Fit(adapted, why.spent["fit"], explanation=why)
 
 
 def _fitted(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> _Fit:
-    if (inputs := math.prod(dist.shape)) != dist._dimension or budget < _LEAST_INTERPOLATED:
+    if (coordinates := math.prod(dist.shape)) != dist._dimension or budget < _LEAST_INTERPOLATED:
         return _Fit()
     own = dict.fromkeys(("rtol", "atol", "checkpoint")) | {"cov": False, "trace": False}
     found = run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
@@ -281,6 +311,7 @@ def _fitted(f: Any, dist: Distribution, options: dict[str, Any], budget: int, re
         return _Fit(None, found.n, found._seconds.seconds, coupled, found._explanation.value)
     trains = () if found.learned is None else found.learned.stages
     with (be := backend_of(trains)).scope():
-        stages = tuple(VarianceParts.of(be, train) for train in trains)
-    adapted = AdaptedState(dimension=2 * inputs, stages=stages, evaluations=np.asarray(float(found.n)))
+        owners = None if dist._names is None or len(dist._names.keys) == coordinates else tuple(dist._names.owners())
+        stages = tuple(VarianceParts.of(be, train, owners, options["second_order"]) for train in trains)
+    adapted = AdaptedState(dimension=2 * coordinates, stages=stages, evaluations=np.asarray(float(found.n)))
     return _Fit(adapted, found.n, found._seconds.seconds, coupled, found._explanation.value)

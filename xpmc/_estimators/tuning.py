@@ -69,6 +69,7 @@ def tune_proposal(
     dtype: Any = None,
     log: bool = False,
     vectorized: bool = True,
+    failed: float | str | None = None,
     cov: bool = False,
     trace: bool = False,
     block_size: int | None = None,
@@ -102,7 +103,7 @@ def tune_proposal(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized, cov
         As for `integrate`.
-    trace, block_size, workers, checkpoint, progress
+    failed, trace, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     Examples

@@ -194,7 +194,7 @@ def _joined(be: Backend, left: Any, right: Any, errors: Sequence[Array]) -> Any:
         return functools.reduce(pick, both)
 
     return without_one_run(left)._replace(
-        diagnostics=left.diagnostics._replace(
+        diagnostics=left.diagnostics._with_failures_of(right.diagnostics)._replace(
             tail_index=worse("tail_index", xp.maximum),
             ess=worse("ess", xp.minimum),
             weight_cv=worse("weight_cv", xp.maximum),

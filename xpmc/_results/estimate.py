@@ -390,10 +390,23 @@ class Estimate(Formulas, Record):
         counts = np.asarray(self._fixed_n or backend_of(self.n).to_host(self.n))
         return f"{counts.max():,.0f}" if counts.min() == counts.max() else f"up to {counts.max():,.0f}"
 
+    def _failures_text(self) -> str:
+        """Empty unless the model failed. For a batch of runs, it gives the largest probability."""
+        if (failed := self._flat.diagnostics.failed) is None:
+            return ""
+        percents = 100 * np.asarray(backend_of(failed).to_host(failed))
+        most = f"{percents.max():.{2 if percents.max() < 10 else 3}g}%"
+        return "" if not percents.max() > 0 else most if percents.min() == percents.max() else f"up to {most}"
+
+    def _note(self, is_reliable: bool) -> str:
+        failures = self._failures_text()
+        parts = self._method_text(), f"n={self._count_text()}", failures and f"{failures} failed"
+        return f"({', '.join(filter(None, parts))}{'' if is_reliable else ', unreliable'})"
+
     def __repr__(self) -> str:
         if not hasattr((flat := self._flat).value, "dtype") or self._is_traced():
             return f"Estimate(value={flat.value!r}, stderr={flat.stderr!r})"
-        note = f"({self._method_text()}, n={self._count_text()}{', unreliable' if self.warnings else ''})"
+        note = self._note(not self.warnings)
         if flat.value.ndim == 0:
             return f"{self._lines()[0][1]} {note}"
         return f"{formatting.text_table(self._lines())}\n{note}"
@@ -401,4 +414,5 @@ class Estimate(Formulas, Record):
     def _repr_html_(self) -> str:
         rows = [("value" if index == "[]" else index, text) for index, text in self._lines()]
         rows += [("method", f"{self._method_text()} on {self.backend}"), ("evaluations", self._count_text())]
+        rows += [("failed", failures)] if (failures := self._failures_text()) else []
         return formatting.html_table(rows + ([("warning", text) for text in self.warnings] or [("reliable", "yes")]))

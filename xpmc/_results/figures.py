@@ -1,6 +1,8 @@
 """The records of figures that an estimate holds besides its value."""
 
-from xpmc._backends import Array, Record
+from typing import Self
+
+from xpmc._backends import Array, Record, backend_of
 
 
 class Figures(Record):
@@ -26,6 +28,9 @@ class Diagnostics(Figures):
     variance_ratio : array shaped like the value
         The variance achieved over that of plain sampling from the same distribution or proposal,
         per evaluation. Below 1 is a gain.
+    failed, failed_stderr : array, or None
+        With ``failed=``, the probability that the model fails at a draw of the inputs, and its standard error. For a
+        formula of several estimates, each is the largest of theirs.
     """
 
     tail_index: Array
@@ -33,6 +38,17 @@ class Diagnostics(Figures):
     weight_cv: Array
     nonfinite: Array
     variance_ratio: Array
+    failed: Array = None
+    failed_stderr: Array = None
+
+    def _failure_figures(self) -> dict[str, Array]:
+        return {} if self.failed is None else {"failed": self.failed, "failed_stderr": self.failed_stderr}
+
+    def _with_failures_of(self, other: "Diagnostics") -> Self:
+        """With the larger figures of the two."""
+        own, theirs = self._failure_figures(), other._failure_figures()
+        larger = {name: backend_of(own, theirs).xp.maximum(own[name], theirs[name]) for name in own if theirs}
+        return self._replace(**(own | theirs | larger))
 
 
 class Trace(Figures):

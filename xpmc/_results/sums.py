@@ -91,6 +91,7 @@ def _over_runs(be: Backend, estimate: Any, axis: int) -> Any:
     base = first._replace(
         diagnostics=diagnostics._replace(
             **{name: xp.max(getattr(diagnostics, name), axis=axis) for name in _WORST_WHEN_LARGE},
+            **{name: xp.max(figure, axis=axis) for name, figure in diagnostics._failure_figures().items()},
             ess=xp.min(diagnostics.ess, axis=axis),
             nonfinite=total(diagnostics.nonfinite),
         ),

@@ -31,6 +31,8 @@ class Accumulator(Record):
     """For a checkpoint's witnesses, and for a pilot that comes after these blocks."""
     kept: tuple[Any, ...] | None = None
     """With `keep=True`, the evaluations of each block."""
+    failures: Summary | None = None
+    """With `failed=`, of the points at which the model failed."""
 
 
 @fusable
@@ -60,6 +62,7 @@ def merge_accumulators(be: Backend, a: Accumulator, b: Accumulator) -> Accumulat
         faults=None if a.faults is None else xp.maximum(a.faults, b.faults),
         outliers=merge_outliers(be, a.outliers, b.outliers),
         kept=a.kept and b.kept and a.kept + b.kept,
+        failures=both(a.failures, b.failures),
     )
 
 

@@ -160,8 +160,9 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
     if cov is not None:
         cov = scale.signed(scale.signed(with_variances(be, cov, variance)).T)
     if estimand.pivot is not None:
-        rounding = be.eps * xp.abs(estimand.pivot)
-        value, stderr, floor = value + estimand.pivot, stderr + rounding, floor + rounding
+        pivot = _Scale(be, estimand, None, None).ratio(estimand.pivot)  # times any volume
+        rounding = be.eps * xp.abs(pivot)
+        value, stderr, floor = value + pivot, stderr + rounding, floor + rounding
     exposure = None if found.contrast is None else _exposure(be, point_spread, found.contrast)
     beta = scores = None
     if found.beta is not None:

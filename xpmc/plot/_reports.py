@@ -19,6 +19,7 @@ from xpmc._estimators.quantiles import quantile
 from xpmc._estimators.sensitivity import Sensitivity
 from xpmc._results.estimate import Estimate
 from xpmc._results.layout import coordinates_of
+from xpmc._results.pair_indices import labelled_inputs
 from ._axes import as_typed, axes_for
 
 _MOST_PAIRED = 12
@@ -54,6 +55,8 @@ def _mark_warnings(ax: Any, x: Any, y: Any, failing: Any) -> None:
 def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: float = 0.95, ax: Any = None) -> Any:
     """The first-order and total indices from `xpmc.sensitivity`, with their intervals.
 
+    With ``second_order=True``, the largest pairs follow, up to as many as there are inputs.
+
     Parameters
     ----------
     result : Sensitivity
@@ -83,10 +86,22 @@ def indices(result: Sensitivity, *, names: Sequence[Any] | None = None, level: f
     for i, title in enumerate(("first order", "total")):
         ax.bar(x[i], value[i], 0.4, yerr=half[i], capsize=3, label=title)
     _mark_warnings(ax, x, value, failing)
-    ax.set_xticks(range(len(labels)), labels)
+    if result.pairs is not None:
+        labels += _draw_pairs(ax, result.pairs, labels, level)
+    ax.set_xticks(range(len(labels)), labels, **({} if result.pairs is None else {"rotation": 30, "ha": "right"}))
     ax.set(ylabel="share of the variance")
     ax.legend()
     return ax
+
+
+def _draw_pairs(ax: Any, pairs: Estimate, inputs: Sequence[str], level: float) -> list[str]:
+    """Bars to the right of those of the `inputs`. Gives their labels."""
+    (value, half, failing), labels = _with_errors("result", pairs, 2, level), labelled_inputs(inputs, 2)
+    largest = sorted(labels, key=lambda pair: -value[pair])[: len(inputs)]
+    x, chosen = len(inputs) + np.arange(len(largest)), tuple(np.transpose(largest))
+    ax.bar(x, value[chosen], 0.4, yerr=half[chosen], capsize=3, label="second order")
+    _mark_warnings(ax, x, value[chosen], failing[chosen])
+    return [labels[pair] for pair in largest]
 
 
 def histogram(estimate: Estimate, edges: Any, *, density: bool = False, level: float = 0.95, ax: Any = None) -> Any:

@@ -35,6 +35,8 @@ class Observation(Record):
     """(P, rows). For an event that is given by a threshold, the distance from it: negative inside the event."""
     keeps_weights: Static[bool] = False
     """Whether a ratio's denominator will weight other functions too, so that a stage must serve it as much as f."""
+    failed: Array | None = None
+    """(rows,). With `failed=`, above 0 where the model failed."""
 
     @property
     def log_f(self) -> Array:

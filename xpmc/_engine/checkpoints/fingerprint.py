@@ -8,6 +8,7 @@ from xpmc._backends import Backend
 from xpmc._backends.streams import open_stream
 from xpmc._distributions.impossible import FLOOR
 from xpmc._distributions.spaces import kronecker_points
+from ..evaluation.failures import with_second_try
 from ..evaluation.problem import Problem
 from ..evaluation.slices import evaluate_whole
 
@@ -29,7 +30,7 @@ def fingerprint_of(problem: Problem) -> Any:
     with be.scope():
         x = problem.locate(points(), rows)[0]
     with be.scope():
-        values = evaluate_whole(problem, points(), rows)
+        values = with_second_try(be, lambda: evaluate_whole(problem, points(), rows))
     extras = (values.given, values.log_weights, values.margin, values.observed, values.denominator)
     parts = (x, values.f, *values.controls, *extras)
     flat = [be.to_host(part).reshape(rows, -1) for part in parts if part is not None]

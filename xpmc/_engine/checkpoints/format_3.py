@@ -59,7 +59,7 @@ _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "audit": (Audit, _fields("terms masses is_remainder")),
     "accumulator": (
         Accumulator,
-        _fields("shape complex coarse terms weights residuals binned nonfinite example faults outliers kept"),
+        _fields("shape complex coarse terms weights residuals binned nonfinite example faults outliers kept failures"),
     ),
     "kept": (KeptBlock, _fields("x values weights shift jacobian labels")),
     "outliers": (Outliers, _fields("log_sizes places")),
@@ -73,7 +73,7 @@ _JOB = _fields(
     "point_set marks buckets draw_rows slice_rows least_slices overhead pilot_bound audit coefficients pivot checks "
     "is_wide horizon restart"
 )
-_VALUES = _fields("f controls given log_weights faults margin observed denominator x returned")
+_VALUES = _fields("f controls given log_weights faults margin observed denominator x returned failed")
 _UNEXPLAINED = "The run was resumed from a checkpoint that holds its stages, but not the reasons for them."
 _PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
@@ -99,6 +99,7 @@ def identity(problem: Problem, settings: Settings, seed: Any) -> dict[str, Any]:
         "cov": settings.cov,
         "trace": settings.trace,
         "keep": bool(problem.keep) or None,  # which is what a file of an earlier format gives
+        "failed": problem.failures and repr(problem.failures.stand_in),
         "block_size": settings.block_size,
     }
 

@@ -68,7 +68,9 @@ class Checkpoint:
     def _check(self, contents: file.Contents, problem: Problem) -> None:
         stored = contents.header["identity"]
         as_stored = self._in_format_1 if contents.header["version"] == 1 else None
-        expected = {name: self.identity[name] for name in ("bins or p", "keep")} | (as_stored or self.identity)
+        expected = {name: self.identity[name] for name in ("bins or p", "keep", "failed")} | (
+            as_stored or self.identity
+        )
         if differing := [name for name, value in expected.items() if stored.get(name) != value]:
             if differing == ["names of the outputs"]:
                 fingerprint_of(problem)  # f has not been called yet, and a dict from it starts the run again

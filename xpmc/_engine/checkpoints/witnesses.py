@@ -18,7 +18,9 @@ from xpmc._distributions.combinators.posterior import Posterior
 from xpmc._distributions.spaces import kronecker_points
 from xpmc._statistics.outliers import Outliers
 from ..blocks import LAST_BLOCK, source_at
+from ..evaluation.failures import with_second_try
 from ..evaluation.problem import Problem
+from ..evaluation.terms import Values
 from ..job import Job
 from ..placement import for_reading
 
@@ -141,11 +143,14 @@ def _evaluated(problem: Problem, points: Any) -> Seen:
 
 def _values(problem: Problem, points: Any) -> Any:
     be, rows = problem.backend, len(points)
-    if problem.source._dimension is None:
-        x = be.adopt(points)
-        values = problem.evaluate(x, _log_density(problem, x))
-    else:
-        values = problem.evaluate(*problem.locate(be.asarray(points), rows, "normal"))
+
+    def evaluate() -> Values:
+        if problem.source._dimension is None:
+            x = be.adopt(points)
+            return problem.evaluate(x, _log_density(problem, x))
+        return problem.evaluate(*problem.locate(be.asarray(points), rows, "normal"))
+
+    values = with_second_try(be, evaluate)
     extras = (values.given, values.log_weights, values.margin, values.observed, values.denominator)
     parts = (be.to_host(part).reshape(rows, -1) for part in (values.f, *values.controls, *extras) if part is not None)
     return np.concatenate([_folded(part.astype(complex)) for part in parts], axis=1)

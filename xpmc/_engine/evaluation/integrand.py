@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from xpmc._backends.trees import traced_leaves
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.mistakes import FIRST_ROWS, explained_call
 from xpmc._distributions.names import Names
-from xpmc._results.layout import Layout, flattened, is_frame, layout_of
+from xpmc._results.layout import Layout, flattened, is_frame, layout_of, width_of
+from .failures import Catcher
 
 
 class NamedOutputs(Exception):
@@ -37,8 +38,20 @@ class Integrand(Record):
     """Those of its inputs, if it takes a dict."""
     is_companion: Static[bool] = False
     """Whether it is another function than f. The columns of its DataFrame are then names only if f has them."""
+    catcher: Catcher | None = None
+    """With `failed=`, for a function that takes one point at a time."""
     has_denominator: ClassVar[bool] = False
-    """Whether its values are pairs, along axis 1, and the ratio of their means is wanted."""
+    """Whether each row holds several runs of the user's function along axis 1, for `ratio_terms` to combine."""
+
+    def ratio_terms(self, be: Backend, runs: Array) -> Array:
+        """Pairs along axis 1, the ratio of whose means is wanted."""
+        raise NotImplementedError
+
+    def with_layout(self, layout: Layout) -> Self:
+        return self._replace(layout=layout).with_form(shape=(width_of(layout),))
+
+    def with_form(self, **form: Any) -> Self:
+        return self if self.catcher is None else self._replace(catcher=self.catcher._replace(**form))
 
     def names_in(self, target: Distribution) -> Names | None:
         return target._names
@@ -83,11 +96,12 @@ class Integrand(Record):
         )
 
     def _at_point(self, batch: tuple[int, ...], point: Array, names: Names | None, *args: Any) -> Any:
-        result = self.function(point if names is None else names.shown(backend_of(point), point), *args)
-        if not isinstance(result, Mapping):
-            return result
-        be = backend_of(point, list(result.values()))
-        return self._side_by_side(be, {key: be.adopt(part) for key, part in result.items()}, batch)
+        shown, catcher = point if names is None else names.shown(backend_of(point), point), self.catcher
+        result = self.function(shown, *args) if catcher is None else catcher(self.function, shown, args)
+        if isinstance(result, Mapping):
+            be = backend_of(point, list(result.values()))
+            result = self._side_by_side(be, {key: be.adopt(part) for key, part in result.items()}, batch)
+        return result if catcher is None else catcher.shaped(self.name, result)
 
     def _check_constants(self, be: Backend, call: Callable[[Array], Any], x: Array, result: Any) -> None:
         """One number among several outputs may be a constant, or a sum over the whole block by mistake."""

@@ -25,6 +25,7 @@ from xpmc._distributions.names import Names
 from xpmc._distributions.spaces import Space
 from xpmc._results.layout import Layout, width_of
 from ..reports.protocol import Report
+from .failures import Catcher, Failures, event_in_floats
 from .integrand import Integrand
 from .room import require_room, room_like
 from .terms import Values
@@ -62,6 +63,7 @@ class Problem(Record):
     """For a histogram."""
     keep: Static[int] = 0
     """With `keep=True`, the evaluations that there must be room for."""
+    failures: Failures | None = None
 
     @property
     def source(self) -> Distribution:
@@ -91,8 +93,22 @@ class Problem(Record):
         return self.f.vectorized or self.normalized
 
     @property
+    def is_integral(self) -> bool:
+        return isinstance(self.target, Measure | Counting)
+
+    @property
+    def has_probabilities(self) -> bool:
+        """Whether the target is a distribution, or has a known finite volume."""
+        return self.target.kind in ("unit", "finite") if isinstance(self.target, Measure) else not self.is_integral
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether the call asks for a mean under a condition or a likelihood."""
+        return self.given is not None or self.normalized
+
+    @property
     def ratio(self) -> bool:
-        is_conditional = self.given is not None or self.normalized
+        is_conditional = self.is_conditional or (self.failures is not None and self.failures.skips)
         return self.f.has_denominator or (is_conditional and not (self.report and self.report.normalizes))
 
     @property
@@ -164,8 +180,18 @@ class Problem(Record):
         return self.backend.full((self.few_rows, *self.target.shape), 0.5)
 
     def with_layout(self, layout: Layout) -> Self:
-        f, *controls = (part._replace(layout=layout) for part in (self.f, *self.controls))
+        f, *controls = (part.with_layout(layout) for part in (self.f, *self.controls))
         return self._replace(f=f, given=self.given and self.given._replace(layout=layout), controls=tuple(controls))
+
+    def with_form(self, name: str, form: dict[str, Any]) -> Self:
+        """With the form of the value at one point, for the function of that `name`."""
+        return self._with_each(lambda part: part.with_form(**form) if part.name == name else part)
+
+    def with_failures(self, failures: Failures) -> Self:
+        """The model is f, or the observable of a histogram."""
+        catcher = None if self.f.vectorized else Catcher(first=failures.first_exception)
+        f, observable = (part and part._replace(catcher=catcher) for part in (self.f, self.observable))
+        return self._replace(failures=failures, f=f, observable=observable)
 
     def with_names(self, names: Names) -> Self:
         """With every function of the user's given its points as a dict."""
@@ -205,9 +231,14 @@ class Problem(Record):
         invalid = be.xp.any(be.xp.isnan(x), axis=1) if self.f.names and self.is_hierarchy else None
         f = self.f(be, x, self.args, batch)
         returned = be.copy(f) if self.keep else None
+        failed = None
+        if self.failures is not None:
+            f, failed = self.failures.mended(be, f, f.shape[1] if self.f.has_denominator else 1)
         if self.f.has_denominator:
+            f = self.f.ratio_terms(be, f)
             f = f if invalid is None else _nan_at(be, invalid, f)
-            return Values(be.settle(f[:, 0, ...]), (), None, log_weights, faults, denominator=f[:, 1, ...])
+            numerator = be.settle(f[:, 0, ...])
+            return Values(numerator, (), None, log_weights, faults, denominator=f[:, 1, ...], failed=failed)
         margin = None
         if self.held is not None and self.gradient == "score" and self.threshold is None:
             f = be.refuse_gradient(f, _NO_SCORE, unless=log_weights)
@@ -217,7 +248,8 @@ class Problem(Record):
             f, margin = self.threshold.event(be, f)
         elif self.probability and f.dtype != be.xp.bool:
             message = f"event must return booleans, as from a comparison, not {f.dtype}; or give below= or above="
-            raise TypeError(message)
+            if self.failures is None or (f := event_in_floats(be, f)) is None:
+                raise TypeError(message)
         if self.log and not be.xp.isdtype(f.dtype, ("real floating", "integral")):
             raise TypeError(f"with log=True, {self.f.name} must return real logarithms, not {f.dtype}")
         if self.log:
@@ -235,6 +267,7 @@ class Problem(Record):
                 )
             f = be.xp.broadcast_to(be.xp.reshape(f, (-1, *[1] * len(batch))), (shape[0], *batch))
         values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed, None, kept, returned)
+        values = values if self.failures is None else self.failures.applied(be, values, failed)
         values = values if invalid is None or be.never(invalid) else _spoiled(be, invalid, values)
         if self.keep:
             self._check_kept(values)
@@ -242,7 +275,7 @@ class Problem(Record):
 
     def _check_kept(self, values: Values) -> None:
         require_room(self.keep, room_like(values.x, values.f))
-        if is_complex(self.backend, values.f) and not self.ratio:
+        if is_complex(self.backend, values.f) and not self.is_conditional:
             raise TypeError("keep=True needs real weights, and f is complex; return its two parts as real outputs")
 
 

@@ -29,6 +29,8 @@ class Values(NamedTuple):
     x: Array = None
     returned: Array = None
     """With `keep`, copies of the points and of what f returned, before any threshold."""
+    failed: Array = None
+    """With `failed=`, the share of each row's runs of the model that failed. Only `sensitivity` has several."""
 
 
 Evaluated = tuple[Array, Array]

@@ -64,10 +64,11 @@ class JobEvaluator:
             # A posterior's mean of a constant has no error to learn from, and what is wanted then is its evidence.
             f = self.be.asarray(values.f) if job.problem.normalized and not is_complex(self.be, values.f) else None
             is_constant = f is not None and self.be.holds(self.be.xp.all((f == f[:1, ...]) & (f != 0)))
-            self.keeps_weights = self.ratio and (bool(job.problem.keep) or is_constant)
+            self.keeps_weights = job.problem.is_conditional and (bool(job.problem.keep) or is_constant)
         seen = seen._replace(keeps_weights=True) if self.keeps_weights else seen
         if points.space is not None and not self.traced:  # a scan goes where correct formulas overflow
             parts = [np.isnan(self.be.to_host(part)) for part in (seen.f, seen.other_log_weights) if part is not None]
+            parts = parts if values.failed is None else [part & (self.be.to_host(values.failed) == 0) for part in parts]
             self.nans += max([int(part.any(axis=0).sum()) if np.count_nonzero(part) else 0 for part in parts])
         return seen
 
@@ -135,5 +136,6 @@ def _observation(
         f=be.asarray(flat(values.f, "f")),
         other_log_weights=logs,
         margin=flat(values.margin, "event"),
+        failed=values.failed,
     )
     return be.stop_gradient(observation)

@@ -38,7 +38,8 @@ class KeptPoints:
 
     Under a `Posterior`, an `Unnormalized` density or ``given=``, the weights stand for that distribution, whatever f
     is, and sum to 1. Otherwise they stand for the integrand: f times any density. They then have the sign of f, and sum
-    to the run's value; or with ``log=True``, to 1. Each output of f then has its own, and ``est[i].points`` picks one.
+    to the run's value; or with ``log=True`` or ``failed="skip"``, to 1. Each output of f then has its own, and
+    ``est[i].points`` picks one.
 
     Examples
     --------
@@ -223,7 +224,7 @@ class KeptPoints:
     def __repr__(self) -> str:
         weighted = self._kept.weights.shape[1]
         subject = "the integrand"
-        if self._kept.estimand.ratio:
+        if self._kept.estimand.ratio and not self._kept.are_of_integrand:
             subject = "the posterior" if self._kept.estimand.normalized else "the distribution under the condition"
         return f"KeptPoints({weighted:,} weighted for {subject}, and {len(self) - weighted:,} from the pilot)"
 
@@ -313,7 +314,10 @@ class KeptPoints:
         call = self._run._checks["not_finite"].call._replace(report=report)
         checks = self._inherited() | {name: check.of_call(call) for name, check in estimate._checks.items()}
         labels = {name: getattr(self._run, name) for name in _LABELS}
-        return Result(estimate._replace(_checks=checks)._labelled(host, **labels), self._backend)
+        diagnostics = estimate.diagnostics._with_failures_of(self._run.diagnostics)
+        return Result(
+            estimate._replace(_checks=checks, diagnostics=diagnostics)._labelled(host, **labels), self._backend
+        )
 
     def _inherited(self) -> Checks:
         """The checks that the run failed for these outputs, or for its evidence. Each now concerns every output."""

@@ -40,6 +40,9 @@ class Call(NamedTuple):
     inputs: tuple[tuple[str, tuple[int, ...]], ...] | None = None
     """The name and shape of each, if they have names."""
     keeps: bool = False
+    handles_failures: bool = False
+    """Whether it gave `failed=`."""
+    first_exception: str | None = None
 
 
 def _either(*options: Any) -> str:
@@ -97,7 +100,16 @@ def _for_posterior(call: Call) -> str:
 def _not_finite(call: Call, count: Any, *_: Any) -> str:
     if not count:
         return _either("rescale f", _float64(call))
-    return "If a NaN means that the event happened, return a number beyond the threshold there." * call.has_threshold
+    if call.handles_failures:
+        return "failed= covers only a NaN from f, and no infinity, density or other function."
+    number = "to take its place" + ", beyond the threshold if it means that the event happened" * call.has_threshold
+    return f"If a NaN marks a run that failed, pass failed='skip', or give failed= a number {number}."
+
+
+def _always_failed(call: Call) -> str:
+    if call.first_exception is None:
+        return "Call it on one point yourself to see why."
+    return f"The first exception was {call.first_exception}. Leave failed out to see its traceback."
 
 
 def _no_hits(call: Call, _: Any, returned: Any = OF_VALUES) -> str:
@@ -191,6 +203,7 @@ ADVICE: dict[str, Callable[..., str]] = {
     "crowded": lambda call: _either(
         "change the variable, as to log x or 1 − x", "use larger shape parameters", _float64(call)
     ),
+    "always_failed": _always_failed,
     "no_hits": _no_hits,
     "weight_cv": _weights,
     "small_ess": _weights,

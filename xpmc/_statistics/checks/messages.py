@@ -101,6 +101,7 @@ def _ranges_as_corners(a: Any, b: Any) -> str:
 
 MESSAGES: dict[str, Callable[..., str]] = {
     "ranges_as_corners": _ranges_as_corners,
+    "always_failed": lambda: "The model failed at every point, so the result says nothing about it.",
     "coupled": lambda: (
         "The value at a point depends on the other points of its block, so the result means nothing. Look for a sum, "
         "norm, max or mean with no axis=-1, for x[i] in place of x[:, i], or for a seed that is set inside f."

@@ -50,10 +50,7 @@ def check_sample(
         unseen = unseen & (estimand.pivot == 0)
     if estimand.is_share:
         heavy = xp.broadcast_to(heavy[:, -1:], heavy.shape)
-        # The first-order indices come first. Each needs an input to matter at both points of a pair, which is rarer
-        # than what its total index needs, but never impossible.
-        first, total = xp.unstack(xp.reshape(tails.all_zero[:, :1], (2, -1, 1)))
-        effective_terms = xp.where(xp.concat([first & ~total, total & ~total]), 0.0, effective_terms)
+        effective_terms = xp.where(_never_seen(be, tails.all_zero[:, 0], accumulator.shape), 0.0, effective_terms)
         if estimand.round_off is not None:  # if a numerator is 0, its terms are only the control's round-off
             effective_terms = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, effective_terms)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
@@ -83,6 +80,19 @@ def check_sample(
     if accumulator.faults is not None:
         checks |= sampler_checks(accumulator.faults)
     return checks
+
+
+def _never_seen(be: Backend, all_zero: Array, shape: tuple[int, ...]) -> Array:
+    """(P, 1). The Sobol indices whose terms were all 0, although their inputs matter.
+
+    A first-order index needs its input to matter at both points of a pair, and a second-order one needs an input at
+    each. That is rarer than what the total indices need.
+    """
+    xp, places = be.xp, be.arange(shape[1])
+    all_zero = xp.reshape(all_zero, (*shape[:2], -1))
+    matters = ~all_zero[1:2, ...]
+    pairs = [matters & matters[0, :, None, :] & (places[:, None] != places)[..., None]] if shape[0] > 2 else []
+    return xp.reshape(all_zero & xp.concat([matters, matters & ~matters, *pairs]), (-1, 1))
 
 
 def check_weights(cv: Array, ess: Array) -> Checks:

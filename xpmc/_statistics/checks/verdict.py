@@ -106,7 +106,7 @@ SAMPLING = (
 )
 """Faults of the sample, which more points may cure. For each output, only the first that fails is reported."""
 _NOT_FINITE = ("not_finite", "bad_draws", "unbounded", "gradient_not_finite")
-_HOPELESS = ("bad_parameter", "coupled", "same_seed", "needs_cov", "starved", *_NOT_FINITE)
+_HOPELESS = ("bad_parameter", "always_failed", "coupled", "same_seed", "needs_cov", "starved", *_NOT_FINITE)
 """Faults that make the result meaningless. For the outputs that they concern, no later message is given."""
 _CONSEQUENCES = (
     *SAMPLING,

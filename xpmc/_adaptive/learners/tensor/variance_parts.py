@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xpmc._backends import Array, Backend
+from xpmc._backends import Array, Backend, Static
 from xpmc._distributions.families.continuous import LOG_ROOT_TWO_PI
-from xpmc._statistics.pick_freeze import pick_freeze
+from xpmc._statistics.pick_freeze import index_terms, pick_freeze
 from .train import UNUSED, TensorTrain, through_core
 
 _NODES = 64  # exact for the product of two series, with room for the normal density
@@ -20,41 +20,88 @@ class VarianceParts(TensorTrain):
     """Its points are pairs of f's points. Its `mean` and `noise` are those of the pick-and-freeze terms."""
 
     tag: ClassVar[str] = "tensor for indices"
+    owners: Static[tuple[int, ...] | None] = None
+    """If some inputs are groups, the input of each coordinate."""
+    second_order: Static[bool] = False
 
     @classmethod
-    def of(cls, be: Backend, train: TensorTrain) -> Self:
-        xp, (parts, variance, mismatch, beyond) = be.xp, _variance_parts(be, train)
-        unseen = _shifts(be, parts / (variance + be.tiny), beyond)
-        parts, unseen = (xp.take(each, be.falling_order(-train.order), axis=1) for each in (parts, unseen))
+    def of(cls, be: Backend, train: TensorTrain, owners: tuple[int, ...] | None, second_order: bool) -> Self:
+        xp, axes = be.xp, _axis_moments(be, train)
+        parts, variance, mismatch, beyond = _variance_parts(be, train, *axes)
+        # (inputs, axes of the train): 1 where the axis belongs to the input.
+        members = be.asarray(np.eye(len(train.cores)) if owners is None else np.eye(owners[-1] + 1)[:, list(owners)])
+        members = xp.take(members, be.integers(train.order), axis=1)
+        if owners is None:
+            parts = xp.take(parts, be.falling_order(-train.order), axis=1)
+        else:
+            parts = xp.stack([_explained(be, members, *axes), variance - _explained(be, 1 - members, *axes)])
+        if second_order:
+            parts = xp.concat([parts, _pair_parts(be, members, parts[0, ...], *axes)])
+        unseen = _shifts(be, parts / (variance + be.tiny), beyond, members)
         noise = _ROUNDINGS * be.eps * variance + 8 * mismatch + 4 * train.noise[:, 0] * xp.sqrt(xp.abs(variance))
 
         def by_column(numerator: Array, denominator: Array) -> Array:
             return xp.reshape(xp.stack([numerator + 0 * parts, denominator + 0 * parts], axis=-1), (-1, 2))
 
         own = {"mean": by_column(parts, variance), "noise": by_column(noise + unseen, noise)}
-        return cls._from_fields(vars(train) | own)
+        return cls._from_fields(vars(train) | own | {"owners": owners, "second_order": second_order})
 
     def toward_mass(self, be: Backend, u: Array) -> None:
         """Its train has been tested there."""
 
     def centered(self, be: Backend, u: Array) -> Array:
         count = u.shape[0] // 2
-        terms = pick_freeze(be, lambda points: self.values(be, points.T).T, u[:count, :].T, u[count:, :].T)
+        runs = pick_freeze(be, lambda points: self.values(be, points.T).T, u[:count, :].T, u[count:, :].T, self.owners)
+        terms = index_terms(be, runs, self.second_order)
         return be.xp.permute_dims(be.xp.reshape(terms, (u.shape[1], 2, -1)), (2, 1, 0)) - self.mean[..., None]
 
 
-def _variance_parts(be: Backend, train: TensorTrain) -> tuple[Array, Array, Array, Array]:
+def _axis_moments(be: Backend, train: TensorTrain) -> tuple[list[Array], list[Array]]:
+    """Of each axis's matrix: its mean (1, after, before), and a root of its covariance (k, after, before)."""
+    xp, means, spreads = be.xp, [], []
+    for core, *axis in zip(train.cores, train.pieces, train.series, train.is_normal, strict=True):
+        mean, root = _moments(be, *axis)
+        means.append(xp.permute_dims(be.matmul(mean, core), (1, 0, 2)))
+        spreads.append(xp.permute_dims(be.matmul(root, core), (1, 0, 2)))
+    return means, spreads
+
+
+def _explained(be: Backend, sets: Array, means: list[Array], spreads: list[Array]) -> Array:
+    """(S, P). For each of the `sets` (S, axes), the variance of the train's mean given the axes that it marks with 1.
+
+    The mean is carried apart from a root of the covariance, so that a constant in f costs no digits.
+    """
+    xp, center, root = be.xp, be.full((sets.shape[0], 1, 1), 1.0), be.full((sets.shape[0], 1, 1), 0.0)
+    for axis, (mean, spread) in enumerate(zip(means, spreads, strict=True)):
+        added = sets[:, axis, None, None] * _through(be, spread, xp.concat([center, root], axis=1))
+        center, root = _through(be, mean, center), xp.concat([_through(be, mean, root), added], axis=1)
+        root = root if axis == len(means) - 1 else xp.linalg.qr(root)[1]
+    return xp.sum(root**2, axis=1)
+
+
+def _pair_parts(be: Backend, members: Array, first: Array, means: list[Array], spreads: list[Array]) -> Array:
+    """(inputs, inputs, P). What two inputs explain together, less their `first` parts."""
+    xp, places = be.xp, be.arange(members.shape[0])
+    both = be.stack_over(lambda i: _explained(be, _with_row(be, members, i), means, spreads), members.shape[0])
+    both = (both + xp.moveaxis(both, 0, 1)) / 2  # so that round-off leaves it symmetric
+    return xp.where((places[:, None] == places)[..., None], 0.0, both - (first[:, None, :] + first))
+
+
+def _with_row(be: Backend, members: Array, index: Any) -> Array:
+    chosen = be.asarray(be.arange(members.shape[0]) == index)
+    return be.xp.maximum(members, be.matmul(chosen[None, :], members))
+
+
+def _variance_parts(
+    be: Backend, train: TensorTrain, means: list[Array], spreads: list[Array]
+) -> tuple[Array, Array, Array, Array]:
     """The first-order and total variances (2, axes, P); the whole variance; how far two ways to it disagree; and
     what the first two leave out past each axis's ends.
 
     The axes are independent, so the first two moments pass through the train one core at a time. They are held as
     square roots, since any digits that the cores cancel would be lost twice over in their squares.
     """
-    xp, outputs, means, spreads = be.xp, train.cores[-1].shape[0], [], []
-    for core, *axis in zip(train.cores, train.pieces, train.series, train.is_normal, strict=True):
-        mean, root = _moments(be, *axis)
-        means.append(xp.permute_dims(be.matmul(mean, core), (1, 0, 2)))
-        spreads.append(xp.permute_dims(be.matmul(root, core), (1, 0, 2)))
+    xp, outputs = be.xp, train.cores[-1].shape[0]
 
     def sweep(means: list[Array], spreads: list[Array], start: Array) -> list[tuple[Array, Array]]:
         """Before each core, the mean of the product so far, and a root of its second moment."""
@@ -88,15 +135,19 @@ def _variance_parts(be: Backend, train: TensorTrain) -> tuple[Array, Array, Arra
     return xp.stack([part(0, 0), part(1, 1)]), variance, xp.abs(variance - xp.sum(part(0, 1), axis=0)), beyond
 
 
-def _shifts(be: Backend, indices: Array, beyond: Array) -> Array:
+def _shifts(be: Backend, indices: Array, beyond: Array, members: Array) -> Array:
     """The most that the variances `beyond` the ends can move the `indices`, times the whole variance.
 
-    What joins an index's own part moves it toward 1, and all else toward 0. An interaction may join any total.
+    What joins an index's own part moves it toward 1, and all else toward 0. An interaction may join any total,
+    any pair that its axis is in, and the first-order part of its axis's group.
     """
     xp, indices = be.xp, be.clip(indices, 0.0, 1.0)
-    first, total = xp.minimum(beyond[0, ...], beyond[1, ...]), beyond[1, ...]
-    whole = xp.sum(total, axis=0)
-    least, most = xp.stack([first, total]), xp.stack([first, first + xp.sum(total - first, axis=0)])
+    first, total = (be.matmul(members, own) for own in (xp.minimum(beyond[0, ...], beyond[1, ...]), beyond[1, ...]))
+    whole, joint, is_group = xp.sum(total, axis=0), total - first, xp.sum(members, axis=1, keepdims=True) > 1
+    least, most = xp.stack([first, total]), xp.stack([xp.where(is_group, total, first), first + xp.sum(joint, axis=0)])
+    if indices.shape[0] > 2:
+        pairs = joint[:, None, :] + joint
+        least, most = xp.concat([least, 0 * pairs]), xp.concat([most, pairs])
     return (1 - indices) * most + indices * (whole - least)
 
 

@@ -1,0 +1,49 @@
+"""Read `failed=`, and refuse it where it would give no valid estimate."""
+
+import math
+import numbers
+from typing import Any
+
+from xpmc._engine.evaluation.failures import Failures
+from xpmc._engine.evaluation.problem import Problem
+from xpmc._results.estimate import Incidental
+
+
+def read_failed(failed: Any) -> Failures | None:
+    if failed is None:
+        return None
+    is_number = isinstance(failed, numbers.Real) and not isinstance(failed, bool)
+    if not (not math.isnan(failed) if is_number else isinstance(failed, str) and failed == "skip"):
+        kind = ValueError if is_number or isinstance(failed, str) else TypeError
+        raise kind(f"failed must be 'skip', or one real number to take the place of a NaN, not {failed!r:.80}")
+    return Failures(stand_in=float(failed) if is_number else None, first_exception=Incidental(None))
+
+
+def check_failures(problem: Problem, failures: Failures) -> None:
+    """`problem` is on its backend, and so knows whether its limits are finite."""
+    if problem.batch:
+        raise ValueError("failed cannot be used with a batch of limits; make a call for each box")
+    if (number := failures.stand_in) is None:
+        _check_skipping(problem)
+    elif problem.probability and problem.threshold is None:
+        if number not in (0, 1):
+            raise ValueError(
+                f"for an event of booleans, failed must be 1 if a failure counts as the event, 0 if not, or 'skip'; "
+                f"it is {number:g}"
+            )
+    elif math.isinf(number) and not (problem.threshold or problem.report or (problem.log and number < 0)):
+        raise ValueError(f"failed={number} would make the mean infinite; give a finite number")
+
+
+def _check_skipping(problem: Problem) -> None:
+    # Only there is the volume kept apart from the weights, which a ratio would cancel.
+    has_volume = problem.has_probabilities and problem.proposal is None
+    obstacles = {
+        "controls, whose known means do not hold given that the model ran. Drop them, or give a number": (
+            problem.controls
+        ),
+        "a series, a Region, limits that are infinite or traced, or an integral with a proposal. Use failed=0 to "
+        "count only where f ran, or write it as expect": problem.is_integral and not has_volume,
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise ValueError(f"failed='skip' cannot be used with {obstacle}")
