@@ -50,6 +50,13 @@ def test_the_errors_are_those_of_plain_sampling():
     assert est.diagnostics.failed_stderr == pytest.approx((FAILS * (1 - FAILS) / est.n) ** 0.5, rel=0.05)
 
 
+@pytest.mark.parametrize("n", [500, 2000])
+def test_a_few_crashes_leave_a_short_study_reliable(n):
+    f = lambda z: np.where(np.sin(1e4 * z[:, 0]) > math.cos(math.pi / 500), math.nan, 10 + z[:, 1])
+    for seed in range(4):
+        check(xpmc.expect(f, Z, failed="skip", method="plain", n=n, rng=seed), 10, 1.3 / n**0.5, 1 / 500)
+
+
 def test_the_probability_of_a_failure_is_weighted():
     wide = Normal([1.5, 0], [1.5, 1])  # half of its draws fail
     check(xpmc.expect(second, Z, failed="skip", proposal=wide, method="sobol", **SMALL), 0, 0.01, fails_error=1e-3)

@@ -60,6 +60,12 @@ def test_the_error_of_a_pair_matches_its_scatter():
     assert not runs[0][2].value.any()  # an input that does nothing
 
 
+def test_a_group_that_does_nothing_raises_no_warning():
+    inputs = {"a": Normal(), "b": xpmc.Dirichlet([1, 2, 3]), "c": xpmc.MultivariateNormal([0, 0], [[2, 1], [1, 2]])}
+    result = xpmc.sensitivity(lambda p: p["a"] * (1 + p["b"][:, 0]), inputs, second_order=True, rng=0)
+    assert_covers(result.pairs["a"], np.array([0, 5 / 348, 0]))
+
+
 def test_a_pair_by_names_or_numbers(fitted):
     pairs = pickle.loads(pickle.dumps(fitted)).pairs
     assert bits(pairs["snow", "wind"]) == bits(pairs[2, 1]) == bits(pairs["snow", 1]) == bits(pairs["snow"][1])

@@ -62,6 +62,7 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
         log=problem.log,
         is_region=not problem.normalized and bool(problem.probability or problem.given or problem.report),
         is_share=problem.f.has_denominator,
+        skips_failures=problem.ratio and problem.skips_failures,
         is_open=not isinstance(box, Measure) or box.kind in ("infinite", "traced"),
         unbounded_because=next((reason for reason, holds in obstacles.items() if holds), None),
         identical=point_set.identical,

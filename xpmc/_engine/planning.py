@@ -165,7 +165,7 @@ def _probes(problem: Problem, budget: int, crowded: float) -> Probes:
     for_domain = min(_DOMAIN_PROBES, budget // 32) if problem.may_miss_domain else 0
     is_of_f = not (problem.probability or problem.log or problem.report or problem.f.has_denominator)
     is_of_f = is_of_f and (problem.is_conditional or not problem.keep)  # kept terms must be those of f itself
-    for_pivot = _PIVOT_PROBES if problem.ratio and is_of_f and budget >= 512 else 0
+    for_pivot = _PIVOT_PROBES if problem.ratio and is_of_f and budget >= (128 if problem.skips_failures else 512) else 0
     return Probes(for_domain, for_pivot, END_PROBES if crowded > CROWDING and budget >= 512 else 0)
 
 

@@ -178,7 +178,7 @@ def _log_normalizer(
     weights = accumulator.weights
     assert weights is not None
     unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off"))
-    unset |= dict.fromkeys(("ratio", "probability", "binomial", "normalized"), False)
+    unset |= dict.fromkeys(("ratio", "probability", "binomial", "normalized", "skips_failures"), False)
     # The last column of an audit holds the weights.
     audit = None if estimand.audit is None or estimand.audit.is_remainder else estimand.audit
     audit = map_leaves(lambda logs: logs[:1, -1:, :] - exponent_of(be, weights)[0, 0], audit)

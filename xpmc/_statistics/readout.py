@@ -40,6 +40,7 @@ class Estimand(Record):
     """Whether points may lie at any distance from 0."""
     is_share: Static[bool] = False
     """Whether the numerator is a part of the denominator. It may then well be 0, and its tail is no heavier."""
+    skips_failures: Static[bool] = False
     is_region: Static[bool] = False
     """Whether the mass to be found is the distribution's own within a region, as for an event or a quantile."""
     units_per_row: Array | None = None

@@ -107,8 +107,12 @@ class Problem(Record):
         return self.given is not None or self.normalized
 
     @property
+    def skips_failures(self) -> bool:
+        return self.failures is not None and self.failures.skips
+
+    @property
     def ratio(self) -> bool:
-        is_conditional = self.is_conditional or (self.failures is not None and self.failures.skips)
+        is_conditional = self.is_conditional or self.skips_failures
         return self.f.has_denominator or (is_conditional and not (self.report and self.report.normalizes))
 
     @property

@@ -15,13 +15,16 @@ CROWDING = 1e-6
 """The relative bias from rounded draws that is worth a warning."""
 
 
-def typical_value(be: Backend, f: Array) -> Array:
-    """For each output, a typical value of f if that is much larger than its range, and otherwise 0."""
+def typical_value(be: Backend, f: Array, has_gaps: bool = False) -> Array:
+    """For each output, a typical value of f if that is much larger than its range, and otherwise 0.
+
+    If f `has_gaps` it need not be so large, as their terms of 0 would soon stand out among the others.
+    """
     xp = be.xp
     f = be.asarray(by_output(be, f, tuple(f.shape[1:]), "f", is_complex(be, f)))
     finite = xp.isfinite(f)
     low, high = (xp.min(xp.where(finite, f, math.inf), axis=-1), xp.max(xp.where(finite, f, -math.inf), axis=-1))
-    return xp.where(xp.isfinite(low) & (high - low < 0.1 * xp.abs(low)), low, 0.0)
+    return xp.where(xp.isfinite(low) & (high - low < (4.0 if has_gaps else 0.1) * xp.abs(low)), low, 0.0)
 
 
 def probe_ends(job: Job) -> tuple[Check, Evaluated]:

@@ -130,7 +130,7 @@ def _find_pivot(job: Job, map_slices: MapSlices) -> tuple[Array, Evaluated]:
     stream, dimension, rows = job.stream.child(PROBES, 0), job.point_set.dimension, job.probes.pivot
     points = stream if dimension is None else stream.uniform((dimension, rows)).T
     values = values_at(job.problem, points, rows, "cube", job.slice_rows, job.max_width, map_slices)
-    return typical_value(job.backend, values.f), (values.x, values.returned)
+    return typical_value(job.backend, values.f, job.problem.skips_failures), (values.x, values.returned)
 
 
 def _fit_coefficients(job: Job, compiler: Compiler, map_slices: MapSlices) -> tuple[Array, Evaluated]:

@@ -192,7 +192,7 @@ class Reweighing:
         is_absolute = normalize is False
         return kept.estimand._replace(
             **dict.fromkeys(("known", "coefficients", "round_off", "units_per_row")),
-            **dict.fromkeys(("probability", "binomial", "normalized", "log"), False),
+            **dict.fromkeys(("probability", "binomial", "normalized", "log", "skips_failures"), False),
             ratio=bool(normalize),
             replicated=not kept.are_independent,
             mantissa=be.full(shape[:1], 1.0) if is_absolute else None,

@@ -50,9 +50,19 @@ def check_sample(
         unseen = unseen & (estimand.pivot == 0)
     if estimand.is_share:
         heavy = xp.broadcast_to(heavy[:, -1:], heavy.shape)
-        effective_terms = xp.where(_never_seen(be, tails.all_zero[:, 0], accumulator.shape), 0.0, effective_terms)
+        is_slight = tails.all_zero
         if estimand.round_off is not None:  # if a numerator is 0, its terms are only the control's round-off
-            effective_terms = xp.where(tails.highest - tails.lowest <= estimand.round_off, math.inf, effective_terms)
+            is_slight = tails.highest - tails.lowest <= estimand.round_off
+        never_seen = _never_seen(be, tails.all_zero[:, 0], ~is_slight[:, 0], accumulator.shape)
+        effective_terms = xp.where(never_seen, 0.0, effective_terms)
+        effective_terms = (
+            effective_terms if estimand.round_off is None else xp.where(is_slight, math.inf, effective_terms)
+        )
+    if estimand.skips_failures:
+        # A few failures skew a denominator that is otherwise even, but they do not carry it.
+        mean = pool_groups(be, accumulator.terms.points or accumulator.terms.units)[0]
+        is_even = (be.arange(mean.shape[1]) == mean.shape[1] - 1) & (2 * mean > tails.highest)
+        effective_terms = xp.where(is_even, math.inf, effective_terms)
     spoiled = ~(xp.isfinite(reading.value) & xp.isfinite(reading.stderr))
     if estimand.ratio:
         unseen, spoiled = unseen | tails.all_zero[:, -1], spoiled & ~tails.all_zero[:, -1]
@@ -82,15 +92,15 @@ def check_sample(
     return checks
 
 
-def _never_seen(be: Backend, all_zero: Array, shape: tuple[int, ...]) -> Array:
+def _never_seen(be: Backend, all_zero: Array, varies: Array, shape: tuple[int, ...]) -> Array:
     """(P, 1). The Sobol indices whose terms were all 0, although their inputs matter.
 
     A first-order index needs its input to matter at both points of a pair, and a second-order one needs an input at
     each. That is rarer than what the total indices need.
     """
     xp, places = be.xp, be.arange(shape[1])
-    all_zero = xp.reshape(all_zero, (*shape[:2], -1))
-    matters = ~all_zero[1:2, ...]
+    all_zero, varies = (xp.reshape(flags, (*shape[:2], -1)) for flags in (all_zero, varies))
+    matters = varies[1:2, ...]
     pairs = [matters & matters[0, :, None, :] & (places[:, None] != places)[..., None]] if shape[0] > 2 else []
     return xp.reshape(all_zero & xp.concat([matters, matters & ~matters, *pairs]), (-1, 1))
 
