@@ -158,7 +158,9 @@ def test_indices_by_name():
 )
 def test_a_group_is_one_input(group):
     f = lambda p: p["g"]["x"] + p["g"]["y"] + p["v"].sum(axis=1) * (1 + p["s"])
-    result = xpmc.sensitivity(f, {"g": group, "v": Normal([0, 0]), "s": Normal()}, n=2**15, rng=0)
+    inputs = {"g": group, "v": Normal([0, 0]), "s": Normal()}
+    close(xpmc.sensitivity(f, inputs, n=2**15, rng=0).total, np.array([3, 4, 2]) / 7, 1e-9)
+    result = xpmc.sensitivity(f, inputs, method=None, n=2**15, rng=0)
     close(result.first, np.array([3, 2, 0]) / 7, 0.02)
     close(result.total, np.array([3, 4, 2]) / 7, 0.02)
     assert result.n == 2**15

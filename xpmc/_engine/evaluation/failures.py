@@ -35,7 +35,7 @@ class Catcher(Record):
     is_complex: Static[bool] = False
     """The form of the function's value. It is a setting, as every point of a call may fail."""
 
-    def __call__(self, function: Callable[..., Any], point: Any, args: tuple[Any, ...]) -> Any:
+    def __call__(self, function: Callable[..., Any], point: Any, *args: Any) -> Any:
         try:
             return function(point, *args)
         except Exception as error:
@@ -46,8 +46,9 @@ class Catcher(Record):
                 self.first.value = f"{type(error).__name__}: {error!s:.300} ({place.filename}, line {place.lineno})"
             return math.nan
 
-    def shaped(self, name: str, result: Any) -> Any:
-        """One NaN stands for all of the outputs."""
+    def shaped(self, name: str, at_point: Callable[..., Any], *arguments: Any) -> Any:
+        """The value of `at_point`, where one NaN stands for all of the outputs."""
+        result = at_point(*arguments)
         if isinstance(result, float | np.floating) and math.isnan(result):
             return np.full(self.shape, math.nan, complex if self.is_complex else float)
         if isinstance(result, float) or traced_leaves(result):

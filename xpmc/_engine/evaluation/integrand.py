@@ -90,18 +90,20 @@ class Integrand(Record):
     def _one_by_one(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...]) -> Array:
         # The constants travel with the args, as a function that cannot be traced is then given their values.
         names = self.names if traced_leaves(self.names) else self.names and be.to_host_all(self.names)
-        at_point = functools.partial(self._replace(names=None)._at_point, batch)
+        function = self.function if self.catcher is None else functools.partial(self.catcher, self.function)
+        at_point = functools.partial(self._replace(names=None, function=function)._at_point, batch)
+        if self.catcher is not None:
+            at_point = functools.partial(self.catcher.shaped, self.name, at_point)
         return explained_call(
             self.name, lambda x: be.call_user(be.pointwise, at_point, x, (names, *args)), x, None, self.names
         )
 
     def _at_point(self, batch: tuple[int, ...], point: Array, names: Names | None, *args: Any) -> Any:
-        shown, catcher = point if names is None else names.shown(backend_of(point), point), self.catcher
-        result = self.function(shown, *args) if catcher is None else catcher(self.function, shown, args)
-        if isinstance(result, Mapping):
-            be = backend_of(point, list(result.values()))
-            result = self._side_by_side(be, {key: be.adopt(part) for key, part in result.items()}, batch)
-        return result if catcher is None else catcher.shaped(self.name, result)
+        result = self.function(point if names is None else names.shown(backend_of(point), point), *args)
+        if not isinstance(result, Mapping):
+            return result
+        be = backend_of(point, list(result.values()))
+        return self._side_by_side(be, {key: be.adopt(part) for key, part in result.items()}, batch)
 
     def _check_constants(self, be: Backend, call: Callable[[Array], Any], x: Array, result: Any) -> None:
         """One number among several outputs may be a constant, or a sum over the whole block by mistake."""

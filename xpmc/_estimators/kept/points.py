@@ -314,7 +314,7 @@ class KeptPoints:
         call = self._run._checks["not_finite"].call._replace(report=report)
         checks = self._inherited() | {name: check.of_call(call) for name, check in estimate._checks.items()}
         labels = {name: getattr(self._run, name) for name in _LABELS}
-        diagnostics = estimate.diagnostics._with_failures_of(self._run.diagnostics)
+        diagnostics = estimate._flat.diagnostics._with_failures_of(self._run.diagnostics)
         return Result(
             estimate._replace(_checks=checks, diagnostics=diagnostics)._labelled(host, **labels), self._backend
         )
