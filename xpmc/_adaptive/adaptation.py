@@ -2,7 +2,7 @@
 
 from xpmc._backends import Array, Static, Stream
 from xpmc._designs.base import PointSet
-from xpmc._designs.sobol import SobolPoints
+from xpmc._designs.sobol import FEWEST_REPLICATES, USUAL_REPLICATES, SobolPoints
 from xpmc._distributions.domains.open_axes import OpenLimits
 from xpmc._results.explanation import NOT_TRIED, Decision, Explanation
 from xpmc._statistics.checks.sample import PilotBound
@@ -19,6 +19,7 @@ from .scan import fit_open_axes
 from .survey import Survey
 
 REUSED = "The stages of an earlier run were used again, so nothing was learned."
+_FEW_AXES = 4  # past these, longer replicates gain little under log weights, and more of them steady the error bar
 _UNTRACEABLE = "under a JAX trace the default does not try it; learn outside, or name a method that uses it"
 
 
@@ -101,7 +102,10 @@ def without_pilot(unfit: dict[str, str], why: str = "No learner could be tried")
 def _refitted(point_set: PointSet, plan: Auditing | Adaptation, pilot: Pilot) -> PointSet:
     """With as many replicates as the pilot has left room for."""
     assert isinstance(point_set, SobolPoints)
-    return point_set if pilot.evaluations == plan.pilot_size else point_set.within(plan.budget - pilot.evaluations)
+    if pilot.evaluations == plan.pilot_size:
+        return point_set
+    is_rough = pilot.dimension > _FEW_AXES and any(getattr(s, "weight", None) == "log" for s in pilot.state.stages)
+    return point_set.within(plan.budget - pilot.evaluations, USUAL_REPLICATES if is_rough else FEWEST_REPLICATES)
 
 
 def _with_first_look(point_set: PointSet, plan: PilotPlan, adapted: AdaptedState) -> PointSet:

@@ -126,9 +126,9 @@ class SobolPoints(PointSet):
     def steps_within(self, budget: int) -> int:
         return min(_few_nets(budget // self.step_rows), MAX_LENGTH)
 
-    def within(self, budget: int) -> Self:
-        """Refit to `budget` by changing the number of replicates. They are shortened only if too few would be left."""
-        total = min(self.total, floor_power_of_two(budget // FEWEST_REPLICATES))
+    def within(self, budget: int, least: int = FEWEST_REPLICATES) -> Self:
+        """Refit to `budget` by changing the number of replicates. They are shortened only to leave the `least`."""
+        total = min(self.total, floor_power_of_two(budget // least))
         groups = budget // total
         full = floor_power_of_two(self.full * self.groups // groups)
         first = min(self.first, full, total)

@@ -64,9 +64,8 @@ def _unneeded(c: Contest) -> str | None:
     if not _is_likelihood(c) and c.survey.is_singular:
         return "f is singular, so it has no mode"
     trials = (each.trial for each in c.candidates if is_transform(each.stage) and each.sample is None)
-    if any(float(trial.share()) >= _EVEN_TERMS for trial in trials) and c.passes(c.leader()):
-        return "a trial already evened out the terms, and passed the audit"
-    return (found := _fitting(c)) and f"the {found.stage.tag} fits the mass, and passed the audit"
+    is_even = any(float(trial.share()) >= _EVEN_TERMS for trial in trials) and c.passes(c.leader())
+    return "a trial already evened out the terms, and passed the audit" if is_even else None
 
 
 def _offer(learner: Learner, c: Contest, share: float) -> Offer | str:
@@ -86,8 +85,8 @@ def offer_transport(learner: Learner, c: Contest) -> Offer | str:
     found = next((each for each in c.candidates if isinstance(each.stage, Ellipsoids)), None)
     if found is not None and found.stage.shares.shape[0] > 1:  # type: ignore[attr-defined]
         return "f has several modes"
-    if found is not None and _fits(c, found) and not _has_even_terms(c, found.trial):
-        return "the laplace fits the mass, and what is left is a tail of f"
+    if found is not None and _evenness(c, found) >= _EVEN_TERMS and _fits(c, found) and (c.passes(found) or not _has_even_terms(c, found.trial)):
+        return _offer(learner._replace(start=found.stage, start_fits=True), c, 2 / 3)
     if c.pilot.dimension <= _FEW_DIMENSIONS:
         if not _is_likelihood(c):
             return "f is no likelihood, and in so few dimensions a mixture suits more shapes"

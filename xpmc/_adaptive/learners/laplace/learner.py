@@ -4,6 +4,7 @@ import math
 
 from xpmc._backends import Array, Backend, Static, compiled
 from xpmc._statistics.checks.verdict import Check
+from ...pilot.ascent import Climbers, curvature_cost, curvatures_at, step_cost, stepped
 from ...pilot.basins import Sites, sites_in
 from ...pilot.importance import WeightedSample, mass_share, sample_under
 from ...pilot.observer import Pilot
@@ -13,7 +14,6 @@ from ...pilot.rounds import Round
 from ...pilot.sizes import BRIEF_PILOT
 from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
 from ...survey import Survey
-from .ascent import Climbers, curvature_cost, curvatures_at, step_cost, stepped
 from .ellipsoids import Ellipsoids
 from .restarts import MOST_MODES, climbed, material, most_steps, with_other_modes
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from xpmc._backends import Array
 from xpmc._designs.base import floor_power_of_two
+from ...pilot.ascent import Climbers, curvature_cost, step_cost, stepped
 from ...pilot.basins import Sites, falls_toward, look_at, mirrored
 from ...pilot.observer import Pilot
-from .ascent import Climbers, curvature_cost, step_cost, stepped
 
 MOST_MODES = 128  # each adds a density to every point of the run
 _NEGLIGIBLE = 3e-5  # of the largest mode's mass; a climber's frame may understate it tenfold, and it is still slight

@@ -9,6 +9,7 @@ import numpy as np
 from xpmc._backends import Array, Backend
 from ...pilot.spectra import denoised
 from ...pilot.weights import resampled
+from .conditional_normals import ConditionalNormals
 from .regression import Regression
 from .triangular_map import BENDS, KNOTS, TriangularMap, capped, features
 
@@ -17,14 +18,8 @@ _SUSPECTS = 3  # for the next leading coordinate; each costs a whole fit
 _FAR_OFF = 5.0  # in the log density; one particle that a fit gets more wrong must not decide between fits
 _REACH = 2.5  # times the slope nearer in, for the outer few percent of a leading coordinate
 _LEAST_GAP = 0.01  # of the quantiles' range, between any two; particles that repeat could make it 0
-_CHOOSING_ROWS, _CHOOSING_EACH = (
-    2048,
-    64,
-)  # so many particles, in all and for each dimension, show which coordinates lead
-_RANGE, _FAR = (
-    1.5,
-    30.0,
-)  # in the log scale: beyond the first, a few particles would decide the means; and then overflow
+_CHOOSING_ROWS, _CHOOSING_EACH = 2048, 64  # particles, in all and for each dimension, show which coordinates lead
+_RANGE, _FAR = 1.5, 30.0  # in the log scale: past these, a few particles would decide the means; and then overflow
 
 
 class Fit(NamedTuple):
@@ -35,6 +30,10 @@ class Fit(NamedTuple):
 
     def extended(self) -> list[tuple[int, ...]]:
         return [(*self.leading, suspect) for suspect in self.suspects]
+
+    def under(self, normals: ConditionalNormals) -> "Fit":
+        """For a fit to points whose other coordinates were in the units of these `normals`."""
+        return self._replace(stage=self.stage._replace(normals=normals))
 
 
 class Fitter:
@@ -115,6 +114,15 @@ class Fitter:
             residuals = z - means @ basis
         centers, lines, means = np.split(means, [1, 1 + len(leading)], axis=1)
         return [centers, lines, means * math.exp(-middle), log_scales], residuals * np.exp(-scales)
+
+
+def refitted(be: Backend, fit: Fit, z: Array, weights: Array, may_rechoose: bool) -> Fit:
+    """To other particles. Any conditional normals stay, and so do the leading coordinates that they read."""
+    if (normals := fit.stage.normals) is None:
+        return (Fitter.best if may_rechoose else Fitter.fit)(Fitter(be, z, weights), fit.leading)
+    z, others = z.copy(), np.delete(np.arange(len(z)), fit.leading)
+    z[others] = normals.invert(be, z[list(fit.leading)], z[others])[0]
+    return Fitter(be, z, weights).fit(fit.leading).under(normals)
 
 
 def _stacked(blocks: Sequence[Array]) -> Array:

@@ -80,13 +80,13 @@ class Chains:
         self.length, self._draws = 1.0, 0
         self.umbrella = Umbrella([], np.zeros((0, len(_MARKS))))
 
-    def _uniform(self, *shape: int) -> Array:
+    def uniform(self, *shape: int) -> Array:
         self._draws += 1
         return self.pilot.fresh_stream().child(0, self._draws).uniform(shape).astype(float)
 
-    def _normal(self, rows: int) -> Array:
+    def normal(self, rows: int) -> Array:
         """Not a net, as a fit compares the halves of its points."""
-        return self.be.special("ndtri", self._uniform(self.pilot.dimension, rows))
+        return self.be.special("ndtri", self.uniform(self.pilot.dimension, rows))
 
     def _at(self, z: Array) -> Particles:
         own, z = self.pilot.be, z.astype(self.pilot.be.dtype)
@@ -96,8 +96,15 @@ class Chains:
         return Particles(z.astype(float), log_start, look_at(self.pilot, z).heights - log_start)
 
     def first(self, rows: int) -> Particles:
-        own, z = self.pilot.be, self._normal(rows)
+        own, z = self.pilot.be, self.normal(rows)
         return self._at(z if self.start is None else self.start.apply(own, z.astype(own.dtype))[0])
+
+    def drawn(self, stage: TriangularMap, rows: int) -> tuple[Particles, Array]:
+        """Independent points, with their weights under the mass."""
+        z, logs = stage.apply(self.be, self.normal(rows))
+        particles = self._at(z)
+        logs += particles.log_start + particles.log_ratio + np.sum(z * z, axis=0) / 2
+        return particles, np.exp(logs - max(logs.max(), -self.be.huge))
 
     def unfavoured(self, particles: Particles) -> Array:
         """The weights that undo the umbrella."""
@@ -110,14 +117,16 @@ class Chains:
         return weights / weights.sum()
 
     def resampled(self, particles: Particles, weights: Array, rows: int | None = None) -> Particles:
-        levels = (np.arange(rows := rows or self.rows) + self._uniform(1)) / rows
-        return particles.taken(np.searchsorted(np.cumsum(weights)[:-1], levels * (1 - 1e-12), "right"))
+        levels = (np.arange(rows := rows or self.rows) + self.uniform(1)) / rows
+        ends = np.cumsum(weights)
+        return particles.taken(np.searchsorted(ends[:-1], levels * (1 - 1e-12) * ends[-1], "right"))
 
-    def as_sample(self, particles: Particles, trial: Round) -> WeightedSample:
+    def as_sample(self, pool: Particles, weights: Array, rows: int, trial: Round) -> WeightedSample:
         """For the audit. Chains linger just where a map sends too few points, which its own draws cannot show.
 
         Their density is that of the mass under the umbrella, with the total that the `trial` found.
         """
+        particles = self.resampled(pool, weights / self.unfavoured(pool), rows)
         own, z, logs = self.pilot.be, particles.z, trial.observation.log_mass()
         total, shares = float(log_sum_exp(own, logs, 0)) - math.log(len(logs)), self.unfavoured(particles)
         log_f = particles.log_start + particles.log_ratio + np.sum(z * z, axis=0) / 2
@@ -139,15 +148,15 @@ class Chains:
         added = np.where(is_leading, _WIDE_LEADING / math.sqrt(len(stage.bends)), _WIDE_REST / math.sqrt(len(x)))
         while len(states) < most and worth < wanted:
             # Where the map fits badly only short steps are taken, so some of the particles always try those.
-            lengths = self.length * np.array(_LENGTHS)[(self._uniform(self.rows) * len(_LENGTHS)).astype(int)]
+            lengths = self.length * np.array(_LENGTHS)[(self.uniform(self.rows) * len(_LENGTHS)).astype(int)]
             memory = np.sqrt(1 - lengths**2)
             # A map that is too narrow would confirm itself, so some steps keep a wider normal law than its own.
-            widths = 1 + (self._uniform(self.rows) < _WIDE_SHARE) * added
-            tried = memory * x + lengths * widths * self._normal(self.rows)
+            widths = 1 + (self.uniform(self.rows) < _WIDE_SHARE) * added
+            tried = memory * x + lengths * widths * self.normal(self.rows)
             excess = np.sum((x * x - tried * tried) * (1 - widths**-2), axis=0) / 2
             z, of_stage = stage.apply(be, tried)
             others = log_weight(new := self._at(z), of_stage)
-            takes = np.log(self._uniform(self.rows)) < others - logs + excess
+            takes = np.log(self.uniform(self.rows)) < others - logs + excess
             now = Particles(*(np.where(takes, *pair) for pair in zip(new, now, strict=True)))
             x, logs = np.where(takes, tried, x), np.where(takes, others, logs)
             is_usual = (lengths == self.length) & (widths[0] == 1)

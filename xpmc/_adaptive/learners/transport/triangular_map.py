@@ -13,18 +13,9 @@ from xpmc._distributions.spaces import Space
 from ...pilot.radial import LIGHT, stretched, unstretched
 from ...pilot.stages import Stage, Weight, orthogonal
 from ...pilot.weights import in_chunks
+from .conditional_normals import ConditionalNormals
 
-KNOTS = (
-    -3.0,
-    -2.0,
-    -1.3,
-    -0.6,
-    0.0,
-    0.6,
-    1.3,
-    2.0,
-    3.0,
-)  # normal scores, whose quantiles give a leading coordinate its shape
+KNOTS = (-3.0, -2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0, 3.0)  # normal scores; their quantiles shape a leading coordinate
 BENDS = (-1.5, -0.1, 1.3)  # those at whose quantiles a function of that coordinate may change its slope
 _WIDEST = 2.0  # times the distribution's own spread; a larger scale could come only from extrapolation
 
@@ -82,6 +73,7 @@ class TriangularMap(Stage):
     """Orthogonal, for the standardised residuals of the others."""
     log_widths: Array
     """Along those axes."""
+    normals: ConditionalNormals | None = None
 
     def bound(self, be: Backend) -> Self:
         own = super().bound(be)
@@ -121,13 +113,21 @@ class TriangularMap(Stage):
             z, log_weight = xp.concat([z, mean + xp.exp(scale) * shaped[j, :]], axis=0), log_weight + scale[0, :]
         means, scales, singles = self._given(be, z, slice(count, None))
         widths = self._widths(be, singles)
-        z = xp.concat([z, means + xp.exp(scales) * be.matmul(self.axes, xp.exp(widths) * rest)], axis=0)
+        rest = means + xp.exp(scales) * be.matmul(self.axes, xp.exp(widths) * rest)
+        if self.normals is not None:
+            rest, of_normals = self.normals.apply(be, z, rest)
+            log_weight = log_weight + of_normals
+        z = xp.concat([z, rest], axis=0)
         log_weight = log_weight + xp.sum(scales + widths, axis=0) - xp.sum(z * z, axis=0) / 2
         return xp.take(z, be.falling_order(-self.order), axis=0), log_weight
 
     def invert(self, be: Backend, images: Array) -> tuple[Array, Array]:
         """The points that it takes to `images`, and their log weights."""
         xp, count, z = be.xp, self.quantiles.shape[0], be.xp.take(images, be.integers(self.order), axis=0)
+        log_weight = -xp.sum(z * z, axis=0) / 2
+        if self.normals is not None:
+            rest, of_normals = self.normals.invert(be, z[:count, :], z[count:, :])
+            z, log_weight = xp.concat([z[:count, :], rest], axis=0), log_weight + of_normals
         blocks = [self._given(be, z[:j, :], slice(j, j + 1 if j < count else None)) for j in range(count + 1)]
         means, scales, singles = *(xp.concat([block[i] for block in blocks], axis=0) for i in (0, 1)), blocks[-1][2]
         standard, widths = (z - means) * xp.exp(-scales), self._widths(be, singles)
@@ -137,7 +137,7 @@ class TriangularMap(Stage):
             unstretched(be, leading[:, None, :], LIGHT),
             unstretched(be, rest, LIGHT),
         )
-        log_weight = xp.sum(scales - z * z / 2, axis=0) + xp.sum(widths, axis=0) - xp.sum(of_leading + slopes, axis=0)
+        log_weight = log_weight + xp.sum(scales, axis=0) + xp.sum(widths, axis=0) - xp.sum(of_leading + slopes, axis=0)
         return xp.concat([leading[:, 0, :], rest], axis=0), log_weight - of_rest
 
     def log_weight_at(self, be: Backend, images: Array) -> Array:

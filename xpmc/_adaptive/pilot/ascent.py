@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record, compiled
-from ...pilot.basins import Sites, look_at
-from ...pilot.observer import Pilot
+from .basins import Sites, look_at
+from .observer import Pilot
 
 _SPACING = 0.5  # of a column; the curvature that matters is that over the peak's width, and not at its very tip
 _FIRST_WIDTH = 0.1  # in normal scores; the first differences correct it
@@ -20,7 +20,7 @@ _LONGEST = 3.0  # in normal scores; the curvature at one point says little about
 _WALL = 2.0  # a neighbour at which f is 0 counts as lower by this much in the log, which shortens its column
 _SETTLED = 0.02  # in the log; a smaller gain moves the mode by under a fifth of its width
 _SHORTEST_REACH = 1e-3  # of Newton's step; if even that gains nothing, the climber is on a kink or an edge
-_FLATTEST = 0.1  # the least curvature in a frame's units, which keeps a saddle or a ridge from looking endless
+FLATTEST = 0.1  # the least curvature in a frame's units, which keeps a saddle or a ridge from looking endless
 
 
 class Climbers(Record):
@@ -28,7 +28,7 @@ class Climbers(Record):
     """(count, dimension)."""
     heights: Array
     frames: Array
-    """(count, dimension, dimension)."""
+    """(count, dimension, columns). With fewer columns than dimensions, the climb stays in their span."""
     slopes: Array
     """Along the columns, where the last step began."""
     steps: Array
@@ -44,7 +44,8 @@ class Climbers(Record):
             (_FIRST_WIDTH * eye if frame is None else frame) + 0 * z[..., None],
             be.xp.ones_like(starts.heights),
         )
-        return cls(z=z, heights=starts.heights, frames=frames, slopes=0 * z, steps=0 * z, reach=ones, is_done=ones < 0)
+        still = 0 * frames[:, 0, :]
+        return cls(z=z, heights=starts.heights, frames=frames, slopes=still, steps=still, reach=ones, is_done=ones < 0)
 
     def taken(self, be: Backend, places: Any) -> Self:
         return self._replace(
@@ -60,7 +61,7 @@ def step_cost(dimension: int) -> int:
 
 
 def curvature_cost(dimension: int) -> int:
-    return dimension * (dimension + 1)
+    return dimension * (dimension + 3) // 2
 
 
 def stepped(pilot: Pilot, climbers: Climbers) -> Climbers:
@@ -84,10 +85,14 @@ def _both_ways(be: Backend, z: Array, directions: Array) -> Array:
     return z[..., None] + _SPACING * be.xp.concat([directions, -directions], axis=-1)
 
 
+def _rises(be: Backend, heights: Array, beside: Array) -> Array:
+    rises, most = beside - heights[:, None], be.huge**0.2
+    return be.xp.where(be.xp.isfinite(rises), be.clip(rises, -most, most), -_WALL)
+
+
 def _differences(be: Backend, heights: Array, beside: Array) -> tuple[Array, Array]:
     """The slopes and the curvatures, from the heights at `_both_ways`."""
-    rises, most = be.xp.reshape(beside, (beside.shape[0], 2, -1)) - heights[:, None, None], be.huge**0.2
-    rises = be.xp.where(be.xp.isfinite(rises), be.clip(rises, -most, most), -_WALL)
+    rises = be.xp.reshape(_rises(be, heights, beside), (beside.shape[0], 2, -1))
     return (rises[:, 0, :] - rises[:, 1, :]) / (2 * _SPACING), -(rises[:, 0, :] + rises[:, 1, :]) / _SPACING**2
 
 
@@ -98,7 +103,7 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     # No column grows longer than the distribution's own spread, or so short that floats cannot take its step.
     lengths = xp.sum(frames * frames, axis=1)
     scales = (
-        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
+        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
     )
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
     # A frame that has just changed much says little about the gain that is left.
@@ -109,8 +114,8 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     step = xp.where(is_telling[:, None], step, 0.0)
     squares, bend = be.dot(step, step)[:, None], be.dot(step, change)[:, None]
     # Powell's damping keeps the frame sound where f is not concave.
-    is_flat = bend < _FLATTEST * squares
-    share = xp.where(is_flat, (1 - _FLATTEST) * squares / xp.where(is_flat, squares - bend, 1.0), 1.0)
+    is_flat = bend < FLATTEST * squares
+    share = xp.where(is_flat, (1 - FLATTEST) * squares / xp.where(is_flat, squares - bend, 1.0), 1.0)
     change = share * change + (1 - share) * step
     bend = xp.where(squares > 0, be.dot(step, change)[:, None], 1.0)
     turn = step / xp.sqrt(xp.where(squares > 0, squares * bend, 1.0)) - change / bend
@@ -138,33 +143,27 @@ def _moved(be: Backend, climbers: Climbers, ladder: Array, heights: Array) -> Cl
 
 def curvatures_at(pilot: Pilot, modes: Climbers) -> tuple[Array, Array]:
     """The means and the frames of the normal densities that fit f there, from all its second differences."""
-    be, xp, (count, dimension) = pilot.be, pilot.be.xp, modes.z.shape
-    left, right = np.triu_indices(dimension)
-    halves = be.asarray(np.where(left == right, 0.5, 0.5**0.5))
-    most, parts = len(left) if pilot.traced else max(pilot.size // (2 * count), dimension), []
+    be, xp, (count, dimension) = pilot.be, pilot.be.xp, modes.slopes.shape
+    left, right = np.triu_indices(dimension, 1)
+    most, parts = max(len(left) if pilot.traced else pilot.size // count, dimension), []
     for start in range(0, len(left), most):
-        some = slice(start, min(start + most, len(left)))
-        ends = (xp.take(modes.frames, be.integers(side[some]), axis=2) for side in (left, right))
-        directions = sum(ends) * halves[some]
-        parts.append(_differences(be, modes.heights, _heights(pilot, _both_ways(be, modes.z, directions))))
-    slopes, curvatures = (xp.concat(list(each), axis=1) for each in zip(*parts, strict=True))
-    return _fitted(be, modes, slopes, curvatures)
+        ends = (xp.take(modes.frames, be.integers(side[start : start + most]), axis=2) for side in (left, right))
+        parts.append(_heights(pilot, modes.z[..., None] + _SPACING * sum(ends)))
+    return _fitted(be, modes, xp.concat([_heights(pilot, _neighbours(be, modes)), *parts], axis=1))
 
 
 @compiled
-def _fitted(be: Backend, modes: Climbers, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
-    """From the differences along each column, and along the diagonal between each pair."""
-    xp, dimension = be.xp, modes.z.shape[1]
+def _fitted(be: Backend, modes: Climbers, beside: Array) -> tuple[Array, Array]:
+    """From the heights both ways along each column, and then those a step along each pair of columns."""
+    xp, dimension = be.xp, modes.slopes.shape[1]
+    (slopes, own), rises = _differences(be, modes.heights, beside[:, : 2 * dimension]), _rises(be, modes.heights, beside)
     places = np.zeros((dimension, dimension), int)
-    places[np.triu_indices(dimension)] = np.arange(curvatures.shape[1])
-    slopes, own = (xp.take(part, be.integers(places.diagonal()), axis=1) for part in (slopes, curvatures))
-    pairs = xp.reshape(
-        xp.take(curvatures, be.integers(np.maximum(places, places.T).ravel()), axis=1), modes.frames.shape
-    )
-    eye = xp.eye(dimension, dtype=be.dtype, device=be.device)
-    hessians = pairs - (1 - eye) * (own[:, :, None] + own[:, None, :]) / 2
+    places[np.triu_indices(dimension, 1)] = np.arange(2 * dimension, beside.shape[1])
+    pairs = xp.reshape(xp.take(rises, be.integers((places + places.T).ravel()), axis=1), (-1, dimension, dimension))
+    crossed = (rises[:, :dimension, None] + rises[:, None, :dimension] - pairs) / _SPACING**2
+    hessians = xp.where(be.arange(dimension) == be.arange(dimension)[:, None], own[..., None], crossed)
     values, vectors = (own, 1 + 0 * hessians) if dimension == 1 else xp.linalg.eigh(hessians)
-    change = vectors / xp.sqrt(be.clip(values, _FLATTEST, math.inf))[:, None, :]
+    change = vectors / xp.sqrt(be.clip(values, FLATTEST, math.inf))[:, None, :]
     frames, slopes = be.matmul(modes.frames, change), be.dot(xp.matrix_transpose(change), slopes[:, None, :])
     # One more Newton step, which no evaluation checks, so it goes at most a typical radius.
     slopes = slopes / be.clip(xp.sqrt(be.dot(slopes, slopes) / dimension), 1.0, math.inf)[:, None]
