@@ -83,9 +83,14 @@ def offer_laplace(learner: Learner, c: Contest) -> Offer | str:
 def offer_transport(learner: Learner, c: Contest) -> Offer | str:
     """In many dimensions it starts from Laplace's points, if they came near. In a few, it soon gives way."""
     found = next((each for each in c.candidates if isinstance(each.stage, Ellipsoids)), None)
-    if found is not None and found.stage.shares.shape[0] > 1:  # type: ignore[attr-defined]
+    if found is not None and found.stage.shares.shape[0] > 1 and _evenness(c, found) >= _EVEN_TERMS:  # type: ignore[attr-defined]
         return "f has several modes"
-    if found is not None and _evenness(c, found) >= _EVEN_TERMS and _fits(c, found) and (c.passes(found) or not _has_even_terms(c, found.trial)):
+    if (
+        found is not None
+        and _evenness(c, found) >= _EVEN_TERMS
+        and _fits(c, found)
+        and (c.passes(found) or not _has_even_terms(c, found.trial))
+    ):
         return _offer(learner._replace(start=found.stage, start_fits=True), c, 2 / 3)
     if c.pilot.dimension <= _FEW_DIMENSIONS:
         if not _is_likelihood(c):

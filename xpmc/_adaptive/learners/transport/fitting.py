@@ -11,8 +11,10 @@ from ...pilot.spectra import denoised
 from ...pilot.weights import resampled
 from .conditional_normals import ConditionalNormals
 from .regression import Regression
-from .triangular_map import BENDS, KNOTS, TriangularMap, capped, features
+from .triangular_map import BENDS, TriangularMap, capped, features
 
+_KNOTS = (-3.0, -2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0, 3.0)  # normal scores; their quantiles shape a leading coordinate
+FINE_KNOTS = (-3.5, *np.linspace(-2.5, 2.5, 21), 3.5)  # for thousands of independent points; they follow two modes
 _MOST_LEADING = 6  # the features grow as the square of their number
 _SUSPECTS = 3  # for the next leading coordinate; each costs a whole fit
 _FAR_OFF = 5.0  # in the log density; one particle that a fit gets more wrong must not decide between fits
@@ -31,16 +33,16 @@ class Fit(NamedTuple):
     def extended(self) -> list[tuple[int, ...]]:
         return [(*self.leading, suspect) for suspect in self.suspects]
 
-    def under(self, normals: ConditionalNormals) -> "Fit":
+    def under(self, normals: ConditionalNormals, turn: Array | None = None) -> "Fit":
         """For a fit to points whose other coordinates were in the units of these `normals`."""
-        return self._replace(stage=self.stage._replace(normals=normals))
+        return self._replace(stage=self.stage._replace(normals=normals, turn=turn))
 
 
 class Fitter:
     """For particles `z` (dimension, rows), with `weights`. Those that share a past lie side by side."""
 
-    def __init__(self, be: Backend, z: Array, weights: Array) -> None:
-        self.be, self.z, self.weights = be, np.ascontiguousarray(z), weights / weights.sum()
+    def __init__(self, be: Backend, z: Array, weights: Array, knots: Sequence[float] = _KNOTS) -> None:
+        self.be, self.z, self.weights, self.knots = be, np.ascontiguousarray(z), weights / weights.sum(), knots
         self.count = _effective_count(self.z, self.weights)
 
     def best(self, earlier: Sequence[int]) -> Fit:
@@ -73,7 +75,7 @@ class Fitter:
         z = self.z[order]
         bends = np.reshape([quantiles_of(be, own, weights, BENDS) for own in z[:count]], (count, len(BENDS)))
         blocks = [self._block(z[:j], bends[:j], z[j : j + 1 if j < count else None]) for j in range(count + 1)]
-        quantiles = np.reshape([_shape(be, own[0], weights, reach) for _, own in blocks[:-1]], (count, len(KNOTS)))
+        shapes = [_shape(be, own[0], weights, self.knots, reach) for _, own in blocks[:-1]]
         standard, singles = blocks[-1][1], features(be, z[:count], bends)[0]
         variances, axes = np.linalg.eigh((standard * weights) @ standard.T)
         along, variances = axes.T @ standard, np.maximum(variances, be.eps)
@@ -83,7 +85,8 @@ class Fitter:
         stage = TriangularMap(
             order=order.astype(float),
             bends=bends,
-            quantiles=quantiles,
+            knots=np.array([self.knots]),
+            quantiles=np.reshape(shapes, (count, len(self.knots))),
             centers=centers[:, 0],
             lines=lines,
             means=means,
@@ -147,10 +150,10 @@ def quantiles_of(be: Backend, values: Array, weights: Array, scores: Sequence[fl
     return found[0] + np.r_[0, np.cumsum(np.maximum(np.diff(found), _LEAST_GAP * np.ptp(found) + be.eps))]
 
 
-def _shape(be: Backend, residuals: Array, weights: Array, reach: float) -> Array:
-    """Its quantiles at the `KNOTS`. The particles may not have reached the ends yet, so those are set far out."""
-    inner = quantiles_of(be, residuals, weights, KNOTS[1:-1])
-    slopes, half = np.diff(inner) / np.diff(KNOTS[1:-1]), len(inner) // 2
+def _shape(be: Backend, residuals: Array, weights: Array, knots: Sequence[float], reach: float) -> Array:
+    """Its quantiles at the `knots`. The particles may not have reached the ends yet, so those are set far out."""
+    inner = quantiles_of(be, residuals, weights, knots[1:-1])
+    slopes, half = np.diff(inner) / np.diff(knots[1:-1]), len(inner) // 2
     return np.r_[inner[0] - reach * slopes[:half].max(), inner, inner[-1] + reach * slopes[half:].max()]
 
 

@@ -1,6 +1,5 @@
 """Find a few coordinates, given which the others are nearly normal. On the host."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,13 @@ from ...pilot.basins import look_at
 from .nodes import Nodes, node_cost
 from .particles import Chains
 
-V = os.environ.get("V")
 _MOST_NESTED = 5  # a spline of more coordinates needs hundreds of nodes
 _PROBES, _PROBE_LENGTH, _NUDGE = 6, 0.5, 0.3  # lines; and in spreads, how far to go along each, and then aside
 _PAIRS, _FAR_OFF = 32, 10.0  # of points that test a normal law; and in the log, the most that one of them counts for
 NORMAL, _NEAR = 0.1, 2.0  # variances of the log weights: where no further coordinate is needed, and where one is
+_EXACT = 1e-4  # with more, the leading coordinate may only lie close to a ridge's direction
 _GAIN, _PATIENCE = 0.7, 2  # to be worth their nodes, so many further coordinates must lower it by this factor
+_RIDGE_NOISE = 0.01  # of the squared differences of Hessians may lie off a ridge's direction, as round-off does
 _ROOM = 1.5  # times the fewest nodes; with fewer, none would be left for the tails
 
 
@@ -50,14 +50,34 @@ def _most_nonlinear(chains: Chains, z: Array, leading: list[int]) -> int:
     return int(np.argmax(np.where(spreads > 0, scores, -1.0)))
 
 
-def _tried(chains: Chains, z: Array, leading: list[int], y: Array) -> Choice | None:
-    nodes, center, count = Nodes(chains.pilot, leading), z.mean(axis=1), len(leading)
-    spread = np.cov(z[[*leading, *nodes.others]])
-    root = np.linalg.cholesky(spread + np.diag(1e-6 * np.diagonal(spread) + chains.be.eps**2))
-    nodes.add(center[leading, None], center[None, nodes.others], root[None, count:, count:])
-    if not len(nodes):
+def _ridge_turn(chains: Chains, z: Array) -> Array | None:
+    """An orthogonal matrix whose first column w is the one direction along which the mass bends; if there is one.
+
+    Any two Hessians of such a ridge differ by w·vᵀ + v·wᵀ, and only w is a factor of all those differences.
+    """
+    (dimension, rows), step = z.shape, chains.pilot.be.eps**0.25
+    left, right = np.triu_indices(dimension + 1)
+    nudges, centers = step * np.eye(dimension, dimension + 1, 1), z[:, rows // 6 :: rows // 3 + 1, None]
+    points = (centers + (nudges[:, left] + nudges[:, right])[:, None, :]).reshape(dimension, -1)
+    grid = np.zeros((centers.shape[1], dimension + 1, dimension + 1))
+    grid[:, left, right] = look_at(chains.pilot, points.astype(chains.pilot.be.dtype)).heights.reshape(len(grid), -1)
+    grid[:, right, left] = grid[:, left, right]
+    changes = np.diff(grid[:, 1:, 1:] - grid[:, 1:, :1] - grid[:, :1, 1:] + grid[:, :1, :1], axis=0)
+    if not np.isfinite(changes := changes / np.linalg.norm(changes, axis=(1, 2), keepdims=True)).all():
         return None
-    return Choice(nodes, np.clip(nodes.departures(y[nodes.others]), -_FAR_OFF, _FAR_OFF), z[leading])
+    values, vectors = np.linalg.eigh(changes[0])
+    factors = vectors[:, [0, -1]] * np.sqrt(np.abs(values[[0, -1]])) @ np.array([[1, 1], [1, -1]])
+    turns = np.linalg.qr(factors.T[..., None], mode="complete").Q
+    left_over = np.sum((turns[:, None, :, 1:].mT @ changes @ turns[:, None, :, 1:]) ** 2, axis=(1, 2, 3))
+    return turns[np.argmin(left_over)] if left_over.min() < _RIDGE_NOISE else None
+
+
+def _tried(chains: Chains, z: Array, y: Array, leading: list[int], turn: Array | None = None) -> Choice | None:
+    nodes, count = Nodes(chains.pilot, leading, turn), len(leading)
+    center, spread = (z := nodes.basis.T @ z).mean(axis=1), np.cov(z)
+    root = np.linalg.cholesky(spread + np.diag(1e-6 * np.diagonal(spread) + chains.be.eps**2))
+    nodes.add(center[:count, None], center[None, count:], root[None, count:, count:])
+    return Choice(nodes, np.clip(nodes.departures(y[count:]), -_FAR_OFF, _FAR_OFF), z[:count]) if len(nodes) else None
 
 
 def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
@@ -68,8 +88,11 @@ def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
         if pilot.spare - pilot.size < _ROOM * least_nodes(count) * node_cost(len(z) - count):
             break
         leading = [*leading, _most_nonlinear(chains, z, leading)]
-        choice, in_vain = _tried(chains, z, leading, y), in_vain + (misfit < _NEAR)
-        if V: print("  leading", leading, choice and choice.misfit, chains.pilot.evaluations)
+        choice, in_vain = _tried(chains, z, y, leading), in_vain + (misfit < _NEAR)
+        if count == 1 and (rival := min(choice.misfit if choice else _NEAR, NORMAL)) > _EXACT:
+            turn = _ridge_turn(chains, z)
+            if turn is not None and (ridge := _tried(chains, z, y, [0], turn)) and ridge.misfit < rival:
+                return ridge
         if choice and choice.misfit < _GAIN * misfit - NORMAL / 2:
             best, misfit, in_vain = choice, choice.misfit, 0
     return best if misfit < _NEAR else None

@@ -1,7 +1,6 @@
 """Bring particles to the mass of f. Then fit the map by nested Laplace approximations, or else to the particles."""
 
 import math
-import os
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
 from ...pilot.stages import Weighted
 from ...survey import Survey
-from .fitting import Fitter
+from .fitting import FINE_KNOTS, Fit, Fitter
 from .leading import NORMAL, Choice, choose_leading
 from .nesting import Nesting
-from .particles import Chains, Particles
+from .particles import Chains
 from .tempering import LEAST_MOVES, MOST_MOVES, WITNESSES, Reached, refined, tempered
 from .triangular_map import TriangularMap
 
@@ -66,7 +65,7 @@ class TransportLearner(Learner):
         # Where the map fits badly the chains mix badly too, so the particles may have lost mass that no sample shows.
         is_poor = found.is_unsettled or pilot.be.holds(mass_share(pilot.be, trial.observation) < _POOR)
         checks = {"poor_fit": Check(is_poor & pilot.baseline.peaked_outputs())} if is_poor else None
-        if self.start_fits:  # its points test the start in the necks that only the nodes have found
+        if found.short_because:  # its own points still test the rivals, in necks that only the nodes have found
             return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(pilot.be, trial, stage))
         sample = chains.as_sample(found.pool, found.weights, WITNESSES * chains.rows, trial)
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample)
@@ -75,7 +74,11 @@ class TransportLearner(Learner):
         if isinstance(found := tempered(chains, moves, self.least_step), str):
             return found
         choice = choose_leading(chains, chains.resampled(found.pool, found.weights).z, math.inf)
-        return refined(chains, found) if choice is None else _nested(chains, choice, found.pool, found.weights)
+        if choice is None:
+            return found.short_because or refined(chains, found)
+        fit, is_settled = _nested(chains, choice)
+        # The particles stay as they are, so that the audit can test the nodes by them.
+        return found._replace(fit=fit, is_unsettled=not is_settled)
 
 
 def _improved(chains: Chains) -> Reached | str:
@@ -83,22 +86,24 @@ def _improved(chains: Chains) -> Reached | str:
     few = chains.resampled(pool, weights := np.exp(pool.log_ratio - pool.log_ratio.max()))
     # The start's own tails are heavier by design, so any function of its density is no misfit.
     trend = np.polynomial.Polynomial.fit(few.log_start, few.log_ratio, 2)
-    if os.environ.get("V"): print("  misfit0", np.var(few.log_ratio - trend(few.log_start)))
     if (misfit := float(np.var(few.log_ratio - trend(few.log_start)))) <= NORMAL:
         return "the mass is nearly normal"
-    choice = choose_leading(chains, few.z, misfit)
-    return "no few coordinates make the others normal" if choice is None else _nested(chains, choice, pool, weights)
+    if (choice := choose_leading(chains, few.z, misfit)) is None:
+        return "no few coordinates make the others normal"
+    fit, is_settled = _nested(chains, choice)
+    return Reached(pool, weights, fit, "they have not moved from the start", not is_settled)
 
 
-def _nested(chains: Chains, choice: Choice, pool: Particles, weights: np.ndarray) -> Reached:
-    """The `pool` stays as it is, so that the audit can test the nodes by it."""
+def _nested(chains: Chains, choice: Choice) -> tuple[Fit, bool]:
+    """The map, and whether f bore out its splines."""
     pilot, leading, is_skewed = chains.pilot, choice.nodes.leading, choice.misfit > NORMAL
     nesting = Nesting(chains, choice)
     is_settled = nesting.explore(pilot.size + int(is_skewed * _SKEW_SHARE * (pilot.spare - pilot.size)))
     z, masses = nesting.imagined()
-    fit = Fitter(chains.be, z, chains.spread_over(leading, z, masses)).fit(leading).under(nesting.normals)
+    fitter = Fitter(chains.be, z, chains.spread_over(leading, z, masses), FINE_KNOTS)
+    fit = fitter.fit(leading).under(nesting.normals, choice.nodes.turn)
     if is_skewed and (rows := min((pilot.spare - pilot.size) // _SKEW_MOVES, _MOST_ROWS // 2)) >= _LEAST_ROWS:
         chains.rows, chains.length = floor_power_of_two(rows), 1.0
         drawn, ratios = chains.drawn(fit.stage, 2 * chains.rows)
         fit = refined(chains, Reached(drawn, np.minimum(ratios, np.quantile(ratios, _TRIMMED)), fit)).fit
-    return Reached(pool, weights, fit, not is_settled)
+    return fit, is_settled

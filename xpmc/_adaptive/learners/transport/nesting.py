@@ -5,7 +5,6 @@ entered. A *cloud* of points follows it, at no cost in evaluations. New nodes go
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -15,14 +14,15 @@ from .leading import Choice, least_nodes
 from .particles import Chains
 from .splines import Spline
 
-V = os.environ.get("V")
 _CLOUD, _SHUFFLES = 1024, 16  # its points, and the Metropolis steps that bring them to a changed spline
 _STATES = 4  # of the cloud; the map of the leading coordinates is then right to a few percent
 _POWER = 0.6  # of the mass that the cloud follows, so that it reaches far into the tails
 _DEEPEST = 9.0  # in the log, below the best node, and ½ more for each coordinate; a ten-thousandth of the mass is left
+_IRRELEVANT = 16.0  # greater depths are shrunk, or a spline through them would ripple where the mass is
 _TRUSTED, _HIGHEST = 1.5, 3.0  # a spline is believed up to so many spreads from a node, and so far above the best
 _TESTS = 64  # places in each test of the splines; they cover the cloud's edge in a few coordinates
 _CLOSE, _LOOSER = 0.5, 0.15  # in the log: the error that is allowed at the top, and the more for each unit of depth
+_PASSES = 3  # tests in a row, each of which lets the cloud go further, if it is still held back
 _MOST_NODES = 160  # each adds a term to every point of the run
 _WRONG, _SHALLOW = 4.0, 4.0  # times the allowed error, and the depth above which such an error may cost a percent
 
@@ -46,7 +46,10 @@ def _spaced(places: Array, taken: Array, merits: Array, count: int) -> list[int]
 class Nesting:
     def __init__(self, chains: Chains, choice: Choice) -> None:
         self.chains, self.be, self.nodes = chains, chains.be, choice.nodes
-        self.cloud, self._tried = choice.places[:, np.arange(_CLOUD) * choice.places.shape[1] // _CLOUD], self.nodes.places
+        self.cloud, self._tried = (
+            choice.places[:, np.arange(_CLOUD) * choice.places.shape[1] // _CLOUD],
+            self.nodes.places,
+        )
         self._passed = self._tried
         """The places at which the last test bore the splines out."""
         # Where the others are not quite normal, even a node departs from its own law.
@@ -60,10 +63,11 @@ class Nesting:
         be, nodes, self._spreads = self.be, self.nodes, self.cloud.std(axis=1, keepdims=True) + self.be.eps
         self.normals = ConditionalNormals.through(be, nodes.places, nodes.means, nodes.roots, self._spreads)
         self._top = nodes.log_masses.max()
-        slack = self._allowed(self._top - nodes.log_masses) / 4
+        slack = self._allowed(depths := self._top - nodes.log_masses) / 4
         loss = lambda errors: float(np.mean(np.log(errors[:, 0] ** 2 + slack**2)))
+        depths = np.minimum(depths, _IRRELEVANT) + _IRRELEVANT * np.log(np.maximum(depths / _IRRELEVANT, 1.0))
         # The normal density of the leading coordinates is known, and makes the mass fall far from the nodes.
-        values = nodes.log_masses - self._top + np.sum(nodes.places**2, axis=0) / 2
+        values = np.sum(nodes.places**2, axis=0) / 2 - depths
         self._masses = Spline.through(be, nodes.places, values[:, None], self._spreads, loss)
 
     def _depths(self, places: Array) -> Array:
@@ -92,8 +96,10 @@ class Nesting:
 
         Each is read from two opposite points, in whose mean a skew cancels.
         """
-        is_material = self._shuffle() < _DEEPEST + len(self.cloud) / 2
-        places = self.cloud[:, _spaced(self.cloud / self._spreads, self._tried / self._spreads, is_material, _TESTS)]
+        is_material = (depths := self._shuffle()) < max(depths.min(), 0.0) + _DEEPEST + len(self.cloud) / 2
+        places = self.cloud[
+            :, _spaced(self.cloud / self._spreads, self._tried / self._spreads, is_material, _TESTS) or [0]
+        ]
         y, depths = self.chains.normal(places.shape[1])[self.nodes.others], self._depths(places)
         others, log_volumes = self.normals.apply(self.be, twice := np.tile(places, 2), np.hstack([y, -y]))
         logs = (self.nodes.heights(twice, others) + log_volumes).reshape(2, -1).mean(axis=0) + np.sum(y * y, axis=0) / 2
@@ -101,23 +107,26 @@ class Nesting:
 
     def explore(self, reserve: int) -> bool:
         """Add nodes until f bears the splines out, or only `reserve` evaluations are left. False if they stay wrong."""
-        nodes, count = self.nodes, len(self.cloud)
+        nodes, passes = self.nodes, 0
         while True:
-            is_known = len(nodes) >= least_nodes(count)
-            places, errors = self._tested() if is_known else (self.cloud, np.full(self.cloud.shape[1], _WRONG))
-            affordable = (nodes.pilot.spare - reserve) // nodes.cost
-            if V: print("    nodes", len(nodes), self._tried.shape[1], np.sum(errors > 1), errors.max().round(1), np.quantile(self.cloud, [0.01, .5, .99], axis=1).T.round(2).tolist())
-            is_covered, self._passed = not self._beyond_trust(places).any(), places[:, errors < 1]
-            if np.all(errors < 1) and not is_covered and affordable > 0:
-                continue
+            is_known = len(nodes) >= least_nodes(len(self.cloud))
+            places, errors = self._tested() if is_known else (self.cloud, np.full(_CLOUD, _WRONG))
+            passes = 0 if np.any(errors >= 1) else passes + 1 if self._beyond_trust(places).any() else _PASSES
+            self._passed, affordable = places[:, errors < 1], (nodes.pilot.spare - reserve) // nodes.cost
             # Where most climbs fail, the others have no mode, or f is 0.
-            if np.all(errors < 1) or affordable < 1 or self._tried.shape[1] > min(2 * len(nodes) + 8, _MOST_NODES):
+            if passes == _PASSES or affordable < 1 or self._tried.shape[1] > min(2 * len(nodes) + 8, _MOST_NODES):
                 return is_known and not np.any((errors == _WRONG) & (self._depths(places) < _SHALLOW))
-            merits = (errors >= 1) * errors
-            chosen = _spaced(places / self._spreads, self._tried / self._spreads, merits, min(affordable, count + 1))
-            nodes.add(places[:, chosen], *self.normals.moments(self.be, places[:, chosen]))
+            if not passes and not self._has_added(places, (errors >= 1) * errors, affordable):
+                return False
+
+    def _has_added(self, places: Array, merits: Array, most: int) -> bool:
+        """False if all the `places` of any merit have been tried."""
+        count = min(most, len(places) + 1)
+        if chosen := _spaced(places / self._spreads, self._tried / self._spreads, merits, count):
+            self.nodes.add(places[:, chosen], *self.normals.moments(self.be, places[:, chosen]))
             self._tried = np.hstack([self._tried, places[:, chosen]])
             self._interpolate()
+        return bool(chosen)
 
     def imagined(self) -> tuple[Array, Array]:
         """Some states of the cloud, with standard normal points for the others; and their weights under the mass."""

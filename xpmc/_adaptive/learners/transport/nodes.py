@@ -18,9 +18,12 @@ def node_cost(others: int) -> int:
 
 
 class Nodes:
-    def __init__(self, pilot: Pilot, leading: Sequence[int]) -> None:
-        self.pilot, self.leading = pilot, list(leading)
+    """With a `turn`, an orthogonal matrix, the coordinates are those along its columns."""
+
+    def __init__(self, pilot: Pilot, leading: Sequence[int], turn: Array | None = None) -> None:
+        self.pilot, self.leading, self.turn = pilot, list(leading), turn
         self.others = [j for j in range(pilot.dimension) if j not in leading]
+        self.basis = (np.eye(pilot.dimension) if turn is None else turn)[:, [*leading, *self.others]]
         count = len(self.others)
         self.places, self.cost = np.zeros((len(leading), 0)), node_cost(count)
         self.means, self.roots = np.zeros((0, count)), np.zeros((0, count, count))
@@ -31,16 +34,16 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.log_masses)
 
-    def _in_order(self, places: Array, others: Array) -> Array:
-        return np.vstack([places, others])[np.argsort([*self.leading, *self.others])].astype(self.pilot.be.dtype)
+    def _points(self, places: Array, others: Array) -> Array:
+        return (self.basis @ np.vstack([places, others])).astype(self.pilot.be.dtype)
 
     def heights(self, places: Array, others: Array) -> Array:
-        return look_at(self.pilot, self._in_order(places, others)).heights.astype(float)
+        return look_at(self.pilot, self._points(places, others)).heights.astype(float)
 
     def add(self, places: Array, means: Array, roots: Array) -> None:
         """At those `places` (leading, count) where a climb from these guesses ends at a mode."""
-        pilot, z = self.pilot, self._in_order(places, means.T)
-        frames = np.stack([self._in_order(np.zeros((len(places), len(root))), root) for root in roots])
+        pilot, z, span = self.pilot, self._points(places, means.T), self.basis[:, len(places) :]
+        frames = (span @ roots).astype(z.dtype)
         for _ in range(_TRIES):
             if not 0 < len(frames) * self.cost <= pilot.spare - pilot.size:
                 break
@@ -48,19 +51,19 @@ class Nodes:
             for _ in range(_STEPS):
                 climbers = climbers if climbers.is_done.all() else stepped(pilot, climbers)
             modes, frames = curvatures_at(pilot, climbers)
-            heights, own = look_at(pilot, modes.T).heights, frames[:, self.others].astype(float)
-            gains = np.sum(np.linalg.solve(own, (modes - climbers.z)[:, self.others, None]) ** 2, axis=(1, 2)) / 2
+            heights, own = look_at(pilot, modes.T).heights, span.T @ frames
+            gains = np.sum(np.linalg.solve(own, ((modes - climbers.z) @ span)[..., None]) ** 2, axis=(1, 2)) / 2
             # One measurement can widen a frame only so far.
-            widened = np.linalg.norm(np.linalg.solve(climbers.frames[:, self.others], own), 2, axis=(1, 2))
+            widened = np.linalg.norm(np.linalg.solve(span.T @ climbers.frames, own), 2, axis=(1, 2))
             is_mode = (np.abs(heights - climbers.heights - gains) < _FORESEEN) & (widened**-2 > 1.05 * FLATTEST)
-            self._record(modes[is_mode], own[is_mode], heights[is_mode])
+            self._record(modes[is_mode] @ self.basis, own[is_mode], heights[is_mode])
             z, frames = np.where(heights > climbers.heights, modes.T, climbers.z.T)[:, ~is_mode], frames[~is_mode]
 
     def _record(self, modes: Array, frames: Array, heights: Array) -> None:
         roots = np.linalg.qr(frames.mT, mode="r").mT
         diagonals = np.einsum("nii->ni", roots)
-        self.places = np.hstack([self.places, modes[:, self.leading].T])
-        self.means = np.vstack([self.means, modes[:, self.others]])
+        self.places = np.hstack([self.places, modes[:, : len(self.leading)].T])
+        self.means = np.vstack([self.means, modes[:, len(self.leading) :]])
         self.roots = np.vstack([self.roots, roots * np.sign(diagonals)[:, None, :]])
         self.log_masses = np.r_[self.log_masses, heights + np.sum(np.log(np.abs(diagonals)), axis=1)]
 

@@ -23,12 +23,14 @@ _END, _GROWTH, _PATIENCE = 0.005, 0.15, 4  # they end once this quantile moves b
 
 
 class Reached(NamedTuple):
-    """Particles at the mass, and a map that was fitted to it."""
+    """Particles, and a map that was fitted to them."""
 
     pool: Particles
     weights: Array
-    """For the mass itself, with no umbrella."""
+    """They undo the umbrella."""
     fit: Fit
+    short_because: str | None = None
+    """Why the particles do not stand for the mass itself, if that is so."""
     is_unsettled: bool = False
     """Whether the work had to end while there was still mass that the map did not fit."""
 
@@ -52,8 +54,6 @@ def tempered(chains: Chains, moves: int, least_step: float) -> Reached | str:
     if np.count_nonzero(pool.log_ratio > -math.inf) < 4 * len(pool.z):
         return "f is 0 at too many of the first particles"
     while power < 1:
-        if _moves_left(chains) < 2 * LEAST_MOVES:
-            return "the evaluations ran out before the particles reached the mass"
         power, weights = _next_step(be, pool, power)
         fitter = Fitter(be, pool.z, weights := chains.spread_over(leading, pool.z, weights * chains.unfavoured(pool)))
         fit = fitter.fit(leading) if steps % _RECHOOSING and power < 1 else fitter.best(leading)
@@ -61,7 +61,9 @@ def tempered(chains: Chains, moves: int, least_step: float) -> Reached | str:
         states = chains.moved(chains.resampled(pool, weights), fit.stage, power, most, _MIXED)
         pool, leading, steps = pooled(states[-_POOLED_STATES:], chains.rows), fit.leading, steps + 1
         if max(before, chains.length) < least_step:
-            return "no map of its form fits the particles, as on several modes or a slanted curve"
+            return Reached(pool, chains.unfavoured(pool), fit, "no map of its form fits the particles")
+        if power < 1 and _moves_left(chains) < 2 * LEAST_MOVES:
+            return "the evaluations ran out before the particles reached the mass"
     return Reached(pool, chains.unfavoured(pool), fit)
 
 
@@ -88,4 +90,4 @@ def refined(chains: Chains, start: Reached) -> Reached:
     half = len(tops) // 2
     rise = np.polyfit(np.linspace(0, 1, len(tops) - half // 2), tops[half // 2 :], 1)[0] if half > 1 else math.inf
     is_drifting = chains.length < 1 or (still < _PATIENCE and rise > _RISE * math.sqrt(len(pool.z)))
-    return Reached(pool, weights * chains.unfavoured(pool), fit, is_drifting)
+    return Reached(pool, weights * chains.unfavoured(pool), fit, is_unsettled=is_drifting)

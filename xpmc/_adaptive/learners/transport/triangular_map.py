@@ -15,8 +15,7 @@ from ...pilot.stages import Stage, Weight, orthogonal
 from ...pilot.weights import in_chunks
 from .conditional_normals import ConditionalNormals
 
-KNOTS = (-3.0, -2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0, 3.0)  # normal scores; their quantiles shape a leading coordinate
-BENDS = (-1.5, -0.1, 1.3)  # those at whose quantiles a function of that coordinate may change its slope
+BENDS = (-1.5, -0.1, 1.3)  # normal scores, at whose quantiles a function of a leading coordinate may change its slope
 _WIDEST = 2.0  # times the distribution's own spread; a larger scale could come only from extrapolation
 
 
@@ -61,8 +60,10 @@ class TriangularMap(Stage):
     """The coordinates, with the leading ones first."""
     bends: Array
     """(leading, B)."""
+    knots: Array
+    """(1, K): rising normal scores."""
     quantiles: Array
-    """(leading, knots), of their standardised residuals."""
+    """(leading, K), of their standardised residuals at those."""
     lines: Array
     """(dimension, leading). The part of the means that is linear in the leading coordinates."""
     centers: Array
@@ -74,11 +75,14 @@ class TriangularMap(Stage):
     log_widths: Array
     """Along those axes."""
     normals: ConditionalNormals | None = None
+    """If there are any, all the above gives the others in the units of these."""
+    turn: Array | None = None
+    """Orthogonal. For a slanted ridge, the coordinates are those along its columns."""
 
     def bound(self, be: Backend) -> Self:
         own = super().bound(be)
         assert own is not None
-        return own._replace(axes=orthogonal(be, own.axes))
+        return own._replace(axes=orthogonal(be, own.axes), turn=None if own.turn is None else orthogonal(be, own.turn))
 
     def coarsening(self, be: Backend) -> Array:
         means, scales, _ = self._given(be, self.bends[:, 1:2], slice(self.bends.shape[0], None))
@@ -106,7 +110,7 @@ class TriangularMap(Stage):
             stretched(be, x[:count, None, :], LIGHT),
             stretched(be, x[count:, :], LIGHT),
         )
-        shaped, slopes = through_knots(be, leading[:, 0, :], be.asarray(KNOTS)[None, :], self.quantiles)
+        shaped, slopes = through_knots(be, leading[:, 0, :], self.knots, self.quantiles)
         log_weight = xp.sum(slopes - of_leading, axis=0) - of_rest
         for j in range(count):
             mean, scale, _ = self._given(be, z, slice(j, j + 1))
@@ -119,10 +123,12 @@ class TriangularMap(Stage):
             log_weight = log_weight + of_normals
         z = xp.concat([z, rest], axis=0)
         log_weight = log_weight + xp.sum(scales + widths, axis=0) - xp.sum(z * z, axis=0) / 2
-        return xp.take(z, be.falling_order(-self.order), axis=0), log_weight
+        z = xp.take(z, be.falling_order(-self.order), axis=0)
+        return z if self.turn is None else be.matmul(self.turn, z), log_weight
 
     def invert(self, be: Backend, images: Array) -> tuple[Array, Array]:
         """The points that it takes to `images`, and their log weights."""
+        images = images if self.turn is None else be.matmul(self.turn.T, images)
         xp, count, z = be.xp, self.quantiles.shape[0], be.xp.take(images, be.integers(self.order), axis=0)
         log_weight = -xp.sum(z * z, axis=0) / 2
         if self.normals is not None:
@@ -131,7 +137,7 @@ class TriangularMap(Stage):
         blocks = [self._given(be, z[:j, :], slice(j, j + 1 if j < count else None)) for j in range(count + 1)]
         means, scales, singles = *(xp.concat([block[i] for block in blocks], axis=0) for i in (0, 1)), blocks[-1][2]
         standard, widths = (z - means) * xp.exp(-scales), self._widths(be, singles)
-        leading, slopes = through_knots(be, standard[:count, :], self.quantiles, be.asarray(KNOTS)[None, :])
+        leading, slopes = through_knots(be, standard[:count, :], self.quantiles, self.knots)
         rest = be.matmul(self.axes.T, standard[count:, :]) * xp.exp(-widths)
         (leading, of_leading), (rest, of_rest) = (
             unstretched(be, leading[:, None, :], LIGHT),
