@@ -37,7 +37,7 @@ class Auditing(PilotPlan):
             pilot.state, stages = pilot.state._replace(stages=adapted.stages[:last]), stages[last : last + 1]
         found = Auditor(pilot, Survey(pilot, has_first_look=False)).findings(stages, adapted.in_use)
         why = Explanation(REUSED, (), dict(+pilot.spent))
-        point_set = _with_first_look(_refitted(point_set, self, pilot), self, adapted)
+        point_set = _suited(_refitted(point_set, self, pilot), self, adapted)
         return Outcome(point_set, pilot.evaluations, why, adapted, audit=found)
 
 
@@ -78,7 +78,7 @@ class Adaptation(PilotPlan):
         )
         point_set = point_set if self.keeps_replicates else _refitted(point_set, self, pilot)
         return Outcome(
-            _with_first_look(point_set, self, adapted),
+            _suited(point_set, self, adapted),
             pilot.evaluations,
             Explanation(turns.summary, tuple(turns.decisions), dict(+pilot.spent)),
             adapted._replace(evaluations=be.asarray(float(pilot.evaluations))),
@@ -108,7 +108,9 @@ def _refitted(point_set: PointSet, plan: Auditing | Adaptation, pilot: Pilot) ->
     return point_set.within(plan.budget - pilot.evaluations, USUAL_REPLICATES if is_rough else FEWEST_REPLICATES)
 
 
-def _with_first_look(point_set: PointSet, plan: PilotPlan, adapted: AdaptedState) -> PointSet:
+def _suited(point_set: PointSet, plan: PilotPlan, adapted: AdaptedState) -> PointSet:
+    if any(stage.is_periodic for stage in adapted.stages):
+        return point_set._replace(is_lattice=True)
     return point_set.looking_from(SOONEST_STOP) if plan.sequential and not adapted.has_weights else point_set
 
 

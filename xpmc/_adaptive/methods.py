@@ -189,7 +189,8 @@ class Laplace(AdaptiveMethod):
         require_budget(request, least + LEAST_POINTS, self._name)
         most = max(least, min(request.budget // 2, request.horizon))
         learning = _adaptation(request, (Row(learner=LaplaceLearner()),), 2, size, pilot_size=least, pilot_budget=most)
-        return Plan(replicates_under_stages(request, self._name, least, few_from=_FEW_FOR_SMOOTH), learning)
+        few_from = _FEW_FOR_ANY if request.dimension == 1 else _FEW_FOR_SMOOTH  # a short lattice is accurate already
+        return Plan(replicates_under_stages(request, self._name, least, few_from=few_from), learning)
 
 
 @dataclass(frozen=True)

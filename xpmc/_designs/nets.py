@@ -37,8 +37,12 @@ class Nets(Record):
 class GrowingNets:
     """`scramble`, only as far as blocks have reached. A run with a tolerance seldom comes near its cap."""
 
-    def __init__(self, stream: Stream, dimension: int, replicates: int, length: int, size: int) -> None:
-        self.scramble = functools.partial(scramble, stream.backend, stream, dimension, replicates)
+    def __init__(
+        self, stream: Stream, dimension: int, replicates: int, length: int, size: int, only_shift: bool = False
+    ) -> None:
+        self.scramble = functools.partial(
+            scramble, stream.backend, stream, dimension, replicates, only_shift=only_shift
+        )
         self.length, self.size = length, size
         self.built: tuple[int, int, Any] = 0, 0, None
         """A length, a size and their nets. Threads may race to replace them, as all nets give the same points."""
@@ -72,7 +76,9 @@ def outer_points(be: Backend, coarse: Array, fine: Array) -> Array:
     return be.xp.reshape(floats, (floats.shape[0], -1))
 
 
-def scramble(be: Backend, stream: Stream, dimension: int, replicates: int, length: int, size: int) -> Nets:
+def scramble(
+    be: Backend, stream: Stream, dimension: int, replicates: int, length: int, size: int, only_shift: bool = False
+) -> Nets:
     """Matoušek's linear scramble and a digital shift, for `length` points in blocks of up to `size`.
 
     Every one of the float's fraction bits is random. A longer sequence extends a shorter one.
@@ -82,7 +88,7 @@ def scramble(be: Backend, stream: Stream, dimension: int, replicates: int, lengt
     random = stream.words((1 + used, dimension, replicates))
     # Column i of a lower triangular matrix: a one in digit i, and random digits after it.
     diagonal = be.asarray(1 << (be.fraction_bits - 1 - np.arange(used, dtype=np.int64)), be.word)[:, None, None]
-    matrix = (random[1:, ...] & (diagonal - 1)) | diagonal
+    matrix = (random[1:, ...] & (diagonal if only_shift else diagonal - 1)) | diagonal
     bits = be.asarray(_digits_of_directions(dimension, digits, used), be.word)
     if dimension <= 64:
         columns = be.xor_sum(bits[..., None] * matrix[:, None, ...])

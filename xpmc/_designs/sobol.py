@@ -96,6 +96,8 @@ def _few_nets(steps: int) -> int:
 class SobolPoints(PointSet):
     each_step: Static[bool]
     """Whether each point of a replicate is kept as its own unit, as `trace=True` needs."""
+    is_lattice: Static[bool] = False
+    """Whether a replicate is only shifted. On a line that is the trapezoid rule, which is best for periodic terms."""
     nets: Nets | GrowingNets | None = None
     """Set by `prepare`."""
     replicated = True
@@ -103,7 +105,7 @@ class SobolPoints(PointSet):
     least_steps = 1
 
     def prepare(self, be: Backend, stream: Stream, largest: int) -> Self:
-        sizes = self.dimension, self.groups, self.total, largest
+        sizes = self.dimension, self.groups, self.total, largest, self.is_lattice
         # Any other stream may serve a device or a compiler, which needs all the tables in advance.
         is_growing = isinstance(stream, HostStream) and self.first < largest
         return self._replace(nets=GrowingNets(stream, *sizes) if is_growing else scramble(be, stream, *sizes))

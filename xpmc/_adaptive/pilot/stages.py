@@ -20,6 +20,9 @@ class Stage(Record):
     exponent: Array | None = None
     """(P, K). If the terms are beyond floats, a control for all columns works in units of this power of two."""
 
+    is_periodic: Static[bool] = False
+    """Whether it makes the terms on a line fall smoothly to 0 at both ends."""
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "tag" in vars(cls):

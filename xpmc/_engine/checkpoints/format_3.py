@@ -54,7 +54,7 @@ _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "antithetic": (AntitheticPoints, _fields(_POINT_SET)),
     "latin": (LatinPoints, _fields(_POINT_SET)),
     "stratified": (StratifiedPoints, _fields(f"{_POINT_SET} axes allocation shares")),
-    "sobol": (SobolPoints, _fields(f"{_POINT_SET} each_step")),
+    "sobol": (SobolPoints, _fields(f"{_POINT_SET} each_step is_lattice")),
     "pilot_bound": (PilotBound, _fields("least rows")),
     "audit": (Audit, _fields("terms masses is_remainder")),
     "accumulator": (

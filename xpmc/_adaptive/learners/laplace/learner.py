@@ -1,6 +1,7 @@
 """Laplace's method as a proposal: find the modes and their curvature, and then correct the fit on weighted points."""
 
 import math
+from typing import cast
 
 from xpmc._backends import Array, Backend, Static, compiled
 from xpmc._statistics.checks.verdict import Check
@@ -9,7 +10,7 @@ from ...pilot.basins import Sites, sites_in
 from ...pilot.importance import WeightedSample, mass_share, sample_under
 from ...pilot.observer import Pilot
 from ...pilot.protocols import Candidate, Learner
-from ...pilot.radial import LIGHT
+from ...pilot.radial import HEAVY, LIGHT
 from ...pilot.rounds import Round
 from ...pilot.sizes import BRIEF_PILOT
 from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
@@ -22,6 +23,8 @@ _FEWEST_STEPS = 3  # a peak that is nearly normal takes so many
 _TRACED_STEPS = 5  # and two more for each dimension, as a trace takes every step
 _EVEN, _UNEVEN = 0.8, 1 / 8  # shares of the points that carry the mass: where a fit is done, and where it has failed
 _MOST_ROUNDS, _GAIN = 4, 1.15  # of corrections, each of which must raise that share by this factor
+_PERIODIC = 2.0  # times the width, on a line; the terms then fade out over several cells of even a short lattice
+_BROAD = 6.0  # times the usual spacing, for the curvature there; the tip of a kink would make the fit far too narrow
 _LEAST_ROWS = 128  # a smaller round cannot correct a fit
 _NOISE_EDGE, _MOST_CHANGE = 2.3, 3.0  # a margin on Wigner's 2; and a bound on one round's change in a variance
 _EFFECTIVE_SHARE = 0.6  # of a round's points stay effective after tempering, so that the correction is steady
@@ -40,6 +43,14 @@ class LaplaceLearner(Learner):
         return max(BRIEF_PILOT.least_budget(dimension), 2 * least_evaluations(dimension))
 
     def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
+        if isinstance(found := self._fitted(pilot, survey), str) or not _is_on_lattice(pilot):
+            return found
+        # Each mode has a sliver of the others' mass at its very ends, which a lattice's error would not show.
+        if (stage := cast(Ellipsoids, found.stage)).shares.shape[0] > 1:
+            return found
+        return found._replace(stage=stage._replace(widths=_PERIODIC * stage.widths, tails=HEAVY, is_periodic=True))
+
+    def _fitted(self, pilot: Pilot, survey: Survey) -> Candidate | str:
         be, dimension, is_small = pilot.be, pilot.dimension, pilot.size < _LEAST_ROWS
         reserve = curvature_cost(dimension) + (0 if is_small and pilot.required else pilot.size)
         if pilot.spare - reserve < _FEWEST_STEPS * step_cost(dimension):
@@ -50,7 +61,9 @@ class LaplaceLearner(Learner):
         mode = _first_mode(pilot, _highest(be, plain), reserve)
         if not (pilot.required or be.holds(mode.is_done[0])):
             return "the climb did not end at a mode"
-        means, frames = curvatures_at(pilot, mode)
+        means, frames = curvatures_at(
+            pilot, mode._replace(frames=_BROAD * mode.frames) if _is_on_lattice(pilot) else mode
+        )
         stage = _around(be, means, frames, mode.heights)
         if is_small and pilot.required:
             return Candidate(stage._replace(tails=LIGHT), pilot.baseline, _PAYS)
@@ -71,6 +84,11 @@ class LaplaceLearner(Learner):
                 stage, trial = _corrected(pilot, stage, _trial(pilot, stage, pilot.evaluations), 0)
         checks = {"unsearched": Check(doubt & pilot.baseline.peaked_outputs())}
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(be, trial, stage))
+
+
+def _is_on_lattice(pilot: Pilot) -> bool:
+    """In a contest, the trials would not show what a lattice gains."""
+    return pilot.dimension == 1 and pilot.required
 
 
 @compiled
