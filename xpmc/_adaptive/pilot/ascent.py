@@ -156,11 +156,8 @@ def curvatures_at(pilot: Pilot, modes: Climbers) -> tuple[Array, Array]:
 def _fitted(be: Backend, modes: Climbers, beside: Array) -> tuple[Array, Array]:
     """From the heights both ways along each column, and then those a step along each pair of columns."""
     xp, dimension = be.xp, modes.slopes.shape[1]
-    (slopes, own), rises = (
-        _differences(be, modes.heights, beside[:, : 2 * dimension]),
-        _rises(be, modes.heights, beside),
-    )
-    places = np.zeros((dimension, dimension), int)
+    slopes, own = _differences(be, modes.heights, beside[:, : 2 * dimension])
+    rises, places = _rises(be, modes.heights, beside), np.zeros((dimension, dimension), int)
     places[np.triu_indices(dimension, 1)] = np.arange(2 * dimension, beside.shape[1])
     pairs = xp.reshape(xp.take(rises, be.integers((places + places.T).ravel()), axis=1), (-1, dimension, dimension))
     crossed = (rises[:, :dimension, None] + rises[:, None, :dimension] - pairs) / _SPACING**2

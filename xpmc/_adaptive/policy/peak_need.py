@@ -4,6 +4,8 @@ The mixture's turn comes after theirs. In a few dimensions it can follow shapes 
 room.
 """
 
+from typing import cast
+
 from ..learners.laplace.ellipsoids import Ellipsoids
 from ..learners.mixture.searcher import SOUND_SEARCH
 from ..pilot.importance import mass_share
@@ -21,6 +23,7 @@ learners do less well. A transport is wider than the mass by design."""
 _EVEN_TERMS = 1 / 4  # the same share for the terms, which for a ratio are never all alike
 _LONG_STEP = 0.6  # a funnel lets the chains take longer ones, and a slanted curve does not
 _PROMISING = 0.06  # in a few dimensions, a first fit with a lower share is seldom mended, and a search needs the points
+_PEAKED = 1 / 12  # with more effective plain points, a neck in a posterior is wide enough for them
 _NEAR = 1 / 32  # with so many, a stage's points are a quicker start than the distribution's own
 
 
@@ -58,7 +61,7 @@ def has_rare_numerator(c: Contest) -> bool:
 
 
 def _unneeded(c: Contest) -> str | None:
-    if c.survey.share >= VERY_SPARSE:
+    if c.survey.share >= (_PEAKED if _is_likelihood(c) and c.pilot.dimension > FEWEST_AXES else VERY_SPARSE):
         return "f is not peaked enough to need it"
     # A likelihood can grow along every ray from plain points, only because they are all so far from its peak.
     if not _is_likelihood(c) and c.survey.is_singular:
@@ -68,10 +71,10 @@ def _unneeded(c: Contest) -> str | None:
     return "a trial already evened out the terms, and passed the audit" if is_even else None
 
 
-def _offer(learner: Learner, c: Contest, share: float) -> Offer | str:
-    """In a few dimensions it gets a `share` of what is left."""
+def _offer(learner: Learner, c: Contest, in_few: float, in_many: float = 1.0) -> Offer | str:
+    """With those shares of what is left, by the number of dimensions."""
     spare, is_few = c.pilot.spare, c.pilot.dimension <= _FEW_DIMENSIONS
-    budget = min(int(share * spare), spare - 2 * SOUND_SEARCH) if is_few else spare
+    budget = min(int(in_few * spare), spare - 2 * SOUND_SEARCH) if is_few else int(in_many * spare)
     return _unneeded(c) or Offer(learner, budget, "no simpler stage covers the mass", c.bettered_by)
 
 
@@ -81,22 +84,19 @@ def offer_laplace(learner: Learner, c: Contest) -> Offer | str:
 
 
 def offer_transport(learner: Learner, c: Contest) -> Offer | str:
-    """In many dimensions it starts from Laplace's points, if they came near. In a few, it soon gives way."""
+    """It starts from Laplace's points if they fit, or in many dimensions if they came near. In a few, it gives way."""
+    is_few = c.pilot.dimension <= _FEW_DIMENSIONS
     found = next((each for each in c.candidates if isinstance(each.stage, Ellipsoids)), None)
-    if found is not None and found.stage.shares.shape[0] > 1 and _evenness(c, found) >= _EVEN_TERMS:  # type: ignore[attr-defined]
-        return "f has several modes"
-    if (
-        found is not None
-        and _evenness(c, found) >= _EVEN_TERMS
-        and _fits(c, found)
-        and (c.passes(found) or not _has_even_terms(c, found.trial))
-    ):
-        return _offer(learner._replace(start=found.stage, start_fits=True), c, 2 / 3)
-    if c.pilot.dimension <= _FEW_DIMENSIONS:
-        if not _is_likelihood(c):
-            return "f is no likelihood, and in so few dimensions a mixture suits more shapes"
-        return _offer(learner._replace(least_step=_LONG_STEP), c, 2 / 3)
-    return _offer(learner._replace(start=found.stage if found and _evenness(c, found) >= _NEAR else None), c, 1.0)
+    if found is not None and (evenness := _evenness(c, found)) >= _NEAR:
+        if evenness >= _EVEN_TERMS and cast(Ellipsoids, found.stage).shares.shape[0] > 1:
+            return "f has several modes"
+        # If the terms are uneven under a fit of the posterior, it fails the audit for a tail of f.
+        if _fits(c, found) and (c.passes(found) or not _has_even_terms(c, found.trial)):
+            return _offer(learner._replace(start=found.stage, start_fits=True), c, 1 / 2, 1 / 2)
+        learner = learner if is_few else learner._replace(start=found.stage)
+    if is_few and not _is_likelihood(c):
+        return "f is no likelihood, and in so few dimensions a mixture suits more shapes"
+    return _offer(learner._replace(least_step=_LONG_STEP) if is_few else learner, c, 2 / 3)
 
 
 def spares_search(c: Contest) -> str | None:
@@ -105,5 +105,5 @@ def spares_search(c: Contest) -> str | None:
         return None
     if _has_even_terms(c, found.trial):
         return f"the {found.stage.tag} evened out the terms, and passed the audit"
-    is_later = found.trial.ratio and c.pilot.dimension > _FEW_DIMENSIONS
+    is_later = found.trial.ratio and (c.pilot.dimension > _FEW_DIMENSIONS or found.stage.tag == "transport")
     return f"the {found.stage.tag} fits the posterior, so a search can start from it" if is_later else None

@@ -13,8 +13,9 @@ _MOST_NESTED = 5  # a spline of more coordinates needs hundreds of nodes
 _PROBES, _PROBE_LENGTH, _NUDGE = 6, 0.5, 0.3  # lines; and in spreads, how far to go along each, and then aside
 _PAIRS, _FAR_OFF = 32, 10.0  # of points that test a normal law; and in the log, the most that one of them counts for
 NORMAL, _NEAR = 0.1, 2.0  # variances of the log weights: where no further coordinate is needed, and where one is
+SLIGHT = 0.01  # with more, and no leading coordinate yet, the weights may have a tail in a neck
 _EXACT = 1e-4  # with more, the leading coordinate may only lie close to a ridge's direction
-_GAIN, _PATIENCE = 0.7, 2  # to be worth their nodes, so many further coordinates must lower it by this factor
+_GAIN, _PATIENCE = 0.6, 2  # to be worth their nodes, so many further coordinates must lower it by this factor
 _RIDGE_NOISE = 0.01  # of the squared differences of Hessians may lie off a ridge's direction, as round-off does
 _ROOM = 1.5  # times the fewest nodes; with fewer, none would be left for the tails
 
@@ -84,7 +85,8 @@ def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
     """For the particles `z` (dimension, rows), which have this `misfit` with none. It must be able to afford nodes."""
     pilot, y, best, in_vain = chains.pilot, chains.normal(_PAIRS), None, 0
     leading: list[int] = []
-    while (count := len(leading) + 1) <= min(_MOST_NESTED, len(z) - 1) and misfit > NORMAL and in_vain < _PATIENCE:
+    enough = SLIGHT
+    while (count := len(leading) + 1) <= min(_MOST_NESTED, len(z) - 1) and misfit > enough and in_vain < _PATIENCE:
         if pilot.spare - pilot.size < _ROOM * least_nodes(count) * node_cost(len(z) - count):
             break
         leading = [*leading, _most_nonlinear(chains, z, leading)]
@@ -93,6 +95,6 @@ def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
             turn = _ridge_turn(chains, z)
             if turn is not None and (ridge := _tried(chains, z, y, [0], turn)) and ridge.misfit < rival:
                 return ridge
-        if choice and choice.misfit < _GAIN * misfit - NORMAL / 2:
-            best, misfit, in_vain = choice, choice.misfit, 0
+        if choice and choice.misfit < _GAIN * misfit:
+            best, misfit, in_vain, enough = choice, choice.misfit, 0, NORMAL
     return best if misfit < _NEAR else None

@@ -14,7 +14,7 @@ from ...pilot.protocols import Candidate, Learner
 from ...pilot.stages import Weighted
 from ...survey import Survey
 from .fitting import FINE_KNOTS, Fit, Fitter
-from .leading import NORMAL, Choice, choose_leading
+from .leading import NORMAL, SLIGHT, Choice, choose_leading
 from .nesting import Nesting
 from .particles import Chains
 from .tempering import LEAST_MOVES, MOST_MOVES, WITNESSES, Reached, refined, tempered
@@ -52,7 +52,7 @@ class TransportLearner(Learner):
 
     def learn(self, pilot: Pilot, survey: Survey) -> Candidate | str:
         budget, dimension, be = pilot.spare - pilot.size, pilot.dimension, host_of(pilot.be, bits=64)
-        if budget < _least_evaluations(dimension) // (2 if self.start else 1):
+        if not self.start_fits and budget < _least_evaluations(dimension) // (2 if self.start else 1):
             return "too few evaluations were left to move particles to the mass"
         each = _TEMPERING_SHARE * budget / _usual_temperatures(dimension)
         wanted = min(max(_ROWS_EACH * dimension, 4 * _LEAST_ROWS), _MOST_ROWS)
@@ -86,7 +86,7 @@ def _improved(chains: Chains) -> Reached | str:
     few = chains.resampled(pool, weights := np.exp(pool.log_ratio - pool.log_ratio.max()))
     # The start's own tails are heavier by design, so any function of its density is no misfit.
     trend = np.polynomial.Polynomial.fit(few.log_start, few.log_ratio, 2)
-    if (misfit := float(np.var(few.log_ratio - trend(few.log_start)))) <= NORMAL:
+    if (misfit := float(np.var(few.log_ratio - trend(few.log_start)))) <= SLIGHT:
         return "the mass is nearly normal"
     if (choice := choose_leading(chains, few.z, misfit)) is None:
         return "no few coordinates make the others normal"

@@ -33,25 +33,12 @@ def _gaps(places: Array, others: Array) -> Array:
     return np.sqrt(np.maximum(squares + np.sum(places * places, axis=0), 0.0))
 
 
-def _spaced(places: Array, taken: Array, merits: Array, count: int) -> list[int]:
-    """Up to `count` of the `places`, each with the largest merit times distance from all that are `taken` by then."""
-    chosen: list[int] = []
-    gaps = _gaps(places, taken)
-    while len(chosen) < count and (scores := gaps * merits).max() > 0:
-        chosen.append(int(np.argmax(scores)))
-        gaps = np.minimum(gaps, np.linalg.norm(places - places[:, chosen[-1:]], axis=0))
-    return chosen
-
-
 class Nesting:
     def __init__(self, chains: Chains, choice: Choice) -> None:
         self.chains, self.be, self.nodes = chains, chains.be, choice.nodes
-        self.cloud, self._tried = (
-            choice.places[:, np.arange(_CLOUD) * choice.places.shape[1] // _CLOUD],
-            self.nodes.places,
-        )
-        self._passed = self._tried
-        """The places at which the last test bore the splines out."""
+        self.cloud = choice.places[:, np.arange(_CLOUD) * choice.places.shape[1] // _CLOUD]
+        self._tried = self._passed = self.nodes.places
+        """The places of all the climbs, and those at which the last test bore the splines out."""
         # Where the others are not quite normal, even a node departs from its own law.
         self._noise = 3 * math.sqrt(np.mean(choice.departures.mean(axis=0) ** 2))
         self._interpolate()
@@ -91,15 +78,22 @@ class Nesting:
         self.cloud = cloud
         return depths
 
+    def _untried(self, places: Array, merits: Array, count: int) -> list[int]:
+        """Up to `count` of the `places`, each with the largest merit times distance from those before and the nodes."""
+        chosen: list[int] = []
+        gaps = _gaps(places := places / self._spreads, self._tried / self._spreads)
+        while len(chosen) < count and (scores := gaps * merits).max() > 0:
+            chosen.append(int(np.argmax(scores)))
+            gaps = np.minimum(gaps, np.linalg.norm(places - places[:, chosen[-1:]], axis=0))
+        return chosen
+
     def _tested(self) -> tuple[Array, Array]:
         """Places that cover the mass; and the splines' errors there, over those that are allowed.
 
         Each is read from two opposite points, in whose mean a skew cancels.
         """
         is_material = (depths := self._shuffle()) < max(depths.min(), 0.0) + _DEEPEST + len(self.cloud) / 2
-        places = self.cloud[
-            :, _spaced(self.cloud / self._spreads, self._tried / self._spreads, is_material, _TESTS) or [0]
-        ]
+        places = self.cloud[:, self._untried(self.cloud, is_material, _TESTS) or [0]]
         y, depths = self.chains.normal(places.shape[1])[self.nodes.others], self._depths(places)
         others, log_volumes = self.normals.apply(self.be, twice := np.tile(places, 2), np.hstack([y, -y]))
         logs = (self.nodes.heights(twice, others) + log_volumes).reshape(2, -1).mean(axis=0) + np.sum(y * y, axis=0) / 2
@@ -121,8 +115,7 @@ class Nesting:
 
     def _has_added(self, places: Array, merits: Array, most: int) -> bool:
         """False if all the `places` of any merit have been tried."""
-        count = min(most, len(places) + 1)
-        if chosen := _spaced(places / self._spreads, self._tried / self._spreads, merits, count):
+        if chosen := self._untried(places, merits, min(most, len(places) + 1)):
             self.nodes.add(places[:, chosen], *self.normals.moments(self.be, places[:, chosen]))
             self._tried = np.hstack([self._tried, places[:, chosen]])
             self._interpolate()
