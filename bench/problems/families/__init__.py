@@ -10,6 +10,7 @@ from bench.problems.families import (
     events,
     evidences,
     expectations,
+    fitted_models,
     hints,
     indices,
     large_models,
@@ -41,5 +42,6 @@ SUBJECTS = [
     draws,
     large_models,
     wide_events,
+    fitted_models,
 ]
 FAMILIES: dict[str, Family] = {family.__name__: family for subject in SUBJECTS for family in subject.FAMILIES}
