@@ -19,8 +19,9 @@ _LADDER = (1 / 4, 1.0, 3.0)  # times Newton's step, which is too long on a flat 
 _LONGEST = 3.0  # in normal scores; the curvature at one point says little about f further away
 _WALL = 2.0  # a neighbour at which f is 0 counts as lower by this much in the log, which shortens its column
 _SETTLED = 0.02  # in the log; a smaller gain moves the mode by under a fifth of its width
+_FORESEEN = 0.1  # in the log; a step whose gain is further from Newton's figure did not end at a mode
 _SHORTEST_REACH = 1e-3  # of Newton's step; if even that gains nothing, the climber is on a kink or an edge
-FLATTEST = 0.1  # the least curvature in a frame's units, which keeps a saddle or a ridge from looking endless
+_FLATTEST = 0.1  # the least curvature in a frame's units, which keeps a saddle or a ridge from looking endless
 
 
 class Climbers(Record):
@@ -103,7 +104,7 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     # No column grows longer than the distribution's own spread, or so short that floats cannot take its step.
     lengths = xp.sum(frames * frames, axis=1)
     scales = (
-        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
+        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
     )
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
     # A frame that has just changed much says little about the gain that is left.
@@ -114,8 +115,8 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     step = xp.where(is_telling[:, None], step, 0.0)
     squares, bend = be.dot(step, step)[:, None], be.dot(step, change)[:, None]
     # Powell's damping keeps the frame sound where f is not concave.
-    is_flat = bend < FLATTEST * squares
-    share = xp.where(is_flat, (1 - FLATTEST) * squares / xp.where(is_flat, squares - bend, 1.0), 1.0)
+    is_flat = bend < _FLATTEST * squares
+    share = xp.where(is_flat, (1 - _FLATTEST) * squares / xp.where(is_flat, squares - bend, 1.0), 1.0)
     change = share * change + (1 - share) * step
     bend = xp.where(squares > 0, be.dot(step, change)[:, None], 1.0)
     turn = step / xp.sqrt(xp.where(squares > 0, squares * bend, 1.0)) - change / bend
@@ -141,6 +142,19 @@ def _moved(be: Backend, climbers: Climbers, ladder: Array, heights: Array) -> Cl
     )
 
 
+def measured(pilot: Pilot, climbers: Climbers) -> Climbers:
+    """On the host, after Newton's step by the whole curvature. They are done if that was right, and so is the frame."""
+    modes, frames = curvatures_at(pilot, climbers)
+    heights, into_frames = look_at(pilot, modes.T).heights, np.linalg.pinv(frames.astype(float))
+    gains = np.sum((into_frames @ (modes - climbers.z)[..., None]) ** 2, axis=(1, 2)) / 2
+    # One measurement can widen a frame only so far.
+    is_wide_enough = np.linalg.svd(into_frames @ climbers.frames, compute_uv=False)[:, -1] ** 2 > 1.05 * _FLATTEST
+    is_done = is_wide_enough & (np.abs(heights - climbers.heights - gains) < _FORESEEN)
+    takes = is_done | (heights > climbers.heights)
+    z, heights = np.where(takes, modes.T, climbers.z.T), np.where(takes, heights, climbers.heights)
+    return Climbers.at(pilot.be, Sites(z=z, heights=heights), frames)._replace(is_done=is_done)
+
+
 def curvatures_at(pilot: Pilot, modes: Climbers) -> tuple[Array, Array]:
     """The means and the frames of the normal densities that fit f there, from all its second differences."""
     be, xp, (count, dimension) = pilot.be, pilot.be.xp, modes.slopes.shape
@@ -163,7 +177,7 @@ def _fitted(be: Backend, modes: Climbers, beside: Array) -> tuple[Array, Array]:
     crossed = (rises[:, :dimension, None] + rises[:, None, :dimension] - pairs) / _SPACING**2
     hessians = xp.where(be.arange(dimension) == be.arange(dimension)[:, None], own[..., None], crossed)
     values, vectors = (own, 1 + 0 * hessians) if dimension == 1 else xp.linalg.eigh(hessians)
-    change = vectors / xp.sqrt(be.clip(values, FLATTEST, math.inf))[:, None, :]
+    change = vectors / xp.sqrt(be.clip(values, _FLATTEST, math.inf))[:, None, :]
     frames, slopes = be.matmul(modes.frames, change), be.dot(xp.matrix_transpose(change), slopes[:, None, :])
     # One more Newton step, which no evaluation checks, so it goes at most a typical radius.
     slopes = slopes / be.clip(xp.sqrt(be.dot(slopes, slopes) / dimension), 1.0, math.inf)[:, None]

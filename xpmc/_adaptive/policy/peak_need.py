@@ -92,7 +92,7 @@ def offer_transport(learner: Learner, c: Contest) -> Offer | str:
             return "f has several modes"
         # If the terms are uneven under a fit of the posterior, it fails the audit for a tail of f.
         if _fits(c, found) and (c.passes(found) or not _has_even_terms(c, found.trial)):
-            return _offer(learner._replace(start=found.stage, start_fits=True), c, 1 / 2, 1 / 2)
+            return _offer(learner._replace(start=found.stage, start_fits=True), c, 2 / 3, 2 / 3)
         learner = learner if is_few else learner._replace(start=found.stage)
     if is_few and not _is_likelihood(c):
         return "f is no likelihood, and in so few dimensions a mixture suits more shapes"

@@ -5,7 +5,7 @@ from typing import cast
 
 from xpmc._backends import Array, Backend, Static, compiled
 from xpmc._statistics.checks.verdict import Check
-from ...pilot.ascent import Climbers, curvature_cost, curvatures_at, step_cost, stepped
+from ...pilot.ascent import Climbers, curvature_cost, curvatures_at, measured, step_cost, stepped
 from ...pilot.basins import Sites, sites_in
 from ...pilot.importance import WeightedSample, mass_share, sample_under
 from ...pilot.observer import Pilot
@@ -25,6 +25,7 @@ _EVEN, _UNEVEN = 0.8, 1 / 8  # shares of the points that carry the mass: where a
 _MOST_ROUNDS, _GAIN = 4, 1.15  # of corrections, each of which must raise that share by this factor
 _PERIODIC = 2.0  # times the width, on a line; the terms then fade out over several cells of even a short lattice
 _BROAD = 6.0  # times the usual spacing, for the curvature there; the tip of a kink would make the fit far too narrow
+_MOST_MEASUREMENTS, _SPARE_MEASUREMENTS = 3, 3  # of the curvature; and room for so many must be left for another
 _LEAST_ROWS = 128  # a smaller round cannot correct a fit
 _NOISE_EDGE, _MOST_CHANGE = 2.3, 3.0  # a margin on Wigner's 2; and a bound on one round's change in a variance
 _EFFECTIVE_SHARE = 0.6  # of a round's points stay effective after tempering, so that the correction is steady
@@ -61,9 +62,12 @@ class LaplaceLearner(Learner):
         mode = _first_mode(pilot, _highest(be, plain), reserve)
         if not (pilot.required or be.holds(mode.is_done[0])):
             return "the climb did not end at a mode"
-        means, frames = curvatures_at(
-            pilot, mode._replace(frames=_BROAD * mode.frames) if _is_on_lattice(pilot) else mode
-        )
+        if _is_on_lattice(pilot):
+            mode = mode._replace(frames=_BROAD * mode.frames)
+        if pilot.traced or is_small or _is_on_lattice(pilot):
+            means, frames = curvatures_at(pilot, mode)
+        else:
+            means, frames = (mode := _confirmed(pilot, mode, reserve)).z, mode.frames
         stage = _around(be, means, frames, mode.heights)
         if is_small and pilot.required:
             return Candidate(stage._replace(tails=LIGHT), pilot.baseline, _PAYS)
@@ -102,6 +106,15 @@ def _first_mode(pilot: Pilot, start: Sites, reserve: int) -> Climbers:
     dimension = pilot.dimension
     count = min((pilot.spare - reserve) // step_cost(dimension), _TRACED_STEPS + 2 * dimension, most_steps(dimension))
     return pilot.repeat(lambda _, climbers: stepped(pilot, climbers), Climbers.at(pilot.be, start), 0, count)
+
+
+def _confirmed(pilot: Pilot, mode: Climbers, reserve: int) -> Climbers:
+    """A climb can stop early in a long, flat valley. The whole curvature shows that, and leads on."""
+    for _ in range(_MOST_MEASUREMENTS - 1):
+        if (mode := measured(pilot, mode)).is_done[0] or pilot.spare < _SPARE_MEASUREMENTS * reserve:
+            return mode
+        mode = climbed(pilot, mode, reserve)
+    return measured(pilot, mode)
 
 
 @compiled

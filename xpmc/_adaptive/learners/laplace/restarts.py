@@ -15,10 +15,7 @@ from ...pilot.observer import Pilot
 
 MOST_MODES = 128  # each adds a density to every point of the run
 _NEGLIGIBLE = 3e-5  # of the largest mode's mass; a climber's frame may understate it tenfold, and it is still slight
-_FEWEST_TRIES, _USUAL_TRIES = (
-    6,
-    24,
-)  # climbs in vain; they miss a basin of half the points in 2% of runs, or of a seventh
+_FEWEST_TRIES, _USUAL_TRIES = 6, 24  # climbs in vain; in 2% of runs they miss a basin of half the points, or a seventh
 _TRIES_EACH = 4  # for each known mode, so that one more like them is missed in under 2% of runs
 _SPARE_SHARE = 0.3  # of the evaluations; tries past the fewest may take so many
 _MOST_SCOUTS = 1024  # each test costs an evaluation

@@ -24,8 +24,6 @@ class Choice(NamedTuple):
     nodes: Nodes
     """With one node, at the particles' mean."""
     departures: Array
-    places: Array
-    """(leading, rows), of the particles."""
 
     @property
     def misfit(self) -> float:
@@ -74,20 +72,20 @@ def _ridge_turn(chains: Chains, z: Array) -> Array | None:
 
 
 def _tried(chains: Chains, z: Array, y: Array, leading: list[int], turn: Array | None = None) -> Choice | None:
-    nodes, count = Nodes(chains.pilot, leading, turn), len(leading)
+    nodes, count = Nodes(chains, leading, turn), len(leading)
     center, spread = (z := nodes.basis.T @ z).mean(axis=1), np.cov(z)
     root = np.linalg.cholesky(spread + np.diag(1e-6 * np.diagonal(spread) + chains.be.eps**2))
     nodes.add(center[:count, None], center[None, count:], root[None, count:, count:])
-    return Choice(nodes, np.clip(nodes.departures(y[count:]), -_FAR_OFF, _FAR_OFF), z[:count]) if len(nodes) else None
+    return Choice(nodes, np.clip(nodes.departures(y[count:]), -_FAR_OFF, _FAR_OFF)) if len(nodes) else None
 
 
 def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
     """For the particles `z` (dimension, rows), which have this `misfit` with none. It must be able to afford nodes."""
-    pilot, y, best, in_vain = chains.pilot, chains.normal(_PAIRS), None, 0
+    y, best, in_vain = chains.normal(_PAIRS), None, 0
     leading: list[int] = []
     enough = SLIGHT
     while (count := len(leading) + 1) <= min(_MOST_NESTED, len(z) - 1) and misfit > enough and in_vain < _PATIENCE:
-        if pilot.spare - pilot.size < _ROOM * least_nodes(count) * node_cost(len(z) - count):
+        if chains.spare < _ROOM * least_nodes(count) * node_cost(len(z) - count):
             break
         leading = [*leading, _most_nonlinear(chains, z, leading)]
         choice, in_vain = _tried(chains, z, y, leading), in_vain + (misfit < _NEAR)

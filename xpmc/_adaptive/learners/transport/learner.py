@@ -16,8 +16,8 @@ from ...survey import Survey
 from .fitting import FINE_KNOTS, Fit, Fitter
 from .leading import NORMAL, SLIGHT, Choice, choose_leading
 from .nesting import Nesting
-from .particles import Chains
-from .tempering import LEAST_MOVES, MOST_MOVES, WITNESSES, Reached, refined, tempered
+from .particles import Chains, Particles
+from .tempering import LEAST_MOVES, MOST_MOVES, Reached, refined, tempered
 from .triangular_map import TriangularMap
 
 MOST_TRANSPORTED_DIMENSIONS = 128  # each fit decomposes a full covariance, and needs many particles for each axis
@@ -67,16 +67,16 @@ class TransportLearner(Learner):
         checks = {"poor_fit": Check(is_poor & pilot.baseline.peaked_outputs())} if is_poor else None
         if found.short_because:  # its own points still test the rivals, in necks that only the nodes have found
             return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(pilot.be, trial, stage))
-        sample = chains.as_sample(found.pool, found.weights, WITNESSES * chains.rows, trial)
+        sample = chains.as_sample(found.pool, found.weights, trial)
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample)
 
     def _from_afar(self, chains: Chains, moves: int) -> Reached | str:
         if isinstance(found := tempered(chains, moves, self.least_step), str):
             return found
-        choice = choose_leading(chains, chains.resampled(found.pool, found.weights).z, math.inf)
-        if choice is None:
+        few = chains.resampled(found.pool, found.weights, max(chains.rows, _MOST_ROWS // 2))
+        if (choice := choose_leading(chains, few.z, math.inf)) is None:
             return found.short_because or refined(chains, found)
-        fit, is_settled = _nested(chains, choice)
+        fit, is_settled = _nested(chains, choice, few)
         # The particles stay as they are, so that the audit can test the nodes by them.
         return found._replace(fit=fit, is_unsettled=not is_settled)
 
@@ -90,19 +90,18 @@ def _improved(chains: Chains) -> Reached | str:
         return "the mass is nearly normal"
     if (choice := choose_leading(chains, few.z, misfit)) is None:
         return "no few coordinates make the others normal"
-    fit, is_settled = _nested(chains, choice)
+    fit, is_settled = _nested(chains, choice, few)
     return Reached(pool, weights, fit, "they have not moved from the start", not is_settled)
 
 
-def _nested(chains: Chains, choice: Choice) -> tuple[Fit, bool]:
+def _nested(chains: Chains, choice: Choice, particles: Particles) -> tuple[Fit, bool]:
     """The map, and whether f bore out its splines."""
-    pilot, leading, is_skewed = chains.pilot, choice.nodes.leading, choice.misfit > NORMAL
-    nesting = Nesting(chains, choice)
-    is_settled = nesting.explore(pilot.size + int(is_skewed * _SKEW_SHARE * (pilot.spare - pilot.size)))
+    nesting, leading, is_skewed = Nesting(chains, choice, particles), choice.nodes.leading, choice.misfit > NORMAL
+    is_settled = nesting.explore(int(is_skewed * _SKEW_SHARE * chains.spare))
     z, masses = nesting.imagined()
     fitter = Fitter(chains.be, z, chains.spread_over(leading, z, masses), FINE_KNOTS)
     fit = fitter.fit(leading).under(nesting.normals, choice.nodes.turn)
-    if is_skewed and (rows := min((pilot.spare - pilot.size) // _SKEW_MOVES, _MOST_ROWS // 2)) >= _LEAST_ROWS:
+    if is_skewed and (rows := min(chains.spare // _SKEW_MOVES, _MOST_ROWS // 2)) >= _LEAST_ROWS:
         chains.rows, chains.length = floor_power_of_two(rows), 1.0
         drawn, ratios = chains.drawn(fit.stage, 2 * chains.rows)
         fit = refined(chains, Reached(drawn, np.minimum(ratios, np.quantile(ratios, _TRIMMED)), fit)).fit

@@ -11,7 +11,7 @@ import numpy as np
 from xpmc._backends import Array
 from .conditional_normals import ConditionalNormals
 from .leading import Choice, least_nodes
-from .particles import Chains
+from .particles import Chains, Particles
 from .splines import Spline
 
 _CLOUD, _SHUFFLES = 1024, 16  # its points, and the Metropolis steps that bring them to a changed spline
@@ -34,9 +34,11 @@ def _gaps(places: Array, others: Array) -> Array:
 
 
 class Nesting:
-    def __init__(self, chains: Chains, choice: Choice) -> None:
+    def __init__(self, chains: Chains, choice: Choice, particles: Particles) -> None:
         self.chains, self.be, self.nodes = chains, chains.be, choice.nodes
-        self.cloud = choice.places[:, np.arange(_CLOUD) * choice.places.shape[1] // _CLOUD]
+        few = particles.taken(np.arange(_CLOUD) * len(particles.heights) // _CLOUD)
+        self.cloud, others = np.split(self.nodes.basis.T @ few.z, [len(self.nodes.leading)])
+        self._particles = self.cloud, others, few.heights
         self._tried = self._passed = self.nodes.places
         """The places of all the climbs, and those at which the last test bore the splines out."""
         # Where the others are not quite normal, even a node departs from its own law.
@@ -87,31 +89,41 @@ class Nesting:
             gaps = np.minimum(gaps, np.linalg.norm(places - places[:, chosen[-1:]], axis=0))
         return chosen
 
-    def _tested(self) -> tuple[Array, Array]:
-        """Places that cover the mass; and the splines' errors there, over those that are allowed.
+    def _errors(self, places: Array, y: Array, log_volumes: Array, heights: Array) -> Array:
+        """How far f is above the splines, over what is allowed."""
+        depths = self._depths(places)
+        return (heights + log_volumes + np.sum(y * y, axis=0) / 2 - self._top + depths) / self._allowed(depths)
 
-        Each is read from two opposite points, in whose mean a skew cancels.
+    def _tested(self) -> tuple[Array, Array]:
+        """Places that cover the mass, and the sizes of the errors there.
+
+        Each is read from two opposite points, in whose mean a skew cancels. Particles that the splines would starve
+        are added, unless a node is near, as the fault is then not the splines'.
         """
         is_material = (depths := self._shuffle()) < max(depths.min(), 0.0) + _DEEPEST + len(self.cloud) / 2
         places = self.cloud[:, self._untried(self.cloud, is_material, _TESTS) or [0]]
-        y, depths = self.chains.normal(places.shape[1])[self.nodes.others], self._depths(places)
-        others, log_volumes = self.normals.apply(self.be, twice := np.tile(places, 2), np.hstack([y, -y]))
-        logs = (self.nodes.heights(twice, others) + log_volumes).reshape(2, -1).mean(axis=0) + np.sum(y * y, axis=0) / 2
-        return places, np.minimum(np.abs(logs - self._top + depths) / self._allowed(depths), _WRONG)
+        twice, y = np.tile(places, 2), self.chains.normal(places.shape[1])[self.nodes.others]
+        others, log_volumes = self.normals.apply(self.be, twice, y := np.hstack([y, -y]))
+        errors = self._errors(twice, y, log_volumes, self.nodes.heights(twice, others)).reshape(2, -1).mean(axis=0)
+        own, others, heights = self._particles
+        is_starved = self._errors(own, *self.normals.invert(self.be, own, others), heights) > _WRONG
+        own = own[:, is_starved & (_gaps(own / self._spreads, self._tried / self._spreads) > _TRUSTED / 3)]
+        return np.hstack([places, own]), np.r_[np.fmin(np.abs(errors), _WRONG), np.full(own.shape[1], _WRONG / 2)]
 
     def explore(self, reserve: int) -> bool:
         """Add nodes until f bears the splines out, or only `reserve` evaluations are left. False if they stay wrong."""
         nodes, passes = self.nodes, 0
-        while True:
+        while self.chains.spare >= 2 * _TESTS:
             is_known = len(nodes) >= least_nodes(len(self.cloud))
             places, errors = self._tested() if is_known else (self.cloud, np.full(_CLOUD, _WRONG))
             passes = 0 if np.any(errors >= 1) else passes + 1 if self._beyond_trust(places).any() else _PASSES
-            self._passed, affordable = places[:, errors < 1], (nodes.pilot.spare - reserve) // nodes.cost
+            self._passed, affordable = places[:, errors < 1], (self.chains.spare - reserve - 2 * _TESTS) // nodes.cost
             # Where most climbs fail, the others have no mode, or f is 0.
             if passes == _PASSES or affordable < 1 or self._tried.shape[1] > min(2 * len(nodes) + 8, _MOST_NODES):
                 return is_known and not np.any((errors == _WRONG) & (self._depths(places) < _SHALLOW))
             if not passes and not self._has_added(places, (errors >= 1) * errors, affordable):
-                return False
+                break
+        return False
 
     def _has_added(self, places: Array, merits: Array, most: int) -> bool:
         """False if all the `places` of any merit have been tried."""

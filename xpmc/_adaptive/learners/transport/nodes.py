@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from xpmc._backends import Array
-from ...pilot.ascent import FLATTEST, Climbers, curvature_cost, curvatures_at, step_cost, stepped
+from ...pilot.ascent import Climbers, curvature_cost, measured, step_cost, stepped
 from ...pilot.basins import look_at
-from ...pilot.observer import Pilot
+from .particles import Chains
 
 _STEPS, _TRIES = 2, 3  # quasi-Newton steps before the curvature is measured; and how often that may be done over
-_FORESEEN = 0.1  # in the log; a last step whose gain is further from Newton's figure did not end at a mode
 
 
 def node_cost(others: int) -> int:
@@ -20,8 +19,8 @@ def node_cost(others: int) -> int:
 class Nodes:
     """With a `turn`, an orthogonal matrix, the coordinates are those along its columns."""
 
-    def __init__(self, pilot: Pilot, leading: Sequence[int], turn: Array | None = None) -> None:
-        self.pilot, self.leading, self.turn = pilot, list(leading), turn
+    def __init__(self, chains: Chains, leading: Sequence[int], turn: Array | None = None) -> None:
+        self.chains, self.pilot, self.leading, self.turn = chains, (pilot := chains.pilot), list(leading), turn
         self.others = [j for j in range(pilot.dimension) if j not in leading]
         self.basis = (np.eye(pilot.dimension) if turn is None else turn)[:, [*leading, *self.others]]
         count = len(self.others)
@@ -42,22 +41,17 @@ class Nodes:
 
     def add(self, places: Array, means: Array, roots: Array) -> None:
         """At those `places` (leading, count) where a climb from these guesses ends at a mode."""
-        pilot, z, span = self.pilot, self._points(places, means.T), self.basis[:, len(places) :]
-        frames = (span @ roots).astype(z.dtype)
+        pilot, span = self.pilot, self.basis[:, len(places) :]
+        starts = look_at(pilot, self._points(places, means.T))
+        climbers = Climbers.at(pilot.be, starts, (span @ roots).astype(pilot.be.dtype))
         for _ in range(_TRIES):
-            if not 0 < len(frames) * self.cost <= pilot.spare - pilot.size:
+            if not 0 < len(climbers.z) * self.cost <= self.chains.spare:
                 break
-            climbers = Climbers.at(pilot.be, look_at(pilot, z), frames)
             for _ in range(_STEPS):
                 climbers = climbers if climbers.is_done.all() else stepped(pilot, climbers)
-            modes, frames = curvatures_at(pilot, climbers)
-            heights, own = look_at(pilot, modes.T).heights, span.T @ frames
-            gains = np.sum(np.linalg.solve(own, ((modes - climbers.z) @ span)[..., None]) ** 2, axis=(1, 2)) / 2
-            # One measurement can widen a frame only so far.
-            widened = np.linalg.norm(np.linalg.solve(span.T @ climbers.frames, own), 2, axis=(1, 2))
-            is_mode = (np.abs(heights - climbers.heights - gains) < _FORESEEN) & (widened**-2 > 1.05 * FLATTEST)
-            self._record(modes[is_mode] @ self.basis, own[is_mode], heights[is_mode])
-            z, frames = np.where(heights > climbers.heights, modes.T, climbers.z.T)[:, ~is_mode], frames[~is_mode]
+            done = (climbers := measured(pilot, climbers)).is_done
+            self._record(climbers.z[done] @ self.basis, span.T @ climbers.frames[done], climbers.heights[done])
+            climbers = climbers.taken(pilot.be, np.flatnonzero(~done))
 
     def _record(self, modes: Array, frames: Array, heights: Array) -> None:
         roots = np.linalg.qr(frames.mT, mode="r").mT

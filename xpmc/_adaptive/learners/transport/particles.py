@@ -20,6 +20,7 @@ from ...pilot.weights import log_sum_exp
 from .fitting import quantiles_of
 from .triangular_map import TriangularMap, through_knots
 
+WITNESSES = 2  # states of each chain that go to the audit
 _ACCEPTED = 0.3  # the share of the steps to aim at; near it, a chain forgets its past most quickly
 _FLATTENING, _MOST_FAVOURED = 0.6, 100.0  # of a normal tail's fall; a ten-thousandth of the mass then gets a hundredth
 _LENGTHS = (1.0, 0.6, 0.3)  # times the adapted one
@@ -36,6 +37,11 @@ class Particles(NamedTuple):
     """The log density at which the tempering starts."""
     log_ratio: Array
     """The log of the mass's density over that."""
+
+    @property
+    def heights(self) -> Array:
+        """The log of the mass's density."""
+        return self.log_start + self.log_ratio
 
     def taken(self, places: Array) -> "Particles":
         return Particles(*(part[..., places] for part in self))
@@ -80,6 +86,11 @@ class Chains:
         self.length, self._draws = 1.0, 0
         self.umbrella = Umbrella([], np.zeros((0, len(_MARKS))))
 
+    @property
+    def spare(self) -> int:
+        """The evaluations that are left, beside those for the map's trial and for the audit's particles."""
+        return self.pilot.spare - self.pilot.size - WITNESSES * self.rows
+
     def uniform(self, *shape: int) -> Array:
         self._draws += 1
         return self.pilot.fresh_stream().child(0, self._draws).uniform(shape).astype(float)
@@ -103,7 +114,7 @@ class Chains:
         """Independent points, with their weights under the mass."""
         z, logs = stage.apply(self.be, self.normal(rows))
         particles = self._at(z)
-        logs += particles.log_start + particles.log_ratio + np.sum(z * z, axis=0) / 2
+        logs += particles.heights + np.sum(z * z, axis=0) / 2
         return particles, np.exp(logs - max(logs.max(), -self.be.huge))
 
     def unfavoured(self, particles: Particles) -> Array:
@@ -121,15 +132,15 @@ class Chains:
         ends = np.cumsum(weights)
         return particles.taken(np.searchsorted(ends[:-1], levels * (1 - 1e-12) * ends[-1], "right"))
 
-    def as_sample(self, pool: Particles, weights: Array, rows: int, trial: Round) -> WeightedSample:
+    def as_sample(self, pool: Particles, weights: Array, trial: Round) -> WeightedSample:
         """For the audit. Chains linger just where a map sends too few points, which its own draws cannot show.
 
         Their density is that of the mass under the umbrella, with the total that the `trial` found.
         """
-        particles = self.resampled(pool, weights / self.unfavoured(pool), rows)
+        particles = self.resampled(pool, weights / self.unfavoured(pool), WITNESSES * self.rows)
         own, z, logs = self.pilot.be, particles.z, trial.observation.log_mass()
         total, shares = float(log_sum_exp(own, logs, 0)) - math.log(len(logs)), self.unfavoured(particles)
-        log_f = particles.log_start + particles.log_ratio + np.sum(z * z, axis=0) / 2
+        log_f = particles.heights + np.sum(z * z, axis=0) / 2
         log_weight = total + np.log(shares / shares.mean()) - log_f
         return sample_at(self.pilot, Points(z.astype(own.dtype), "normal", log_weight=log_weight.astype(own.dtype)))
 

@@ -11,7 +11,6 @@ from .fitting import Fit, Fitter, refitted
 from .particles import Chains, Particles, pooled, side_by_side
 
 LEAST_MOVES, MOST_MOVES = 2, 40  # at each temperature; they stop sooner once the chains have mixed
-WITNESSES = 2  # states of each chain that go to the audit
 _MIXED = 0.7  # fresh draws that those moves should be worth, to make up for the resampling
 _EFFECTIVE_SHARE = 0.5  # of the particles stay effective at the next temperature
 _POOLED_STATES = 4  # a fit on the way reads so many recent states of each chain
@@ -36,7 +35,7 @@ class Reached(NamedTuple):
 
 
 def _moves_left(chains: Chains) -> int:
-    return (chains.pilot.spare - chains.pilot.size) // chains.rows - WITNESSES
+    return chains.spare // chains.rows
 
 
 def _next_step(be: Backend, pool: Particles, power: float) -> tuple[float, Array]:
@@ -84,7 +83,7 @@ def refined(chains: Chains, start: Reached) -> Reached:
         most = min(moves, _moves_left(chains))
         states = chains.moved(chains.resampled(pool, weights), fit.stage, 1.0, most, _ROUND_WORTH)
         new = pooled(states[:: -math.ceil(len(states) / _POOLED_STATES)], chains.rows)
-        tops.append(np.quantile(new.log_start + new.log_ratio, 1 - _TOP))
+        tops.append(np.quantile(new.heights, 1 - _TOP))
         rounds = [*rounds[-min(index // 2 + 1, _POOLED_ROUNDS - 1) :], (new, chains.unfavoured(new))]
     # The density is highest in a neck, so it goes on rising while the particles are still entering one.
     half = len(tops) // 2
