@@ -257,6 +257,7 @@ class Reuse(AdaptiveMethod):
     has_stages: bool = False
     needs_audit: bool = False
     needs_chains: bool = False
+    is_periodic: bool = False
     _name = "learned"
 
     def _plan_learning(self, request: Request) -> Plan:
@@ -267,7 +268,8 @@ class Reuse(AdaptiveMethod):
         for_chains = int(request.expected * _CHAINS_SHARE) * self.needs_chains
         sizes = {"rounds": 1, "round_size": _LEAST_ROUND, "pilot_budget": for_chains} | _sizes(request)
         auditing = Auditing(pilot_size=rows, audit_size=rows, **sizes) if rows else None
-        return Plan(replicates_under_stages(request, self._name, rows), auditing, Explanation(REUSED))
+        point_set = replicates_under_stages(request, self._name, rows)._replace(is_lattice=self.is_periodic)
+        return Plan(point_set, auditing, Explanation(REUSED))
 
 
 def _against_nets(request: Request) -> str | None:

@@ -80,7 +80,8 @@ def _hint(name: str, accepted: Collection[str]) -> str:
 def read_method(method: Any) -> Method:
     if isinstance(method, AdaptedState):
         audited, chained = (any(map(test, method.stages)) for test in (is_audited, needs_chains))
-        return Reuse(has_stages=True, needs_audit=audited, needs_chains=chained)
+        is_periodic = any(stage.is_periodic for stage in method.stages)
+        return Reuse(has_stages=True, needs_audit=audited, needs_chains=chained, is_periodic=is_periodic)
     if isinstance(method, Estimate):
         raise TypeError("method must not be a whole Estimate; pass its .learned")
     return method if isinstance(method, Method) else METHODS[_arguments.choice("method", method, METHODS)]

@@ -37,7 +37,7 @@ def test_stretched_points_have_the_density_that_they_claim(dimension):
 )
 def test_the_default_finds_the_evidence_of_many_parameters(problem):
     est = evidence(problem, rng=0)
-    assert est.stages == ("laplace",)
+    assert est.stages in [("laplace",), ("transport",)], "a transport may improve on the fit"
     assert est.stderr < 0.005
     assert_covers(est, problem.exact)
 
@@ -118,6 +118,14 @@ def test_it_serves_any_scale_and_a_kink(dtype):
     est = xpmc.integrate(log_f, [0, 0], [1, 1], log=True, method="laplace", dtype=dtype, rng=0)
     assert est.stderr < 0.005
     assert abs(est.value - math.log(exact)) < 6 * est.stderr
+
+
+def test_on_a_line_its_error_falls_as_that_of_the_trapezoid_rule():
+    f, exact = lambda z: -((z - 1) ** 2) / 0.02, stats.norm.logpdf(1, 0, 1.01**0.5) + math.log(0.1 * math.tau**0.5)
+    est = xpmc.expect(f, xpmc.Normal(), log=True, method="laplace", n=400, rng=0)
+    again = xpmc.expect(f, xpmc.Normal(), log=True, method=est.learned, n=400, rng=1)
+    for each in (est, again):
+        assert abs(each.value - exact) < 6 * each.stderr < 1e-3
 
 
 def test_too_small_a_budget_is_refused_with_the_least_that_would_do():

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import xpmc
-from bench.problems import large_posteriors
+from bench.problems import held_out_posteriors, large_posteriors
 from tests.adaptive.support import assert_honest, decision, forced
 from tests.support import assert_covers, bits, exp, xp
 from xpmc._backends.select import select
@@ -36,9 +36,33 @@ def learned(seed=0):
     return run(method=forced("transport"), n=2**15, rng=seed).learned
 
 
-def test_the_map_has_an_inverse_and_weights_that_keep_every_mean():
-    be, (stage,), x = select("numpy")[0], learned().stages, np.random.default_rng(0).standard_normal((6, 2000))
-    assert 5 in stage.order[: len(stage.bends)], "the scale leads"
+def ridge(z):
+    """Two contrasts follow curves in a third, and none lies along an axis."""
+    u = z @ TURN
+    return -((u[:, 1] - 0.7 * u[:, 0] ** 2 + 0.5) ** 2 + (u[:, 2] - np.sin(u[:, 0])) ** 2) / (2 * 0.05**2)
+
+
+def heavy_funnel(z):
+    """Given the scale, the others have kinks and long tails, so Laplace's method fails on them."""
+    return -np.sum(np.sqrt(np.abs(np.exp(z[:, 5:] / 2) * z[:, :5] - DATA) / 0.02), axis=1)
+
+
+TURN, SERIES = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6))).Q, held_out_posteriors.yearly_index(3)
+RIDGE_EXACT = large_posteriors.log_normal_mean(
+    lambda t: -((0.7 * t**2 - 0.5) ** 2 + np.sin(t) ** 2)[:, 0] / (2 + 2 * 0.05**2) - math.log(1 + 0.05**-2), 2001
+)
+
+
+@pytest.mark.parametrize(
+    ("f", "leading", "is_nested"),
+    [(funnel, {5}, True), (SERIES.f, {1}, True), (ridge, {0}, True), (heavy_funnel, {5}, False)],
+)
+def test_the_map_has_an_inverse_and_weights_that_keep_every_mean(f, leading, is_nested):
+    (stage,) = xpmc.expect(f, PRIOR, log=True, method=forced("transport"), n=2**15, rng=0).learned.stages
+    assert leading <= set(stage.order[: len(stage.bends)])
+    assert (stage.normals is not None, stage.turn is not None) == (is_nested, f is ridge)
+    be, stage = select("numpy")[0], stage.restore(stage.store())
+    x = 0.7 * np.random.default_rng(0).standard_normal((6, 2000))
     z, log_weights = stage.apply(be, x.copy())
     for found, expected in zip(stage.invert(be, z), (x, log_weights), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
@@ -62,6 +86,37 @@ def test_the_default_fits_a_hierarchy_however_it_is_written(is_centred):
     assert est.stages[0] == "transport"
     assert est.stderr < 0.005
     assert abs(est.value - problem.exact) < 0.01
+
+
+def test_the_default_follows_a_slanted_ridge():
+    est = xpmc.expect(ridge, PRIOR, log=True, rng=0)
+    assert est.stages == ("transport",)
+    assert abs(est.value - RIDGE_EXACT) < 6 * est.stderr < 0.01
+
+
+def test_the_default_follows_correlations_that_turn_with_the_parameters():
+    problem = held_out_posteriors.yearly_index(16)
+    est = xpmc.expect(problem.f, xpmc.Normal(np.zeros(problem.d)), log=True, n=2**17, rng=0)
+    assert est.stages == ("transport",)
+    assert abs(est.value - problem.exact) < 6 * est.stderr < 0.03
+
+
+def test_a_fit_by_laplace_that_leaves_a_neck_gives_way_to_it():
+    """The noise is well measured, so the posterior is nearly normal, but its weights would have a long tail."""
+    rows, scatter, centers = 40, 30.0, np.linspace(-1, 1, 9)
+    misfit = lambda z: scatter + rows * ((z[:, 1:] - centers) ** 2).sum(axis=1)
+    f = lambda z: -misfit(z) * np.exp(-2 * z[:, 0]) / 2 - rows * z[:, 0]
+
+    def given(t):
+        spreads = np.sqrt(1 + np.exp(2 * t) / rows)
+        inner = stats.norm.logpdf(centers, 0, spreads).sum(axis=1, keepdims=True) + 9 * (
+            t + math.log(math.tau / rows) / 2
+        )
+        return (inner - scatter * np.exp(-2 * t) / 2 - rows * t)[:, 0]
+
+    est = xpmc.expect(f, xpmc.Normal(np.zeros(10)), log=True, rng=0)
+    assert decision(est, "laplace").outcome == "lost"
+    assert abs(est.value - large_posteriors.log_normal_mean(given, 2001)) < 6 * est.stderr < 0.01
 
 
 def test_each_backend_learns_one_and_uses_it_alike(on):

@@ -84,7 +84,7 @@ def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
     y, best, in_vain = chains.normal(_PAIRS), None, 0
     leading: list[int] = []
     enough = SLIGHT
-    while (count := len(leading) + 1) <= min(_MOST_NESTED, len(z) - 1) and misfit > enough and in_vain < _PATIENCE:
+    while (count := len(leading) + 1) <= min(_MOST_NESTED, len(z) // 2) and misfit > enough and in_vain < _PATIENCE:
         if chains.spare < _ROOM * least_nodes(count) * node_cost(len(z) - count):
             break
         leading = [*leading, _most_nonlinear(chains, z, leading)]

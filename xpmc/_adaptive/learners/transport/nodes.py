@@ -54,7 +54,7 @@ class Nodes:
             climbers = climbers.taken(pilot.be, np.flatnonzero(~done))
 
     def _record(self, modes: Array, frames: Array, heights: Array) -> None:
-        roots = np.linalg.qr(frames.mT, mode="r").mT
+        roots = np.linalg.qr(frames.mT).R.mT
         diagonals = np.einsum("nii->ni", roots)
         self.places = np.hstack([self.places, modes[:, : len(self.leading)].T])
         self.means = np.vstack([self.means, modes[:, len(self.leading) :]])

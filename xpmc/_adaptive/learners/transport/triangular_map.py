@@ -2,11 +2,12 @@
 
 In a hierarchy the leading ones turn out to be the shared means and spreads. The others' means, their scales, and their
 scales along the axes of their correlation all follow those. So the same form fits a model whether it is centred or not.
+Where nested Laplace approximations give the others' whole normal laws, the map only corrects those.
 See Parno and Marzouk (2018) for triangular maps as proposals.
 """
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from xpmc._backends import Array, Backend
 from xpmc._distributions.spaces import Space
@@ -14,6 +15,7 @@ from ...pilot.radial import LIGHT, stretched, unstretched
 from ...pilot.stages import Stage, Weight, orthogonal
 from ...pilot.weights import in_chunks
 from .conditional_normals import ConditionalNormals
+from .splines import Spline
 
 BENDS = (-1.5, -0.1, 1.3)  # normal scores, at whose quantiles a function of a leading coordinate may change its slope
 _WIDEST = 2.0  # times the distribution's own spread; a larger scale could come only from extrapolation
@@ -78,6 +80,16 @@ class TriangularMap(Stage):
     """If there are any, all the above gives the others in the units of these."""
     turn: Array | None = None
     """Orthogonal. For a slanted ridge, the coordinates are those along its columns."""
+
+    def store(self) -> dict[str, Any]:
+        normals = self.normals and {"spline": dict(vars(self.normals.spline)), "shears": self.normals.shears}
+        return super().store() | {"normals": normals}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> Self:
+        if (normals := stored.get("normals")) is not None:
+            normals = ConditionalNormals(spline=Spline(**normals["spline"]), shears=normals["shears"])
+        return super().restore(stored | {"normals": normals})
 
     def bound(self, be: Backend) -> Self:
         own = super().bound(be)
