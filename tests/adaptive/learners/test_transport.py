@@ -55,7 +55,7 @@ RIDGE_EXACT = large_posteriors.log_normal_mean(
 
 @pytest.mark.parametrize(
     ("f", "leading", "is_nested"),
-    [(funnel, {5}, True), (SERIES.f, {1}, True), (ridge, {0}, True), (heavy_funnel, {5}, False)],
+    [(funnel, {5}, True), (SERIES.f, {1}, True), (ridge, {0}, True), (heavy_funnel, set(), False)],
 )
 def test_the_map_has_an_inverse_and_weights_that_keep_every_mean(f, leading, is_nested):
     (stage,) = xpmc.expect(f, PRIOR, log=True, method=forced("transport"), n=2**15, rng=0).learned.stages

@@ -17,7 +17,7 @@ from .fitting import FINE_KNOTS, Fit, Fitter
 from .leading import NORMAL, SLIGHT, Choice, choose_leading
 from .nesting import Nesting
 from .particles import Chains, Particles
-from .tempering import LEAST_MOVES, MOST_MOVES, Reached, refined, tempered
+from .sequential import LEAST_MOVES, MOST_MOVES, Reached, refined, tempered
 from .triangular_map import TriangularMap
 
 MOST_TRANSPORTED_DIMENSIONS = 128  # each fit decomposes a full covariance, and needs many particles for each axis
