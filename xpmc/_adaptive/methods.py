@@ -189,7 +189,8 @@ class Laplace(AdaptiveMethod):
         require_budget(request, least + LEAST_POINTS, self._name)
         most = max(least, min(request.budget // 2, request.horizon))
         learning = _adaptation(request, (Row(learner=LaplaceLearner()),), 2, size, pilot_size=least, pilot_budget=most)
-        return Plan(replicates_under_stages(request, self._name, least, few_from=_FEW_FOR_SMOOTH), learning)
+        few_from = _FEW_FOR_ANY if request.dimension == 1 else _FEW_FOR_SMOOTH  # a short lattice is accurate already
+        return Plan(replicates_under_stages(request, self._name, least, few_from=few_from), learning)
 
 
 @dataclass(frozen=True)
@@ -256,6 +257,7 @@ class Reuse(AdaptiveMethod):
     has_stages: bool = False
     needs_audit: bool = False
     needs_chains: bool = False
+    is_periodic: bool = False
     _name = "learned"
 
     def _plan_learning(self, request: Request) -> Plan:
@@ -266,7 +268,8 @@ class Reuse(AdaptiveMethod):
         for_chains = int(request.expected * _CHAINS_SHARE) * self.needs_chains
         sizes = {"rounds": 1, "round_size": _LEAST_ROUND, "pilot_budget": for_chains} | _sizes(request)
         auditing = Auditing(pilot_size=rows, audit_size=rows, **sizes) if rows else None
-        return Plan(replicates_under_stages(request, self._name, rows), auditing, Explanation(REUSED))
+        point_set = replicates_under_stages(request, self._name, rows)._replace(is_lattice=self.is_periodic)
+        return Plan(point_set, auditing, Explanation(REUSED))
 
 
 def _against_nets(request: Request) -> str | None:
