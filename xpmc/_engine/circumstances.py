@@ -8,19 +8,16 @@ from xpmc._distributions.base import Measure
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.checks.advice import Call
 from xpmc._statistics.checks.verdict import Check, Checks
+from .evaluation.problem import Problem
 from .job import Job
 from .planning import Settings
 from .tolerance import Tolerance
 
 
-def with_circumstances(
-    estimate: Estimate, job: Job, settings: Settings, tolerance: Tolerance | None, traced: bool
-) -> Estimate:
-    problem, is_named = job.problem, isinstance(settings.method, Laplace | Tempered | Tensor | Vegas)
-    call = Call(
-        method=settings.method._name,
+def call_of(problem: Problem, method: str, tolerance: Tolerance | None, traced: bool) -> Call:
+    return Call(
+        method=method,
         can_learn=problem.source._dimension is not None,
-        has_weights=job.adapted is not None and any(map(is_weighted, job.adapted.stages)),
         has_proposal=problem.proposal is not None,
         has_limits=isinstance(problem.target, Measure),
         has_threshold=problem.threshold is not None,
@@ -29,13 +26,22 @@ def with_circumstances(
         is_posterior=problem.normalized,
         report=None if problem.report is None else problem.report.name,
         log=problem.log,
-        bits=job.backend.bits,
+        bits=problem.backend.bits,
         traced=traced,
         keeps=bool(problem.keep),
-        setback=setback_of(job.explanation, is_named),
         inputs=None if problem.f.names is None else problem.f.names.labelled(),
         handles_failures=problem.failures is not None,
         first_exception=None if problem.failures is None or traced else problem.failures.first_exception.value,
+    )
+
+
+def with_circumstances(
+    estimate: Estimate, job: Job, settings: Settings, tolerance: Tolerance | None, traced: bool
+) -> Estimate:
+    problem, is_named = job.problem, isinstance(settings.method, Laplace | Tempered | Tensor | Vegas)
+    call = call_of(problem, settings.method._name, tolerance, traced)._replace(
+        has_weights=job.adapted is not None and any(map(is_weighted, job.adapted.stages)),
+        setback=setback_of(job.explanation, is_named),
     )
     added = {}
     # A fit that is declined loses only accuracy, but a dropped search leaves the doubt that it was asked to lift.

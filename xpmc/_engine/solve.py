@@ -1,7 +1,7 @@
 """Plan a problem and run it, under a trace or from the host, and label the result."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from xpmc._adaptive.policy.escalation import USUAL
@@ -37,17 +37,21 @@ class Execution:
     progress: bool | None
     part: tuple[int, ...] = ()
     """Which of the seed's independent streams to use."""
+    known: Any = None
+    """Earlier runs of the model, for a surrogate."""
+    first_runs: dict[bytes, Any] = field(default_factory=dict)
+    """What a slow model returned before a restart, so that it need not run again."""
     under_way: bool = False
     """Set once a block has succeeded, after which a failure is no reason to change backend."""
 
 
-class _Subject(Record):
+class Subject(Record):
     """All that could hold a tracer."""
 
     problem: Problem
     others: tuple[Any, ...]
 
-    def with_constant_args(self) -> "_Subject | None":
+    def with_constant_args(self) -> "Subject | None":
         problem = self.problem.with_constant_args()
         return None if problem is None else self._replace(problem=problem)
 
@@ -65,7 +69,7 @@ def _solve(problem: Problem, settings: Settings, execution: Execution) -> Estima
     job = plan(problem, settings, stream)
     compiler, subject = be.compiler(
         lambda s: call_everything(s.problem),
-        _Subject(problem=problem, others=(stream, settings.coefficients, settings.adapted)),
+        Subject(problem=problem, others=(stream, settings.coefficients, settings.adapted)),
     )
     if compiler.traced and settings.sequential:  # a trace cannot change its plan
         settings = replace(settings, horizon=USUAL.horizon, rtol=0.0)

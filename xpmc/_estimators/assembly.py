@@ -8,11 +8,13 @@ from typing import Any
 from xpmc import _arguments
 from xpmc._adaptive.pilot.stages import is_control
 from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._adaptive.surrogate.method import Surrogate
 from xpmc._backends import Array, Backend
 from xpmc._backends.fallback import run_with_fallback
 from xpmc._backends.select import host_of, is_optional, library_of, select
 from xpmc._backends.streams import Portable, record_seed
 from xpmc._designs.base import Method
+from xpmc._designs.sobol import Sobol
 from xpmc._distributions.base import Distribution, Measure
 from xpmc._distributions.combinators.entries import as_proposal
 from xpmc._distributions.custom import Unnormalized, point_size
@@ -38,6 +40,7 @@ from .bin_edges import read_bins
 from .delivery import Result
 from .failed_option import check_failures, read_failed
 from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
+from .studies.choice import may_be_study
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
@@ -112,6 +115,7 @@ def run(
 
     be, guessed = choose(options.get("backend"), options.get("device"))
     execution = _execution(options, tolerance, part)
+    execution.known = options.get("known")
     if isinstance(execution.seed, Portable):
         settings = replace(settings, portable=True)
     may_move = guessed and options.get("device") is None
@@ -135,7 +139,7 @@ def run(
 
 def _with_points(result: Result, settings: Settings) -> Result:
     """With what the engine has kept in the form that users get."""
-    if result.estimate.points is None:
+    if result.estimate.points is None or result.estimate.method == Surrogate._name:
         return result
     from .kept.points import KeptPoints  # only now, so that `import xpmc` stays quick
 
@@ -216,15 +220,25 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         if settings.adapted is not None:
             _check_learned(settings.adapted, problem.source)
             settings = replace(settings, adapted=settings.adapted.bound(be))
-        if execution.checkpoint is not None:
-            execution.checkpoint.begin(problem, settings, execution.seed)
-        estimate = solve(problem, settings, execution)
+        estimate = _as_study(problem, settings, execution) if may_be_study(problem, settings, execution) else None
+        if estimate is None:
+            if isinstance(settings.method, Surrogate):
+                settings = replace(settings, method=Sobol())
+            if execution.checkpoint is not None:
+                execution.checkpoint.begin(problem, settings, execution.seed)
+            estimate = solve(problem, settings, execution)
         home = be if library_of(estimate.stderr) else host_of(be)
         if isinstance(problem.target, Box) and (mistake := problem.target.ranges_as_corners(be)) is not None:
             mistake = mistake if home is be else be.to_host_all(mistake)
             estimate = estimate._replace(_checks={**estimate._checks, "ranges_as_corners": Check(*mistake)})
         refused = was_refused(home, (problem.target, problem.proposal, problem.threshold, problem.report))
         return _nan_if_refused(home, estimate, refused)
+
+
+def _as_study(problem: Problem, settings: Settings, execution: Execution) -> Estimate | None:
+    from .studies.conduct import conduct  # only now, so that `import xpmc` stays quick
+
+    return conduct(problem, settings, execution)
 
 
 def _nan_if_refused(be: Backend, estimate: Estimate, refused: Array) -> Estimate:

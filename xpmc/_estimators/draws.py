@@ -133,7 +133,7 @@ def mean(
         known = tuple(flat_known(be, value, layout) for _, value in settings.pairs)
         in_batches = not chain and any(map(be.is_traced, leaves((folded, logs, known))))
         estimate = be.compiled(
-            _estimate, be, folded, logs, known, settings.coefficients, groups, chain, cov, in_batches
+            estimate_of_draws, be, folded, logs, known, settings.coefficients, groups, chain, cov, in_batches
         )
     labels = {"_method": "chain" if chain else "plain", "_fixed_n": folded[0].shape[0], "_traced_n": None}
     return estimate._labelled(be, **labels)._replace(_layout=layout)._announced()
@@ -146,7 +146,7 @@ def _by_fold(be: Backend, array: Array, groups: int) -> Array:
     return be.xp.concat([array[: array.shape[0] - 1 : 2, ...], array[1::2, ...]], axis=0)
 
 
-def _estimate(
+def estimate_of_draws(
     be: Backend,
     draws: list[Array],
     logs: Array | None,

@@ -36,6 +36,7 @@ def integrate(
     log: bool = False,
     vectorized: bool = True,
     failed: float | str | None = None,
+    known: Any = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -87,6 +88,9 @@ def integrate(
         What a NaN from `f` means, or an exception with ``vectorized=False``. "skip" estimates given that the model ran,
         so an integral is the volume times the mean of `f` where it ran. A number takes the place of the value.
         ``diagnostics.failed`` is the probability of a failure. By default, one NaN makes the result NaN.
+    known : tuple or points, optional
+        Earlier runs for ``method="surrogate"`` to learn from: ``(x, values)`` from any design, or ``est.points``.
+        They are not counted in `n`.
     cov, trace : bool
         Keep the covariance between outputs, and the running estimate.
     keep : bool
@@ -153,6 +157,7 @@ def expect(
     log: bool = False,
     vectorized: bool = True,
     failed: float | str | None = None,
+    known: Any = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -189,7 +194,7 @@ def expect(
     ----------------
     bins, n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized
         As for `integrate`.
-    failed, cov, trace, keep, block_size, workers, checkpoint, progress
+    failed, known, cov, trace, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References
@@ -233,6 +238,7 @@ def probability(
     log: bool = False,
     vectorized: bool = True,
     failed: float | str | None = None,
+    known: Any = None,
     cov: bool = False,
     trace: bool = False,
     keep: bool = False,
@@ -269,7 +275,7 @@ def probability(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, log, vectorized, cov
         As for `integrate`.
-    failed, trace, keep, block_size, workers, checkpoint, progress
+    failed, known, trace, keep, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References

@@ -9,6 +9,7 @@ from xpmc import _arguments
 from xpmc._adaptive.audit.auditor import is_audited, needs_chains
 from xpmc._adaptive.methods import Auto, Laplace, Reuse, Tempered, Tensor, Vegas
 from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._adaptive.surrogate.method import MOST_RUNS, USUAL_RUNS, Surrogate
 from xpmc._designs.antithetic import Antithetic
 from xpmc._designs.base import Method
 from xpmc._designs.latin import Latin
@@ -26,7 +27,7 @@ T = TypeVar("T")
 DEFAULT_N, DEFAULT_CAP, MAX_N = 2**16, 2**30, 2**53
 METHODS: dict[str, Method] = {
     method._name: method()
-    for method in (Auto, Plain, Antithetic, Stratified, Latin, Sobol, Vegas, Tempered, Tensor, Laplace)
+    for method in (Auto, Plain, Antithetic, Stratified, Latin, Sobol, Vegas, Tempered, Tensor, Laplace, Surrogate)
 }
 _NO_CONTROLS = Controls(())
 _NAMES_ELSEWHERE = {
@@ -134,6 +135,8 @@ def _finite(name: str, value: Any) -> Any:
 def read_settings(options: Mapping[str, Any], controls: Controls, tolerance: Tolerance | None) -> Settings:
     given, n = options.get("method", "auto"), options.get("n")
     method = Reuse() if given is None else read_method(given)
+    if n is None and (isinstance(method, Surrogate) or options.get("known") is not None):
+        n = MOST_RUNS if tolerance else USUAL_RUNS
     if n is None:
         counts = getattr(method, "allocation", None)
         n = DEFAULT_CAP if tolerance else sum(counts) if isinstance(counts, tuple) else DEFAULT_N

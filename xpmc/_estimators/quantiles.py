@@ -34,6 +34,7 @@ def quantile(
     dtype: Any = None,
     vectorized: bool = True,
     failed: float | str | None = None,
+    known: Any = None,
     cov: bool = False,
     trace: bool = False,
     block_size: int | None = None,

@@ -11,7 +11,8 @@ import numpy as np
 from xpmc import _arguments
 from xpmc._adaptive.learners.tensor.train import TensorTrain
 from xpmc._adaptive.learners.tensor.variance_parts import VarianceParts
-from xpmc._adaptive.methods import Interpolation
+from xpmc._adaptive.surrogate.method import Surrogate
+from xpmc._adaptive.methods import Auto, Interpolation
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, Record, Static, backend_of
 from xpmc._backends.base import is_complex
@@ -35,6 +36,8 @@ from xpmc._statistics.pick_freeze import evaluations_per_pair, index_terms, pick
 from .assembly import run, seed_for
 from .failed_option import read_failed
 from .integrals import read_target
+from .delivery import Result
+from .studies.choice import suits_indices
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
 
 _LEAST_PAIRS = 4
@@ -68,6 +71,11 @@ class Sensitivity(Record):
     def n(self) -> Any:
         """Every evaluation of f."""
         return self.first.n
+
+    @property
+    def points(self) -> Any:
+        """Under ``method="surrogate"``, the runs of f, for `known` in a later call."""
+        return self.first.points
 
     @property
     def reliable(self) -> Array:
@@ -149,7 +157,8 @@ def sensitivity(
     device: Any = None,
     dtype: Any = None,
     vectorized: bool = True,
-    failed: float | None = None,
+    failed: float | str | None = None,
+    known: Any = None,
     cov: bool = False,
     trace: bool = False,
     block_size: int | None = None,
@@ -209,10 +218,13 @@ def sensitivity(
     inputs = math.prod(dist.shape) if names is None else len(names)
     if _arguments.flag("second_order", second_order) and inputs < 2:
         raise ValueError("second_order=True needs at least two inputs; a vector in a dict counts as one")
+    options["rng"] = seed_for(rng, stored := None if checkpoint is None else Checkpoint(checkpoint))
+    if (result := _by_surrogate(f, dist, options, stored)) is not None:
+        return _delivered(result, names, second_order)
     if (failures := read_failed(failed)) is not None and failures.skips:
         raise ValueError(
             "failed='skip' cannot be used with sensitivity, as the inputs are no longer independent given that the "
-            "model ran. Give a number to take the place of the value"
+            "model ran. Give a number to take the place of the value, or use method='surrogate'"
         )
     has_groups = dist._names is not None and (dist._names.has_functions or inputs < dist.shape[0])
     each, is_sequential = evaluations_per_pair(inputs), read_tolerance(options) is not None
@@ -221,9 +233,7 @@ def sensitivity(
         raise ValueError(f"n is too small: {inputs} inputs need at least {_LEAST_PAIRS * each} evaluations, not {n}")
     if isinstance(method, AdaptedState):
         raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
-    stored = None if checkpoint is None else Checkpoint(checkpoint)
-    options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
-    fit = _Fit()
+    fit, name = _Fit(), None if method is None else read_method(method)._name
     # An earlier release gave groups no interpolant, so a run that it began must go on without one.
     if has_groups and name == "auto" and stored and stored.contents and stored.stored_stages() is None:
         options["method"] = None
@@ -248,8 +258,27 @@ def sensitivity(
         _checks=estimate._checks | (fit.checks or {}),
         _seconds=Stopwatch(estimate._seconds.seconds + fit.seconds),
     )
-    layout, every = estimate._layout, result._replace(estimate=estimate).placed()._flat
-    indices = Sensitivity(first=every[0]._replace(_layout=layout), total=every[1]._replace(_layout=layout), names=names)
+    return _delivered(result._replace(estimate=estimate), names, second_order)
+
+
+def _by_surrogate(f: Any, dist: Distribution, options: dict[str, Any], stored: Checkpoint | None) -> Result | None:
+    """None if that was not asked for, and does not suit the call either."""
+    method = None if options["method"] is None else read_method(options["method"])
+    is_required = isinstance(method, Surrogate) or options["known"] is not None
+    if not (is_required or (isinstance(method, Auto) and suits_indices(dist, options, stored))):
+        return None
+    owners = range(math.prod(dist.shape)) if dist._names is None else dist._names.owners()
+    if isinstance(method, Auto | Surrogate):
+        method = Surrogate(tuple(owners), options["second_order"], is_required)
+    result = run("f", f, dist, options | {"method": method})
+    return None if result.estimate._is_traced() else result
+
+
+def _delivered(result: Result, names: tuple[str, ...] | None, second_order: bool) -> Sensitivity:
+    estimate, every = result.estimate, result.placed()._flat
+    layout = estimate._layout
+    first, total = (every[i]._replace(_layout=layout, points=estimate.points) for i in (0, 1))
+    indices = Sensitivity(first=first, total=total, names=names)
     if second_order:
         indices = indices._replace(pairs=PairIndices._of(every[2:]._replace(_layout=layout), names))
     announce(() if estimate._is_traced() or bool(estimate.reliable) else indices.warnings)

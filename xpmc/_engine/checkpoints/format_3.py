@@ -166,6 +166,13 @@ def describe(
     return Contents(header, arrays)
 
 
+def describe_study(header: dict[str, Any], seed: Any, z: Any, values: Any) -> Contents:
+    """For a surrogate: the normal scores of all the runs that are planned, and the values of those that are done."""
+    state = {"fields": {"adapted": None, "study": [{"array": "z"}, {"array": "values"}]}}
+    header = {"format": FORMAT, "version": VERSION, **header, "seed": _seed_data(seed), "state": state}
+    return Contents(header, {"fingerprint": np.zeros(0), "z": z, "values": values})
+
+
 def unknown_stages(contents: Contents) -> list[str]:
     adapted = contents.header["state"]["fields"]["adapted"]
     tags = (stage["fields"]["tag"] for stage in (adapted["fields"]["stages"] if adapted else ()))

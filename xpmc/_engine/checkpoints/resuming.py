@@ -61,24 +61,29 @@ class Checkpoint:
         is_old = self.contents is not None and self.contents.header["version"] == 1
         self._in_format_1 = format_1.identity(problem, settings, seed) if is_old else {}
 
-    def _refusal(self, reason: str) -> ValueError:
+    def refusal(self, reason: str) -> ValueError:
         advice = "It was left untouched; use another path to start afresh"
         return ValueError(f"checkpoint {self.storage.path} {reason}. {advice}")
 
-    def _check(self, contents: file.Contents, problem: Problem) -> None:
+    def check_settings(self, problem: Problem | None = None) -> None:
+        contents = self.contents
+        assert contents is not None
         stored = contents.header["identity"]
         as_stored = self._in_format_1 if contents.header["version"] == 1 else None
         expected = {name: self.identity[name] for name in ("bins or p", "keep", "failed")} | (
             as_stored or self.identity
         )
         if differing := [name for name, value in expected.items() if stored.get(name) != value]:
-            if differing == ["names of the outputs"]:
+            if differing == ["names of the outputs"] and problem is not None:
                 fingerprint_of(problem)  # f has not been called yet, and a dict from it starts the run again
-            raise self._refusal(f"was made with other settings: {', '.join(differing)} differ")
+            raise self.refusal(f"was made with other settings: {', '.join(differing)} differ")
+
+    def _check(self, contents: file.Contents, problem: Problem) -> None:
+        self.check_settings(problem)
         if unknown := format_3.unknown_stages(contents):
-            raise self._refusal(f"holds a learned stage, {unknown[0]!r}, that needs a newer xpmc")
+            raise self.refusal(f"holds a learned stage, {unknown[0]!r}, that needs a newer xpmc")
         if not fingerprints_agree(fingerprint_of(problem), contents.arrays["fingerprint"], problem.backend):
-            raise self._refusal(_ANOTHER_INTEGRAND)
+            raise self.refusal(_ANOTHER_INTEGRAND)
 
     def resume(self, job: Job) -> tuple[Job, MergeTree]:
         """The stored job and merge tree, extended to this call's budget; or `job` itself, if it may start afresh."""
@@ -99,7 +104,7 @@ class Checkpoint:
         point_set = restored.point_set._replace(doubles=job.point_set.doubles and restored.horizon is not None)
         restored = restored._replace(point_set=point_set, horizon=None if job.horizon is None else restored.horizon)
         if self.witnesses is not None and not self.witnesses.agree(restored.problem):
-            raise self._refusal(_ANOTHER_INTEGRAND)
+            raise self.refusal(_ANOTHER_INTEGRAND)
         self._saved_tree, self._saved_slices = tree, set(self.cache.entries)
         if not tree.entries:
             # Stored values of f serve only the stages that they were made under.
@@ -117,7 +122,7 @@ class Checkpoint:
         extended = self._extended(restored, tree, job)
         if extended.point_set.total < tree.position:
             held = tree.position * extended.point_set.step_rows + extended.overhead
-            raise self._refusal(f"already holds {held:,} evaluations, more than this n allows")
+            raise self.refusal(f"already holds {held:,} evaluations, more than this n allows")
         self._saved_tree = tree if extended is restored else None
         return extended._replace(max_width=None), tree
 

@@ -184,6 +184,9 @@ MESSAGES: dict[str, Callable[..., str]] = {
     "poor_fit": lambda: (
         "The learned weights fit the peak of f poorly, so much of its mass may lie at terms that no point drew."
     ),
+    "poor_surrogate": lambda: (
+        "The fresh runs show that the surrogate fits the model too poorly for this result, or for its error bar."
+    ),
     "unsampled": lambda share: (
         f"The audit found mass where the run drew no points. It is about {share:.0%} of the whole, and the error bar "
         "allows for it only roughly."

@@ -113,6 +113,7 @@ _CONSEQUENCES = (
     "control_mismatch",
     "pilot_mismatch",
     "poor_fit",
+    "poor_surrogate",
     "unsampled",
     "unsearched",
     "peaked_fit",

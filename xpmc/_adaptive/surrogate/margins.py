@@ -1,0 +1,153 @@
+"""Learn a model's value where it decides some events, in batches (after Echard, Gayton and Lemaire, 2011)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xpmc._backends import Array
+from .population import Population
+from .process import Process, fit_process
+from .study import Study
+
+_FIRST_WIDTH, _FIRST_REACH = 1.3, 3.0  # of the first runs, in normal scores; any answer needs so much of the range
+_FURTHER = 1.5  # in normal scores; a batch goes no further beyond those before, since real models break far out
+_CAUTION = 2.0  # times its own spread; a process is too sure of a margin that is not like its kernel
+_ROWS, _CANDIDATES, _CHUNK = 4096, 320, 2048  # of a population; of those that a batch is chosen from; and at a time
+_EXPLORING = 0.3  # of each batch goes in all directions, where another way to fail would matter
+_BEYOND, _FARTHEST = 0.5, 7.0  # in normal scores: past the events' distance, a way to fail is under a tenth of them
+_MOST_ROWS = 512  # of the runs, nearest to the events first; each costs a product at every point of a population
+
+
+class Events(NamedTuple):
+    """Each is lows < value < highs, as columns. For quantiles, the finite ends follow the `shares` of the events."""
+
+    lows: Array
+    highs: Array
+    shares: Array | None = None
+
+    def hold(self, values: Array) -> Array:
+        return ((self.lows < values) | (self.lows == -math.inf)) & ((values < self.highs) | (self.highs == math.inf))
+
+    def gaps(self, values: Array) -> Array:
+        """(events, rows): from the nearest end."""
+        return np.minimum(np.abs(values - self.lows), np.abs(values - self.highs))
+
+    def at_shares(self, values: Array, weights: Array) -> "Events":
+        if self.shares is None:
+            return self
+        order = np.argsort(values)
+        lower = np.interp(self.shares, np.cumsum(weights[order]), values[order])
+        upper = np.interp(self.shares, np.cumsum(weights[order[::-1]]), values[order[::-1]])
+        is_upper = self.highs == math.inf
+        return self._replace(lows=np.where(is_upper, upper, -math.inf), highs=np.where(is_upper, math.inf, lower))
+
+
+class View(NamedTuple):
+    """What the process says of a population."""
+
+    population: Population
+    means: Array
+    spreads: Array
+    events: Events
+    is_rare_side: Array
+    """(events, rows): on the less likely side of each event's ends."""
+    is_flipped: Array
+    """(events, 1): whether that is its outside."""
+
+    @property
+    def scores(self) -> Array:
+        """(events, rows): the gaps, in spreads."""
+        return self.events.gaps(self.means) / self.spreads
+
+    @property
+    def sizes(self) -> Array:
+        return self.is_rare_side @ self.population.weights
+
+
+def _informative(process: Process, places: Array, merits: Array, count: int) -> list[int]:
+    """Those of the `places` that would in turn explain most of the others' doubt, as weighted by their `merits`."""
+    covariance, chosen = process.covariance(places), []
+    covariance /= np.outer(spreads := np.sqrt(np.maximum(np.diagonal(covariance), 1e-300)), spreads)
+    for _ in range(count):
+        left = np.maximum(np.diagonal(covariance), 1e-6)
+        chosen.append(pick := int(np.argmax((covariance * covariance) @ merits / left)))
+        covariance = covariance - np.outer(covariance[pick], covariance[pick] / left[pick])
+    return chosen
+
+
+class Margin:
+    """The process of the model's first output, with the population that follows it."""
+
+    process: Process
+
+    def __init__(self, study: Study, events: Events) -> None:
+        self.study, self.events, self._processes = study, events, [None, None]
+        self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
+        """How far from the origin the runs may go."""
+
+    def start(self, count: int, is_plain: bool) -> None:
+        z = self.study.net(count)
+        self.study.run(z if is_plain else np.clip(_FIRST_WIDTH * z, -_FIRST_REACH, _FIRST_REACH), is_plain)
+
+    def refit(self) -> None:
+        rows = np.flatnonzero(np.isfinite(values := self.study.values[:, 0]))
+        if len(rows) > _MOST_ROWS and self.events.shares is None:  # half are kept at any distance, to show the shape
+            order = rows[np.argsort(self.events.gaps(values[rows]).min(axis=0), stable=True)]
+            rows = np.r_[order[_MOST_ROWS // 2 :: 2 * len(rows) // _MOST_ROWS], order[: _MOST_ROWS // 2]]
+        places, values = self.study.features(self.study.z[:, rows[-_MOST_ROWS:]]), values[rows[-_MOST_ROWS:]]
+        self._processes = [fit_process(places, values, bool(i), last) for i, last in enumerate(self._processes)]
+        self.process = min(self._processes, key=lambda process: process.loss)
+
+    def predicted(self, z: Array) -> tuple[Array, Array]:
+        places = self.study.features(z)
+        parts = [self.process.with_spread(places[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
+        means, spreads = map(np.concatenate, zip(*parts, strict=True))
+        return means, spreads + np.finfo(float).tiny ** 0.5
+
+    def view(self, rows: int = _ROWS) -> View:
+        """Of a new population. The next one is aimed at the rare sides that this shows, and at the doubt about them."""
+        population = Population.around(self.study, *self._clusters, rows)
+        (means, spreads), weights = self.predicted(population.z), population.weights
+        self.events = self.events.at_shares(means, weights)
+        is_flipped = ((is_inside := self.events.hold(means)) @ weights > weights.sum() / 2)[:, None]
+        view = View(population, means, spreads, self.events, is_inside ^ is_flipped, is_flipped)
+        masses = self.shared(view.is_rare_side * weights) + self.doubts(view) / 2
+        self._clusters = population.clusters(self.study, masses)
+        return view
+
+    @staticmethod
+    def shared(masses: Array) -> Array:
+        """With each event counting alike."""
+        return np.sum(masses / (masses.sum(axis=1, keepdims=True) + np.finfo(float).tiny), axis=0)
+
+    def doubts(self, view: View, caution: float = _CAUTION) -> Array:
+        """The mass at each point that may be on the wrong side, with the same sum for each event."""
+        logs = -np.minimum(view.scores / caution, 1e6) ** 2 / 2 + np.log(view.population.weights + 1e-300)
+        return self.shared(np.exp(logs - logs.max(axis=1, keepdims=True)))
+
+    def distance(self, view: View) -> float:
+        """From the origin, in normal scores, at which a way to fail would still matter."""
+        least = max(view.sizes.min(), np.finfo(float).tiny)
+        return min(_BEYOND - float(self.study.be.special("ndtri", least)), _FARTHEST, self.reach)
+
+    def around(self, view: View, count: int) -> Array:
+        """Points in all directions, at that distance."""
+        z = self.study.net(count)
+        return z * (self.distance(view) / np.linalg.norm(z, axis=0))
+
+    def learn(self, view: View, count: int) -> None:
+        """One batch of `count` runs."""
+        study, exploring = self.study, int(_EXPLORING * count)
+        self.reach = max(self.reach, min(np.abs(study.z).max(), self.reach) + _FURTHER)
+        near = np.clip(view.population.z[:, view.population.drawn(study, self.doubts(view), _CANDIDATES)], -self.reach, self.reach)
+        axes = self.distance(view) * np.hstack([eye := np.eye(study.dimension), -eye])
+        far = np.hstack([axes, self.around(view, _CANDIDATES)])
+        means, spreads = self.predicted(far)
+        merits = 1 / (1 + np.min(self.events.gaps(means) / spreads, axis=0) ** 2)
+        chosen = [
+            near[:, _informative(self.process, study.features(near), np.ones(_CANDIDATES), count - exploring)],
+            far[:, _informative(self.process, study.features(far), merits / merits.max(), exploring)],
+        ]
+        study.run(np.hstack(chosen), is_plain=False)
+        self.refit()

@@ -1,0 +1,120 @@
+"""Carry out a study, from the call's problem to its `Finding`."""
+
+import functools
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from xpmc._adaptive.surrogate.events import events_of
+from xpmc._adaptive.surrogate.indices import indices_of
+from xpmc._adaptive.surrogate.margins import Events
+from xpmc._adaptive.surrogate.means import Gaps, mean_of
+from xpmc._adaptive.surrogate.method import Surrogate, least_runs
+from xpmc._adaptive.surrogate.study import Finding, IsEnough, Study
+from xpmc._backends import Array
+from xpmc._backends.select import host_of
+from xpmc._backends.streams import open_stream
+from xpmc._distributions.base import Measure
+from xpmc._engine.checkpoints.resuming import claimed
+from xpmc._engine.evaluation.problem import Problem
+from xpmc._engine.evaluation.slices import call_everything
+from xpmc._engine.job import METHOD_PILOT
+from xpmc._engine.parallel.progress import Progress
+from xpmc._engine.parallel.scheduler import Scheduler
+from xpmc._engine.parallel.workers import open_pool
+from xpmc._engine.planning import Settings
+from xpmc._engine.solve import Execution, Subject
+from xpmc._results.estimate import Estimate
+from .choice import holds_study, is_required
+from .ledger import Ledger, remembering
+from .outcome import Outcome, half_widths
+from .runs import bounded_inputs, located, read_known
+
+
+def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estimate | None:
+    """None if JAX is tracing, and the default can go on without a study."""
+    be, started, dimension = problem.backend, time.perf_counter(), problem.source._dimension or 0
+    # The study applies any threshold or stand-in itself, as a regression needs f's own values.
+    failures = problem.failures and problem.failures._replace(stand_in=None)
+    bare = problem._replace(threshold=None, report=None, probability=False, keep=0, failures=failures)
+    compiler, subject = be.compiler(lambda own: call_everything(own.problem), Subject(problem=bare, others=(execution.seed, problem.threshold, problem.report)))
+    if compiler.traced:
+        if is_required(settings, execution):
+            raise ValueError("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
+        return None
+    known, bare = read_known(problem, execution.known, dimension), subject.problem
+    remembered = bare.f._replace(function=functools.partial(remembering, bare.f.function, execution.first_runs))
+    with claimed(execution.checkpoint), open_pool(be, execution.workers) as pool:
+        scheduler, progress = Scheduler(pool, compiler, None, lambda _: None), Progress(execution.progress)
+        ledger = Ledger(bare if pool.remote else bare._replace(f=remembered), scheduler.pilot_slices(), pool.size, progress)
+        progress.total = None if execution.tolerance else settings.budget
+        if execution.checkpoint is not None:
+            _resume(ledger, problem, settings, execution, known)
+        try:
+            outcome = _studied(ledger, problem, settings, execution, known)
+        finally:
+            progress.close()
+    return outcome.estimate(time.perf_counter() - started)
+
+
+def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: tuple | None) -> None:
+    checkpoint, tolerance = execution.checkpoint, execution.tolerance
+    assert checkpoint is not None
+    method = settings.method if isinstance(settings.method, Surrogate) else Surrogate()
+    checkpoint.begin(problem, replace(settings, method=replace(method, is_required=True)), execution.seed)
+    if holds_study(checkpoint) is False:
+        raise checkpoint.refusal("was made with other settings: method differ")
+    plan = {"n": settings.budget, "known": known and known[0].shape[1], "tolerance": tolerance and repr(vars(tolerance))}
+    ledger.keep_in(checkpoint, problem.f.function, plan)
+    if (held := ledger.ends[0]) and settings.budget < held + least_runs(0):
+        raise checkpoint.refusal(f"already holds {held:,} evaluations, so a new n must be at least {held + least_runs(0):,}")
+
+
+def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: tuple | None) -> Outcome:
+    host, dimension, earlier = host_of(problem.backend, bits=64), problem.source._dimension or 0, ledger.ends[0]
+    if earlier:
+        own = ledger.z[:, :earlier], ledger.values[:earlier]
+        known = own if known is None else (np.hstack([known[0], own[0]]), np.vstack([known[1], own[1]]))
+    stream = open_stream(execution.seed, problem.backend)
+    # With the same seed, a later call would otherwise correct its surrogate by the very runs that it was fitted to.
+    stream = stream.child(METHOD_PILOT, 0 if known is None else known[0].shape[1])
+    # The study works in float64 on the host, wherever f runs.
+    stream = open_stream(np.random.SeedSequence(problem.backend.to_host(stream.words((4,))).tolist()), host)
+
+    def evaluate(z: Array) -> tuple[Array, Array]:
+        found = ledger.batch(z)
+        if found[1].shape[1] > 1 and (problem.threshold or problem.report):
+            raise ValueError(f"for an event or a quantile, method='surrogate' needs one output, not shape {ledger.shape}")
+        execution.under_way, execution.first_runs[b"closed"] = True, None
+        return found
+
+    study = Study(evaluate, stream, bounded_inputs(problem, dimension), settings.budget - earlier, known)
+    is_enough: IsEnough | None = None
+    if (tolerance := execution.tolerance) is not None:
+        is_enough = lambda found: not found.is_poor.any() and bool(np.all(np.less_equal(*half_widths(found, tolerance))))
+    return Outcome(problem, settings, execution, study, _found(study, problem, settings, is_enough), ledger.shape, earlier)
+
+
+def _found(study: Study, problem: Problem, settings: Settings, is_enough: IsEnough | None) -> Finding | None:
+    failures, method, be = problem.failures, settings.method, problem.backend
+    gaps = Gaps() if failures is None else Gaps(failures.stand_in or 0.0, failures.skips)
+    if isinstance(method, Surrogate) and method.owners is not None:
+        return indices_of(study, gaps, np.array(method.owners), method.second_order, is_enough)
+    if (threshold := problem.threshold) is not None:
+        ends = np.broadcast_arrays(*be.to_host_all((threshold.above, threshold.below)))
+        return events_of(study, Events(*(np.reshape(end, (-1, 1)).astype(float) for end in ends)), gaps, is_enough)
+    if (report := problem.report) is not None:
+        shares, is_upper = (np.reshape(part, (-1, 1)) for part in be.to_host_all((report.shares, report.is_upper)))
+        events = Events(np.where(is_upper, 0.0, -math.inf), np.where(is_upper, math.inf, 0.0), shares.astype(float))
+        return events_of(study, events, gaps, is_enough)
+
+    def weights(z: Array) -> Array:
+        logs = located(problem, z)[1]
+        return np.ones((z.shape[1], 1)) if logs is None else np.exp(np.reshape(logs, (-1, 1)).astype(float))
+
+    box = problem.target
+    volume = float(be.to_host(be.ldexp(box.mantissa, box.exponent))) if isinstance(box, Measure) and box.kind != "unit" else 1.0
+    scaled = lambda found: found._replace(value=volume * found.value, stderr=abs(volume) * found.stderr)
+    return scaled(mean_of(study, gaps, is_enough and (lambda found: is_enough(scaled(found))), weights))

@@ -1,0 +1,141 @@
+"""The runs of a study as users get them, and as they give them back with `known=`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xpmc._backends import Array
+from xpmc._engine.evaluation.problem import Problem
+from xpmc._results.layout import is_frame
+
+_FARTHEST, _HALVINGS = 8.3, 48  # in normal scores, where the cube ends; and enough to reach round-off from there
+_MATCH = 1e-6  # of an input's spread, and of its size; tables are often rounded
+
+
+class Runs:
+    """The runs of a slow model: any that were `known`, and then the call's own. Pass it as `known` to a later call.
+
+    Attributes
+    ----------
+    x
+        The points, along the first axis, as f got them.
+    values
+        What f returned at each, before any `below` or `above`; NaN where it failed.
+    """
+
+    def __init__(self, x: Any, values: Any, count: int) -> None:
+        self.x, self.values, self._count = x, values, count
+
+    def _picked(self, _: Array) -> "Runs":
+        """An estimate of some outputs keeps them all, as `known` needs the whole of f's value."""
+        return self
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return f"Runs({self._count:,} points and their values)"
+
+
+def located(problem: Problem, z: Array) -> tuple[Array, Array | None]:
+    """On the host: f's arguments at the normal scores `z` (dimension, rows), and their log weights."""
+    be = problem.backend
+    return be.to_host_all(problem.locate(be.asarray(z.T.copy()), z.shape[1], "normal")[:2])
+
+
+def _flat(problem: Problem, z: Array) -> Array:
+    return np.reshape(located(problem, z)[0], (z.shape[1], -1)).T.astype(float)
+
+
+def bounded_inputs(problem: Problem, dimension: int) -> Array:
+    """Whether each coordinate moves its input more as a uniform number does than as a normal one."""
+    steps = np.eye(dimension)
+    near, far = (np.abs(_flat(problem, size * steps) - _flat(problem, -size * steps)).max(axis=0) for size in (1, 3))
+    return far < 2 * near
+
+
+def _bisected(problem: Problem, x: Array, z: Array, moving: Any) -> None:
+    """Set the `moving` rows of `z` to the least scores that give at least those of `x`."""
+    low, high = np.full((2, *z[moving].shape), _FARTHEST) * np.array([-1, 1])[:, None, None]
+    for _ in range(_HALVINGS):
+        z[moving] = (low + high) / 2
+        is_reached = (_flat(problem, z)[moving] - x[moving]) * _directions(problem, len(z))[moving] >= 0
+        low, high = np.where(is_reached, low, z[moving]), np.where(is_reached, z[moving], high)
+    z[moving] = high
+
+
+def _directions(problem: Problem, dimension: int) -> Array:
+    """(dimension, 1). A box whose limits are reversed runs backward."""
+    steps = 3 * np.eye(dimension)
+    return np.where(np.diagonal(_flat(problem, steps) - _flat(problem, -steps)) < 0, -1, 1)[:, None]
+
+
+def _scores_of(problem: Problem, x: Array, dimension: int) -> Array:
+    if len(x) != dimension:
+        raise ValueError("known cannot be used with this distribution, as its points do not show their random numbers")
+    z, spreads = np.zeros(x.shape), np.ptp(_flat(problem, np.outer(np.ones(dimension), [-1.0, 1.0])), axis=1)
+    slack = max(_MATCH, 16 * problem.backend.eps) * (spreads[:, None] + np.abs(x))
+    # Independent inputs are found all at once, and any others each given those before it.
+    for groups in ([slice(None)], [slice(j, j + 1) for j in range(dimension)]):
+        for moving in groups:
+            _bisected(problem, x, z, moving)
+        if not (is_off := ~(np.abs(_flat(problem, z) - x) <= slack)).any():
+            return z
+    row, coordinate = np.argwhere(is_off.T)[0]
+    raise ValueError(
+        f"known has a point outside the inputs' range: in row {row}, coordinate {coordinate} is {x[coordinate, row]:g}. "
+        "Leave that run out; or if the inputs are dependent, make each follow only those before it"
+    )
+
+
+def _table(name: str, given: Any) -> Any:
+    if is_frame(given) and all(isinstance(column, str) for column in given.columns):
+        return {key: column.to_numpy() for key, column in given.items()}
+    try:
+        return given if isinstance(given, Mapping) else np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"the {name} of known must be real numbers, not {given!r:.80}") from None
+
+
+def _known_points(problem: Problem, given: Any) -> Array:
+    x, be, shape = _table("points", given), problem.backend, problem.target.shape
+    if (names := problem.f.names) is not None:
+        x = be.to_host(names.flat(be, "the points of known", x))
+    elif isinstance(x, Mapping):
+        x = np.column_stack(list(x.values()))
+    if np.ndim(x) < 1 or (x.shape[1:] != shape and {x.shape[1:], shape} != {(), (1,)}):
+        wanted = ", ".join(["runs", *map(str, shape)])
+        raise ValueError(f"the points of known must have shape ({wanted}), as f gets them, not {np.shape(x)}")
+    return np.asarray(x, float).reshape(len(x), -1).T
+
+
+def _known_values(problem: Problem, given: Any, count: int) -> Array:
+    values = _table("values", given)
+    if isinstance(values, Mapping):
+        keys = list(values) if problem.f.layout is None else [key for key, _ in problem.f.layout]
+        if set(keys) != set(values):
+            raise ValueError(f"the values of known must have f's keys, {keys}, not {list(values)}")
+    parts = [np.asarray(values[key], float) for key in keys] if isinstance(values, Mapping) else [values]
+    if any(part.shape[:1] != (count,) for part in parts):
+        raise ValueError(f"known has {count} points, so it needs as many values, not shape {parts[0].shape}")
+    values = np.hstack([part.reshape(count, -1) for part in parts])
+    if problem.failures is None and np.isnan(values).any():
+        row = np.flatnonzero(np.isnan(values).any(axis=1))[0]
+        raise ValueError(f"known has a NaN in row {row}; say what a failed run means with failed=, or leave that run out")
+    return values
+
+
+def read_known(problem: Problem, known: Any, dimension: int) -> tuple[Array, Array] | None:
+    """Their normal scores (dimension, rows), and their values (rows, outputs)."""
+    if known is None:
+        return None
+    if hasattr(known, "x") and hasattr(known, "values") and not is_frame(known):
+        known = known.x, known.values
+    if not (isinstance(known, tuple | list) and len(known) == 2):
+        raise TypeError(f"known must be a pair (x, values), or the points of an estimate, not {type(known).__name__}")
+    x = _known_points(problem, known[0])
+    if not x.shape[1]:
+        return None
+    values = _known_values(problem, known[1], x.shape[1])
+    return _scores_of(problem, x, dimension), values
