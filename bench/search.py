@@ -15,10 +15,22 @@ from scipy import special
 import xpmc
 from bench.harness import peers
 from bench.harness.tables import print_table
-from bench.problems import applied_posteriors, held_out, held_out_posteriors, large_posteriors, wide, workloads
+from bench.problems import (
+    applied_posteriors,
+    held_out,
+    held_out_posteriors,
+    large_posteriors,
+    unseen_posteriors,
+    wide,
+    workloads,
+)
 from bench.problems.cube import Problem
 
-SETS = {"tuned": (workloads, large_posteriors), "held-out": (held_out, held_out_posteriors, applied_posteriors)}
+SETS = {
+    "tuned": (workloads, large_posteriors),
+    "held-out": (held_out, held_out_posteriors, applied_posteriors),
+    "unseen": (unseen_posteriors,),
+}
 GROSS = 6
 
 
