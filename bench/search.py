@@ -133,10 +133,10 @@ class Figures(NamedTuple):
 
 
 def measure(which: str, name: str, index: int, power: int, seeds: int) -> Figures:
-    group, problem, started = GROUPS[name], problems_of(which, name)[index], time.perf_counter()
+    group, problem, started = GROUPS[name], problems_of(which, name)[index], time.process_time()
     with peers.quietly():
         runs = [group.ours(problem, n=2**power, rng=seed, backend="numpy") for seed in range(seeds)]
-    seconds = (time.perf_counter() - started) / seeds
+    seconds = (time.process_time() - started) / seeds
     trusted = [run for run in runs if run.reliable]
     return Figures(
         error=math.sqrt(statistics.fmean(group.error(problem, run.value) ** 2 for run in runs)),
@@ -148,10 +148,10 @@ def measure(which: str, name: str, index: int, power: int, seeds: int) -> Figure
 
 
 def measure_peer(which: str, name: str, index: int, peer: str, seeds: int) -> Figures:
-    group, problem, started = GROUPS[name], problems_of(which, name)[index], time.perf_counter()
+    group, problem, started = GROUPS[name], problems_of(which, name)[index], time.process_time()
     values, counts = zip(*(group.peers[peer](problem, 2**group.power, seed) for seed in range(seeds)), strict=True)
     error = math.sqrt(statistics.fmean(group.error(problem, value) ** 2 for value in values))
-    return Figures(error, (time.perf_counter() - started) / seeds, evaluations=statistics.fmean(counts))
+    return Figures(error, (time.process_time() - started) / seeds, evaluations=statistics.fmean(counts))
 
 
 def main() -> None:
@@ -161,14 +161,16 @@ def main() -> None:
     parser.add_argument("--power", type=int, help="log₂ n; each group has a default")
     parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--peer", help="measure this peer in place of xpmc")
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="a peer can take many minutes on each")
     given = parser.parse_args()
     with concurrent.futures.ProcessPoolExecutor() as pool:
         for name in given.groups:
             problems, power = problems_of(given.set, name), given.power or GROUPS[name].power
             task, detail = (measure_peer, given.peer) if given.peer else (measure, power)
-            if not problems:
+            places = [i for i, problem in enumerate(problems) if not given.only or problem.name in given.only]
+            if not (problems := [problems[i] for i in places]):
                 continue
-            jobs = [pool.submit(task, given.set, name, i, detail, given.seeds) for i in range(len(problems))]
+            jobs = [pool.submit(task, given.set, name, i, detail, given.seeds) for i in places]
             found = [job.result() for job in jobs]
             print(f"\n{name}, {given.set} set, {given.peer or 'xpmc'}, n = 2^{power}, {given.seeds} seeds")
             extra = ["evaluations"] if given.peer else ["silent, %", "gross, %", "warned, %"]

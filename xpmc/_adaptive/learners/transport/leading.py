@@ -95,4 +95,13 @@ def choose_leading(chains: Chains, z: Array, misfit: float) -> Choice | None:
                 return ridge
         if choice and choice.misfit < _GAIN * misfit:
             best, misfit, in_vain, enough = choice, choice.misfit, 0, NORMAL
-    return best if misfit < _NEAR else None
+    return _pruned(chains, z, y, best) if best is not None and misfit < _NEAR else None
+
+
+def _pruned(chains: Chains, z: Array, y: Array, choice: Choice) -> Choice:
+    """Without any early pick that the later ones have made needless, as each multiplies the nodes."""
+    for spare in choice.nodes.leading[:-1] if len(choice.nodes.leading) > 2 else ():
+        fewer = _tried(chains, z, y, [j for j in choice.nodes.leading if j != spare])
+        if fewer and _GAIN * fewer.misfit < choice.misfit + SLIGHT:
+            choice = fewer
+    return choice

@@ -26,7 +26,7 @@ class Nodes:
         count = len(self.others)
         self.places, self.cost = np.zeros((len(leading), 0)), node_cost(count)
         self.means, self.roots = np.zeros((0, count)), np.zeros((0, count, count))
-        """Of the others at each node. The roots of their covariances are lower triangular."""
+        """Of the others at each node, and of their covariances."""
         self.log_masses = np.zeros(0)
         """Of their integrals, up to a constant."""
 
@@ -54,16 +54,14 @@ class Nodes:
             climbers = climbers.taken(pilot.be, np.flatnonzero(~done))
 
     def _record(self, modes: Array, frames: Array, heights: Array) -> None:
-        roots = np.linalg.qr(frames.mT).R.mT
-        diagonals = np.einsum("nii->ni", roots)
         self.places = np.hstack([self.places, modes[:, : len(self.leading)].T])
         self.means = np.vstack([self.means, modes[:, len(self.leading) :]])
-        self.roots = np.vstack([self.roots, roots * np.sign(diagonals)[:, None, :]])
-        self.log_masses = np.r_[self.log_masses, heights + np.sum(np.log(np.abs(diagonals)), axis=1)]
+        self.roots = np.vstack([self.roots, frames])
+        self.log_masses = np.r_[self.log_masses, heights + np.linalg.slogdet(frames)[1]]
 
     def departures(self, y: Array) -> Array:
         """(2, rows): how far the log density is above the first node's normal law, at its standard points ±`y`."""
         y, root = np.hstack([y, -y]), self.roots[0]
         heights = self.heights(np.repeat(self.places[:, :1], y.shape[1], axis=1), self.means[0, :, None] + root @ y)
-        top = self.log_masses[0] - np.sum(np.log(np.diagonal(root)))
+        top = self.log_masses[0] - np.linalg.slogdet(root)[1]
         return (heights + np.sum(y * y, axis=0) / 2 - top).reshape(2, -1)

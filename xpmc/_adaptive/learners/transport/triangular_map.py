@@ -82,13 +82,13 @@ class TriangularMap(Stage):
     """Orthogonal. For a slanted ridge, the coordinates are those along its columns."""
 
     def store(self) -> dict[str, Any]:
-        normals = self.normals and {"spline": dict(vars(self.normals.spline)), "shears": self.normals.shears}
+        normals = self.normals and vars(self.normals) | {"spline": dict(vars(self.normals.spline))}
         return super().store() | {"normals": normals}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> Self:
         if (normals := stored.get("normals")) is not None:
-            normals = ConditionalNormals(spline=Spline(**normals["spline"]), shears=normals["shears"])
+            normals = ConditionalNormals(**normals | {"spline": Spline(**normals["spline"])})
         return super().restore(stored | {"normals": normals})
 
     def bound(self, be: Backend) -> Self:
