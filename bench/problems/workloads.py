@@ -62,6 +62,30 @@ def rare_events() -> list[Problem]:
     ]
 
 
+def simulators() -> list[Problem]:
+    """Smooth margins that stand for slow models. The first two references are sampled, to 0.3%.
+
+    The oscillator is Bucher and Bourgund's (1990), and the truss Lee and Kwak's (2006).
+    """
+
+    def oscillator(z: np.ndarray) -> np.ndarray:
+        inputs = np.array([1, 1, 0.1, 0.5, 0.6, 1]) + np.array([0.05, 0.1, 0.01, 0.05, 0.1, 0.2]) * z
+        mass, first, second, yielding, force, duration = inputs.T
+        spring = abs(first + second)
+        return 3 * yielding - abs(2 * force * np.sin(duration * np.sqrt(spring / abs(mass)) / 2) / spring)
+
+    def truss(z: np.ndarray) -> np.ndarray:
+        factors = np.exp(math.sqrt(math.log(1.01)) * z[:, :4]) / math.sqrt(1.01)
+        chords, diagonals = 4.2e8 * factors[:, 0] * factors[:, 2], 2.1e8 * factors[:, 1] * factors[:, 3]
+        gumbel = -np.log(-special.log_ndtr(z[:, 4:])) - np.euler_gamma
+        loads = 5e4 + 7500 * math.sqrt(6) / math.pi * gumbel
+        halves = loads[:, :3] + loads[:, :2:-1]
+        return 0.14 - halves @ [36, 100, 140] / chords - math.sqrt(8) * halves @ [1, 3, 5] / diagonals
+
+    others = [problem for problem in rare_events() if problem.name in ("four branches", "RP28", "RP107")]
+    return [Problem("oscillator", 6, oscillator, 9.134e-6), Problem("truss", 10, truss, 3.34e-5), *others]
+
+
 def linear_model(d: int, rows: int, seed: int, noise: float = 0.5) -> Problem:
     """Predictors that share a common factor."""
     generator = np.random.default_rng(seed)

@@ -18,7 +18,8 @@ from .study import MOST_BATCHES, Finding, IsEnough, Study
 _FIRST_SHARE, _LEARNING_SHARE, _MOST_LEARNING = 1 / 8, 0.7, 480  # of the runs; more than the last would slow each fit
 _ROUNDS = 10  # of learning; each can follow a boundary a little further
 _FIRST_TRY, _GROWTH = 64, 2.5  # under a tolerance: the runs of a first estimate, and the factor to the next
-_ROWS = 2**16  # of the last population; its own error is then about half a percent
+_ROWS, _COPIES = 2**15, 6  # of the last population, and the most that are joined; their own error is then about 0.3%
+_SLIGHT = 0.5  # of the correction's error; theirs need be no less
 _CAUTION = 3.0  # times the process's spread; the chances must be ample wherever a run could prove it wrong
 _INSIDE, _NEAR, _AROUND = 0.15, 0.15, 0.15  # of the fresh runs: in the event, close outside it, and in all directions
 _LARGEST_ERROR = 0.35  # of a probability; beyond it, its error bar is too skewed to hold
@@ -37,6 +38,20 @@ class Correction(NamedTuple):
     """For each event, the variance that the process foresees, once its spreads are scaled to the fresh runs."""
     is_surprised: bool
     misfit: float
+
+
+class Census(NamedTuple):
+    """The process's means over populations that are joined, net after net. Only these need be many."""
+
+    means: Array
+    weights: Array
+    nets: int
+
+    def masses(self, events: Events, is_flipped: Array) -> tuple[Array, Array]:
+        """Of the rare sides, with their variances."""
+        sides = (events.hold(self.means) ^ is_flipped) * self.weights
+        by_net = sides.reshape(len(sides), self.nets, -1).sum(axis=2)
+        return by_net.sum(axis=1), self.nets * by_net.var(axis=1, ddof=1)
 
 
 def _chances(margin: Margin, view: View, has_failures: bool) -> Array:
@@ -69,37 +84,43 @@ def _corrected(margin: Margin, count: int) -> Correction:
     return Correction(view, values[: len(places)], places, stands_for, expected, is_surprised, misfit)
 
 
-def _masses(found: Correction, events: Events, is_flipped: Array) -> tuple[Array, Array]:
-    """The probabilities that the model runs and is on each rare side, with their variances."""
+def _correction(found: Correction) -> tuple[Array, Array]:
+    """What the probability that the model runs and is on each rare side exceeds the process's by; with its variance."""
     view, has_run = found.view, ~np.isnan(found.values)
-    sides = events.hold(view.means) ^ is_flipped
-    by_net = (sides * view.population.weights).reshape(len(sides), NETS, -1).sum(axis=2)
-    terms = (((events.hold(found.values) ^ is_flipped) & has_run) * 1.0 - sides[:, found.places]) * found.weights
+    sides = (view.events.hold(found.values) ^ view.is_flipped) & has_run
+    terms = (sides * 1.0 - view.is_rare_side[:, found.places]) * found.weights
     # So few runs may all have been right by chance, so one more typical run counts as wrong.
     seen = len(found.weights) * terms.var(axis=1, ddof=1) + np.median(found.weights) ** 2
-    return by_net.sum(axis=1) + terms.sum(axis=1), np.maximum(seen, found.expected) + NETS * by_net.var(axis=1, ddof=1)
+    return terms.sum(axis=1), np.maximum(seen, found.expected)
 
 
-def _concluded(study: Study, found: Correction, gaps: Gaps, fitted: int) -> Finding:
-    view, (rate, rate_error) = found.view, (float(part[0]) for part in study.failure_rate())
-    events, is_flipped = view.events, view.is_flipped
+def _census(margin: Margin, view: View, variances: Array, most: int) -> Census:
+    """With enough points that its error is slight beside these `variances`."""
+    own = Census(view.means, view.population.weights, NETS).masses(view.events, view.is_flipped)[1]
+    copies = int(np.clip(np.nan_to_num(np.max(own / (_SLIGHT**2 * variances))), 1, most))
+    parts = [(margin.means(own.z), own.weights / copies) for own in (margin.population(_ROWS) for _ in range(copies))]
+    return Census(*map(np.concatenate, zip(*parts, strict=True)), NETS * copies)
 
-    def rare_sides(events: Events) -> tuple[Array, Array]:
-        masses, variances = _masses(found, events, is_flipped)
-        if gaps.skips:
-            return masses / (1 - rate), (variances + (masses * rate_error) ** 2) / (1 - rate) ** 2
-        counts = (events.hold(np.array([gaps.filler])) ^ is_flipped)[:, 0] * np.isnan(study.values).any()
-        return masses + counts * rate, variances + counts * rate_error**2
 
-    masses, variances = rare_sides(events)
+def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copies: int) -> Finding:
+    study, events, is_flipped = margin.study, found.view.events, found.view.is_flipped
+    (added, variances), (rate, rate_error) = _correction(found), (float(part[0]) for part in study.failure_rate())
+    census = _census(margin, found.view, variances, copies)
+    own, own_variances = census.masses(events, is_flipped)
+    masses, variances = own + added, variances + own_variances
+    if gaps.skips:
+        masses, variances = masses / (1 - rate), (variances + (masses * rate_error) ** 2) / (1 - rate) ** 2
+    elif np.isnan(study.values).any():
+        counts = (events.hold(np.array([gaps.filler])) ^ is_flipped)[:, 0]
+        masses, variances = masses + counts * rate, variances + counts * rate_error**2
     errors = np.sqrt(variances)
     is_poor = found.is_surprised | ~(errors < _LARGEST_ERROR * masses)
     if events.shares is None:
         value = np.clip(np.where(is_flipped[:, 0], 1 - masses, masses), 0.0, 1.0)
     else:  # the ends at which the population's own masses would make up for the correction, and for its error
-        shares = events.shares + (view.sizes - masses)[:, None] + np.array([0, -2, 2]) * errors[:, None]
-        moved = [events._replace(shares=column[:, None]).at_shares(view.means, view.population.weights) for column in shares.T]
-        value, *ends = (np.where(own.highs == math.inf, own.lows, own.highs)[:, 0] for own in moved)
+        shares = events.shares + (own - masses)[:, None] + np.array([0, -2, 2]) * errors[:, None]
+        moved = [events._replace(shares=column[:, None]).at_shares(census.means, census.weights) for column in shares.T]
+        value, *ends = (np.where(each.highs == math.inf, each.lows, each.highs)[:, 0] for each in moved)
         errors = np.abs(ends[1] - ends[0]) / 4
     if math.isnan(gaps.filler) and np.isnan(study.values[study.known :]).any():
         value = value * math.nan
@@ -109,7 +130,7 @@ def _concluded(study: Study, found: Correction, gaps: Gaps, fitted: int) -> Find
 def events_of(study: Study, events: Events, gaps: Gaps, is_enough: IsEnough | None) -> Finding | None:
     """None if too few of the first runs gave values."""
     margin, budget = Margin(study, events), study.left if is_enough is None else min(_FIRST_TRY, study.left)
-    may_fail, spent = not math.isnan(gaps.filler), 0
+    may_fail, spent, copies = not math.isnan(gaps.filler), 0, _COPIES
     first = max(int((1 + may_fail) * _FIRST_SHARE * budget), min(study.dimension + 4, budget // 3))
     if may_fail or study.known < first:
         margin.start(first, is_plain=may_fail)
@@ -124,9 +145,10 @@ def events_of(study: Study, events: Events, gaps: Gaps, is_enough: IsEnough | No
             margin.learn(margin.view(), size)
         margin.view()
         fitted = study.own
-        found = _concluded(study, _corrected(margin, budget - study.own), gaps, fitted)
+        found = _concluded(margin, _corrected(margin, budget - study.own), gaps, fitted, copies)
         if is_enough is None or study.left < _FIRST_TRY // 2 or study.batches > MOST_BATCHES - 3 or is_enough(found):
             return found
         is_last = study.batches > MOST_BATCHES - 6
         spent, budget = budget, budget + (study.left if is_last else min(int((_GROWTH - 1) * budget), study.left))
+        copies = min(4 * copies, _COPIES**2)
         margin.refit()

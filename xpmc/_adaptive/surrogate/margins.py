@@ -13,7 +13,7 @@ from .study import Study
 _FIRST_WIDTH, _FIRST_REACH = 1.3, 3.0  # of the first runs, in normal scores; any answer needs so much of the range
 _FURTHER = 1.5  # in normal scores; a batch goes no further beyond those before, since real models break far out
 _CAUTION = 2.0  # times its own spread; a process is too sure of a margin that is not like its kernel
-_ROWS, _CANDIDATES, _CHUNK = 4096, 320, 2048  # of a population; of those that a batch is chosen from; and at a time
+_ROWS, _CANDIDATES, _CHUNK = 4096, 320, 512  # of a population; of those that a batch is chosen from; and at a time
 _EXPLORING = 0.3  # of each batch goes in all directions, where another way to fail would matter
 _BEYOND, _FARTHEST = 0.5, 7.0  # in normal scores: past the events' distance, a way to fail is under a tenth of them
 _MOST_ROWS = 512  # of the runs, nearest to the events first; each costs a product at every point of a population
@@ -105,9 +105,16 @@ class Margin:
         means, spreads = map(np.concatenate, zip(*parts, strict=True))
         return means, spreads + np.finfo(float).tiny ** 0.5
 
+    def means(self, z: Array) -> Array:
+        places = self.study.features(z)
+        return np.concatenate([self.process(places[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)])
+
+    def population(self, rows: int) -> Population:
+        return Population.around(self.study, *self._clusters, rows)
+
     def view(self, rows: int = _ROWS) -> View:
         """Of a new population. The next one is aimed at the rare sides that this shows, and at the doubt about them."""
-        population = Population.around(self.study, *self._clusters, rows)
+        population = self.population(rows)
         (means, spreads), weights = self.predicted(population.z), population.weights
         self.events = self.events.at_shares(means, weights)
         is_flipped = ((is_inside := self.events.hold(means)) @ weights > weights.sum() / 2)[:, None]
