@@ -13,12 +13,14 @@ import numpy as np
 from xpmc._backends import Array
 from xpmc._designs.base import floor_power_of_two
 from xpmc._designs.sobol import USUAL_REPLICATES
+from xpmc._statistics.jump_allowance import JUMP_FACTOR
 from .regressions import Regression
 from .study import Finding, IsEnough, Study, growing_sizes
 
 _BATCHES = 4  # the regression of the last has three quarters of the runs, which is near the best split
 _NET_GAIN = 3.0  # nets lower the variance of f about so many times more than that of a remainder
 _PAYS = 0.2  # of the variance; a regression that leaves more may add as much roughness as it takes out
+_BELIED = 2.0  # times the expected misfit; chance seldom gives more, so the weights stay nearly free of the terms
 _DECISIVE = 0.6  # a batch with this share of the weight needs enough replicates of its own
 _LEAST_REPLICATES = 8  # in each batch under a tolerance, as any may be the last
 _OWN_NETS, _OWN_LENGTHS = 8, (256, 1024, 4096)  # for the regression's own mean; the longest is right to about 10⁻⁶
@@ -108,7 +110,9 @@ def _batch(study: Study, gaps: Gaps, regression: Regression | None, misfit: Arra
 
 def _combined(study: Study, gaps: Gaps, batches: list[Batch], model: str | None) -> Finding:
     counts, lengths = (np.array(column)[:, None] for column in zip(*((len(b.terms), b.length) for b in batches), strict=True))
-    parts = _precisions(study, gaps, [batch.misfit for batch in batches]) * counts * lengths
+    # A regression that its own batch belies must not keep the weight that it was promised.
+    misfits = [np.maximum(batch.misfit, batch.squares / _BELIED) for batch in batches]
+    parts = _precisions(study, gaps, misfits) * counts * lengths
     parts /= parts.sum(axis=0)
     each_run, weights = parts / (counts * lengths), np.repeat(parts / counts, counts[:, 0], axis=0)
     terms, shares = np.vstack([batch.terms for batch in batches]), np.vstack([batch.shares for batch in batches])
@@ -116,7 +120,7 @@ def _combined(study: Study, gaps: Gaps, batches: list[Batch], model: str | None)
     squares = (weights * (terms - value * shares)) ** 2 / (1 - weights)
     # Replicates can agree by chance about a jump, a spike or a failure, which one run more or less would show.
     floors = [
-        np.max(each_run * [batch.span for batch in batches], axis=0) ** 2,
+        (JUMP_FACTOR * np.max(each_run * [batch.span for batch in batches], axis=0)) ** 2,
         np.sum(each_run * parts, axis=0) * failure_variance(study, gaps) / _NET_GAIN,
         (4 * np.finfo(float).eps * value) ** 2,
     ]
