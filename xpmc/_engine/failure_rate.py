@@ -1,6 +1,6 @@
 """The probability that the model fails, from the points and weights of the run itself."""
 
-from xpmc._backends import Array
+from xpmc._backends import Array, Backend
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.checks.verdict import Check
 from xpmc._statistics.moments import pool_groups
@@ -32,9 +32,14 @@ def summarize_failures(
     return summarize(be, terms.columns, grouping, buckets=0, shift=terms.shift)
 
 
+def any_failed(be: Backend, summary: Summary) -> Array:
+    return be.xp.max(summary.highs[0, 0, :]) > 0
+
+
 def with_failure_rate(job: Job, estimate: Estimate, summary: Summary, estimand: Estimand, rows: Array) -> Estimate:
     be, xp = job.backend, job.backend.xp
     unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "grain", "round_off", "audit"))
+    unset["edges"] = None
     reading = read(be, summary, estimand._replace(ratio=_is_ratio(job.problem), **unset), rows)
     failed, total = xp.unstack(reading.value)
     # The run can miss a region that is worth less than one effective point, and all that its weights show it to lack.

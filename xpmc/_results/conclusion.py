@@ -177,7 +177,7 @@ def _log_normalizer(
     """The log of the mean weight, with its delta-method error."""
     weights = accumulator.weights
     assert weights is not None
-    unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off"))
+    unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off", "edges"))
     unset |= dict.fromkeys(("ratio", "probability", "binomial", "normalized", "skips_failures"), False)
     # The last column of an audit holds the weights.
     audit = None if estimand.audit is None or estimand.audit.is_remainder else estimand.audit

@@ -7,7 +7,7 @@ from xpmc._backends import Array, Backend, Record, Static
 from .batch_means import combined_residuals
 from .checks.unseen import Audit, steep_remainder, unseen_masses
 from .controls import fit_coefficients
-from .jump_allowance import jump_variance
+from .jump_allowance import Edges, jump_variance, rare_jump_variance
 from .moments import Moments, pool_groups
 from .summary import Summary, exponent_of, over_columns
 
@@ -58,6 +58,7 @@ class Estimand(Record):
     round_off: Array | None = None
     """(P, K), in the units of the summary. The round-off in a learned control's mean; 0 where none is in use."""
     audit: Audit | None = None
+    edges: Edges | None = None
 
 
 class Reading(NamedTuple):
@@ -142,8 +143,10 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
             sizes = sizes + xp.where(has_control, plain_stds, 0.0)
         floor = floor + be.stop_gradient(over_columns(be, noise, loads))
     if estimand.even:
-        hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
-        variance = variance + be.stop_gradient(hidden)
+        found_jump = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
+        std = safe_sqrt(be, _quadratic(be, point_spread, found.plain_contrast))
+        rare = rare_jump_variance(be, be.stop_gradient(summary), rows, estimand.edges, std, loads, estimand.ratio)
+        variance = variance + be.stop_gradient(xp.maximum(found_jump, rare))
     unsampled = be.full(variance.shape, 0.0)
     if (audit := estimand.audit) is not None:
         mass = unseen = over_columns(be, unseen_masses(be, audit, summary, has_control), loads)

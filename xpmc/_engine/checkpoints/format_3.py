@@ -55,7 +55,7 @@ _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "latin": (LatinPoints, _fields(_POINT_SET)),
     "stratified": (StratifiedPoints, _fields(f"{_POINT_SET} axes allocation shares")),
     "sobol": (SobolPoints, _fields(f"{_POINT_SET} each_step")),
-    "pilot_bound": (PilotBound, _fields("least rows")),
+    "pilot_bound": (PilotBound, _fields("least rows extremes met_edge")),
     "audit": (Audit, _fields("terms masses is_remainder")),
     "accumulator": (
         Accumulator,

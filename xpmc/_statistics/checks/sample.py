@@ -23,6 +23,10 @@ class PilotBound(Record):
     """For each output, log₂ of a size that the pilot showed its mean term to exceed."""
     rows: Static[int]
     """The points in one round of the pilot."""
+    extremes: Array | None = None
+    """(2, P, K). The largest term that it saw at points with no weights, and minus the least."""
+    met_edge: Static[bool] = False
+    """Whether any of its points failed, or lay outside the condition."""
 
 
 def check_sample(
