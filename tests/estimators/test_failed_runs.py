@@ -137,6 +137,14 @@ def test_exceptions_even_where_a_whole_call_fails(f, exact):
     assert bits(xpmc.expect(f, Z, workers=2, **options)._flat) == bits(est._flat)
 
 
+@pytest.mark.parametrize("value", [[1j, 2], {"a": [1j, 2]}])
+def test_one_run_of_the_model_shows_the_form_of_its_value(value):
+    calls = []
+    f = lambda z: calls.append(z) or value
+    est = xpmc.expect(f, Z, failed=0, vectorized=False, method="plain", n=64, rng=0)
+    assert len(calls) == est.n + 1
+
+
 @pytest.mark.parametrize(("kind", "vectorized"), [(KeyboardInterrupt, False), (SystemExit, False), (OSError, True)])
 def test_what_is_not_swallowed(kind, vectorized):
     def f(z):

@@ -17,7 +17,7 @@ _CLEAR = 6.0  # times the noise, which no cell reaches by chance; or times the s
 
 
 def search_size(dimension: int, groups: int, steps: int) -> tuple[int, int, int] | None:
-    """The axes, nets and cells for `largest_step_on_axes`, in no more memory than the block; None if that is too few."""
+    """The axes, nets and cells for `largest_step_on_axes`, in no more memory than the block; None if too few."""
     nets, numbers = min(groups, _NETS), min(groups * steps, _MOST_SORTED)
     if steps < _FEWEST_CELLS or nets < _NETS // 2:
         return None
@@ -42,7 +42,8 @@ def largest_step_on_axes(be: Backend, points: Array, values: Array) -> Array:
     # The cell that holds a jump has points on both sides, so its two neighbours are compared.
     changes, steps = xp.abs(means[..., 3:-1] - means[..., 1:-3]), xp.abs(means[..., 1:] - means[..., :-1])
     slopes = xp.maximum(steps[..., :-3], steps[..., 3:]) - noise
-    return xp.max(xp.where(changes > _CLEAR * xp.maximum(slopes, noise), changes, 0.0), axis=(-2, -1))
+    usual = xp.maximum(noise, xp.mean(steps, axis=-1, keepdims=True))
+    return xp.max(xp.where(changes > _CLEAR * xp.maximum(slopes, usual), changes, 0.0), axis=(-2, -1))
 
 
 def _padded(be: Backend, cells: Array) -> Array:

@@ -123,10 +123,11 @@ class SobolPoints(PointSet):
             found = functools.partial(self._largest_jump, be, coarse, fine, terms)
             return be.unless(be.adopt(index > 0), found, lambda: be.xp.zeros_like(terms[..., 0]))
 
+        wanted = search if self.dimension == 1 or self.allows_rare_jumps else None
         for start in range(0, self.groups, each):
             groups = slice(start, min(start + each, self.groups))
             points = outer_points(be, coarse[:, groups, :], fine[:, groups, :])
-            yield Block(points.T, Replicates(be, self.groups, steps, self.each_step, search))
+            yield Block(points.T, Replicates(be, self.groups, steps, self.each_step, wanted))
             del points  # the next slice then reuses its memory, which is still in cache
 
     def _largest_jump(self, be: Backend, coarse: Array, fine: Array, terms: Array) -> Array:

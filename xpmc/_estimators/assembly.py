@@ -20,8 +20,7 @@ from xpmc._distributions.domains.box import Box
 from xpmc._distributions.families.discrete import Counting
 from xpmc._distributions.parameters import was_refused
 from xpmc._engine.checkpoints.resuming import Checkpoint
-from xpmc._engine.evaluation.failures import OtherForm
-from xpmc._engine.evaluation.integrand import Integrand, NamedOutputs, needs_args
+from xpmc._engine.evaluation.integrand import Form, Integrand, NewForm, needs_args
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.room import require_room, room_for
 from xpmc._engine.evaluation.slices import call_everything
@@ -170,7 +169,7 @@ def _can_run(be: Backend, problem: Problem) -> bool:
             compiler, problem = be.compiler(call_everything, _bound(be, problem))
             if compiler.probed is None:
                 call_everything(problem)
-    except (NamedOutputs, OtherForm):
+    except NewForm:
         return True
     except Exception:
         return False
@@ -195,12 +194,10 @@ def _solve_on(be: Backend, problem: Problem, settings: Settings, execution: Exec
     while True:
         try:
             estimate = _solve_flat(be, problem, settings, execution)
-        except NamedOutputs as named:
-            if problem.f.layout is not None:
+        except NewForm as new:
+            if new.form.layout and problem.f.layout and new.name != problem.f.name:  # no restart would help
                 raise
-            problem = problem.with_layout(named.layout)
-        except OtherForm as other:
-            problem = problem.with_form(other.name, other.form)
+            problem = problem.with_form(new.name, new.form)
         else:
             return estimate if problem.f.layout is None else estimate._replace(_layout=problem.f.layout)
 
@@ -270,7 +267,7 @@ def flat_known(be: Backend, known: Any, layout: Layout | None, batch: tuple[int,
         return be.adopt(known)
     parts = {key: be.adopt(part) for key, part in known.items()}
     if layout is None:
-        raise NamedOutputs(layout_of("a control's known value", parts, len(batch)))
+        raise NewForm("f", Form.of_dict(layout_of("a control's known value", parts, len(batch))))
     if parts.keys() != dict(layout).keys():
         raise ValueError(f"a control's known value must have f's keys, {list(dict(layout))}, not {list(parts)}")
     return flattened(be, layout, parts, batch)

@@ -1,7 +1,7 @@
 """Turn moments into a value and its standard error, whatever the point set, controls and weights."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from xpmc._backends import Array, Backend, Record, Static
 from .batch_means import combined_residuals
@@ -40,7 +40,6 @@ class Estimand(Record):
     """Whether points may lie at any distance from 0."""
     is_share: Static[bool] = False
     """Whether the numerator is a part of the denominator. It may then well be 0, and its tail is no heavier."""
-    skips_failures: Static[bool] = False
     is_region: Static[bool] = False
     """Whether the mass to be found is the distribution's own within a region, as for an event or a quantile."""
     units_per_row: Array | None = None
@@ -59,6 +58,13 @@ class Estimand(Record):
     """(P, K), in the units of the summary. The round-off in a learned control's mean; 0 where none is in use."""
     audit: Audit | None = None
     edges: Edges | None = None
+    """None if no allowance is made for rare jumps."""
+
+    def for_other_terms(self, **changes: Any) -> Self:
+        """For another summary of the same points, to which nothing that was learned or given about f applies."""
+        unset = ("known", "coefficients", "mantissa", "exponent", "pivot", "round_off", "audit")
+        changes = {"edges": self.edges and self.edges._replace(extremes=None)} | changes
+        return self._replace(**dict.fromkeys(unset) | changes)
 
 
 class Reading(NamedTuple):
@@ -143,10 +149,12 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
             sizes = sizes + xp.where(has_control, plain_stds, 0.0)
         floor = floor + be.stop_gradient(over_columns(be, noise, loads))
     if estimand.even:
-        found_jump = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
-        std = safe_sqrt(be, _quadratic(be, point_spread, found.plain_contrast))
-        rare = rare_jump_variance(be, be.stop_gradient(summary), rows, estimand.edges, std, loads, estimand.ratio)
-        variance = variance + be.stop_gradient(xp.maximum(found_jump, rare))
+        hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
+        if estimand.edges is not None:
+            std = safe_sqrt(be, _quadratic(be, point_spread, found.plain_contrast))
+            rare = rare_jump_variance(be, be.stop_gradient(summary), rows, estimand.edges, std, loads, estimand.ratio)
+            hidden = xp.maximum(hidden, rare)
+        variance = variance + be.stop_gradient(hidden)
     unsampled = be.full(variance.shape, 0.0)
     if (audit := estimand.audit) is not None:
         mass = unseen = over_columns(be, unseen_masses(be, audit, summary, has_control), loads)

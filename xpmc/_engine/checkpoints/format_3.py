@@ -48,7 +48,7 @@ def _fields(names: str, **renamed: str) -> dict[str, str]:
     return {name: name for name in names.split()} | renamed
 
 
-_POINT_SET = "name dimension groups step_rows first full total period first_look"
+_POINT_SET = "name dimension groups step_rows first full total period first_look allows_rare_jumps"
 _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "plain": (PlainPoints, _fields(_POINT_SET)),
     "antithetic": (AntitheticPoints, _fields(_POINT_SET)),

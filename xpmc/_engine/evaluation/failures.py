@@ -5,8 +5,6 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from xpmc._backends import Array, Backend, Record, Static
 from xpmc._backends.trees import traced_leaves
 from xpmc._results.estimate import Incidental
@@ -18,46 +16,17 @@ _NO_GRADIENT = (
 )
 
 
-class OtherForm(Exception):
-    """A function has returned more than one real number for a point, so the run must start again with NaNs to match."""
-
-    def __init__(self, name: str, form: dict[str, Any]) -> None:
-        super().__init__(name, form)
-        self.name, self.form = name, form
-
-
-class Catcher(Record):
-    """Turns an exception at one point into NaN."""
-
-    first: Static[Incidental]
-    """The text of the first exception that this process caught."""
-    shape: Static[tuple[int, ...]] = ()
-    is_complex: Static[bool] = False
-    """The form of the function's value. It is a setting, as every point of a call may fail."""
-
-    def __call__(self, function: Callable[..., Any], point: Any, *args: Any) -> Any:
-        try:
-            return function(point, *args)
-        except Exception as error:
-            if traced_leaves(point):  # the backend then tries the function on values
-                raise
-            if self.first.value is None:
-                place = traceback.extract_tb(error.__traceback__)[-1]
-                self.first.value = f"{type(error).__name__}: {error!s:.300} ({place.filename}, line {place.lineno})"
-            return math.nan
-
-    def shaped(self, name: str, at_point: Callable[..., Any], *arguments: Any) -> Any:
-        """The value of `at_point`, where one NaN stands for all of the outputs."""
-        result = at_point(*arguments)
-        if isinstance(result, float | np.floating) and math.isnan(result):
-            return np.full(self.shape, math.nan, complex if self.is_complex else float)
-        if isinstance(result, float) or traced_leaves(result):
-            return result
-        if not self.shape and np.shape(result):
-            raise OtherForm(name, {"shape": np.shape(result)})
-        if not self.is_complex and np.iscomplexobj(result):
-            raise OtherForm(name, {"is_complex": True})
-        return result
+def nan_if_raised(first: Incidental, function: Callable[..., Any], point: Any, *args: Any) -> Any:
+    """The value at one point. `first` gets the text of the first exception that this process catches."""
+    try:
+        return function(point, *args)
+    except Exception as error:
+        if traced_leaves(point):  # the backend then tries the function on values
+            raise
+        if first.value is None:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            first.value = f"{type(error).__name__}: {error!s:.300} ({place.filename}, line {place.lineno})"
+        return math.nan
 
 
 class Failures(Record):

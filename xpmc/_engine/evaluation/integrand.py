@@ -2,27 +2,47 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from xpmc._backends import Array, Backend, Record, Static, backend_of
+from xpmc._backends.base import is_complex
 from xpmc._backends.select import library_of
 from xpmc._backends.trees import traced_leaves
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.mistakes import FIRST_ROWS, explained_call
 from xpmc._distributions.names import Names
+from xpmc._results.estimate import Incidental
 from xpmc._results.layout import Layout, flattened, is_frame, layout_of, width_of
-from .failures import Catcher
+from .failures import nan_if_raised
 
 
-class NamedOutputs(Exception):
-    """A function has returned a dict, so the run must start again with its layout."""
+class Form(NamedTuple):
+    """Of a function's value at one point."""
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        self.layout = layout
+    layout: Layout | None = None
+    """The names and shapes of its outputs, if it is a dict."""
+    shape: tuple[int, ...] = ()
+    is_complex: bool = False
+
+    @classmethod
+    def of_dict(cls, layout: Layout, is_complex: bool = False) -> "Form":
+        return cls(layout, (width_of(layout),), is_complex)
+
+
+class NewForm(Exception):
+    """The function of this `name` has shown a form that the run must know beforehand, and so must start again with.
+
+    A dict needs its layout. With `failed=`, NaNs must match the other values, even if a whole call fails. It is raised
+    at the first value, so that little is run twice.
+    """
+
+    def __init__(self, name: str, form: Form) -> None:
+        super().__init__(name, form)
+        self.name, self.form = name, form
 
 
 class Integrand(Record):
@@ -32,14 +52,14 @@ class Integrand(Record):
     function: Static[Callable[..., Any]]
     takes_args: Static[bool]
     vectorized: Static[bool]
-    layout: Static[Layout | None] = None
-    """The names and shapes of its outputs, if it returns a dict."""
+    form: Static[Form] = Form()
+    """As far as a `NewForm` has shown it."""
     names: Names | None = None
     """Those of its inputs, if it takes a dict."""
     is_companion: Static[bool] = False
     """Whether it is another function than f. The columns of its DataFrame are then names only if f has them."""
-    catcher: Catcher | None = None
-    """With `failed=`, for a function that takes one point at a time."""
+    first_exception: Static[Incidental | None] = None
+    """That of the `Failures`, if this function's exceptions at single points are caught."""
     has_denominator: ClassVar[bool] = False
     """Whether each row holds several runs of the user's function along axis 1, for `ratio_terms` to combine."""
 
@@ -47,11 +67,9 @@ class Integrand(Record):
         """Pairs along axis 1, the ratio of whose means is wanted."""
         raise NotImplementedError
 
-    def with_layout(self, layout: Layout) -> Self:
-        return self._replace(layout=layout).with_form(shape=(width_of(layout),))
-
-    def with_form(self, **form: Any) -> Self:
-        return self if self.catcher is None else self._replace(catcher=self.catcher._replace(**form))
+    @property
+    def layout(self) -> Layout | None:
+        return self.form.layout
 
     def names_in(self, target: Distribution) -> Names | None:
         return target._names
@@ -90,10 +108,12 @@ class Integrand(Record):
     def _one_by_one(self, be: Backend, x: Array, args: tuple[Any, ...], batch: tuple[int, ...]) -> Array:
         # The constants travel with the args, as a function that cannot be traced is then given their values.
         names = self.names if traced_leaves(self.names) else self.names and be.to_host_all(self.names)
-        function = self.function if self.catcher is None else functools.partial(self.catcher, self.function)
-        at_point = functools.partial(self._replace(names=None, function=function)._at_point, batch)
-        if self.catcher is not None:
-            at_point = functools.partial(self.catcher.shaped, self.name, at_point)
+        own = self._replace(names=None)
+        if self.first_exception is None:
+            at_point = functools.partial(own._at_point, batch)
+        else:
+            caught = functools.partial(nan_if_raised, self.first_exception, self.function)
+            at_point = functools.partial(own._replace(function=caught)._in_form, batch)
         return explained_call(
             self.name, lambda x: be.call_user(be.pointwise, at_point, x, (names, *args)), x, None, self.names
         )
@@ -104,6 +124,18 @@ class Integrand(Record):
             return result
         be = backend_of(point, list(result.values()))
         return self._side_by_side(be, {key: be.adopt(part) for key, part in result.items()}, batch)
+
+    def _in_form(self, batch: tuple[int, ...], point: Array, names: Names | None, *args: Any) -> Any:
+        """`_at_point`, where one NaN stands for all of the outputs."""
+        result, form = self._at_point(batch, point, names, *args), self.form
+        if isinstance(result, float | np.floating) and math.isnan(result):
+            return np.full(form.shape, math.nan, complex if form.is_complex else float)
+        if isinstance(result, float) or traced_leaves(result):
+            return result
+        shown = Form(form.layout, form.shape or np.shape(result), form.is_complex or np.iscomplexobj(result))
+        if shown != form:
+            raise NewForm(self.name, shown)
+        return result
 
     def _check_constants(self, be: Backend, call: Callable[[Array], Any], x: Array, result: Any) -> None:
         """One number among several outputs may be a constant, or a sum over the whole block by mistake."""
@@ -150,7 +182,7 @@ class Integrand(Record):
     def _side_by_side(self, be: Backend, parts: dict[str, Array], leading: tuple[int, ...]) -> Array:
         layout = layout_of(f"what {self.name} returns", parts, len(leading))
         if self.layout is None:
-            raise NamedOutputs(layout)
+            raise NewForm(self.name, Form.of_dict(layout, any(is_complex(be, part) for part in parts.values())))
         if dict(layout) != dict(self.layout):
             raise ValueError(
                 f"{self.name} returned outputs of shapes {dict(layout)}, where the run has {dict(self.layout)}. "

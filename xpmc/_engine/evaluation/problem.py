@@ -23,10 +23,10 @@ from xpmc._distributions.families.discrete import Counting
 from xpmc._distributions.impossible import without_stand_ins
 from xpmc._distributions.names import Names
 from xpmc._distributions.spaces import Space
-from xpmc._results.layout import Layout, width_of
+from xpmc._results.layout import width_of
 from ..reports.protocol import Report
-from .failures import Catcher, Failures, event_in_floats
-from .integrand import Integrand
+from .failures import Failures, event_in_floats
+from .integrand import Form, Integrand
 from .room import require_room, room_like
 from .terms import Values
 from .threshold import Threshold
@@ -183,18 +183,17 @@ class Problem(Record):
             return self.locate(open_stream(0, self.backend), self.few_rows)[0]
         return self.backend.full((self.few_rows, *self.target.shape), 0.5)
 
-    def with_layout(self, layout: Layout) -> Self:
-        f, *controls = (part.with_layout(layout) for part in (self.f, *self.controls))
-        return self._replace(f=f, given=self.given and self.given._replace(layout=layout), controls=tuple(controls))
-
-    def with_form(self, name: str, form: dict[str, Any]) -> Self:
-        """With the form of the value at one point, for the function of that `name`."""
-        return self._with_each(lambda part: part.with_form(**form) if part.name == name else part)
+    def with_form(self, name: str, form: Form) -> Self:
+        """For the function of that `name`. The controls and the condition share f's form."""
+        if self.observable is not None and name == self.observable.name and form.layout is None:
+            return self._replace(observable=self.observable._replace(form=form))
+        f, given, *controls = (part and part._replace(form=form) for part in (self.f, self.given, *self.controls))
+        return self._replace(f=f, given=given, controls=tuple(controls))
 
     def with_failures(self, failures: Failures) -> Self:
         """The model is f, or the observable of a histogram."""
-        catcher = None if self.f.vectorized else Catcher(first=failures.first_exception)
-        f, observable = (part and part._replace(catcher=catcher) for part in (self.f, self.observable))
+        first = failures.first_exception
+        f, observable = (part and part._replace(first_exception=first) for part in (self.f, self.observable))
         return self._replace(failures=failures, f=f, observable=observable)
 
     def with_names(self, names: Names) -> Self:

@@ -13,7 +13,7 @@ from xpmc._backends import Array, Backend
 from xpmc._backends.select import host_of, is_under_jit, select
 from xpmc._backends.streams import open_stream, record_seed
 from xpmc._backends.trees import traced_leaves
-from xpmc._engine.evaluation.integrand import Integrand, NamedOutputs
+from xpmc._engine.evaluation.integrand import Integrand, NewForm
 from xpmc._engine.evaluation.room import MOST_KEPT
 from xpmc._engine.job import RESAMPLING
 from xpmc._engine.keeping import Kept
@@ -307,8 +307,8 @@ class KeptPoints:
         with host.scope():
             try:
                 estimate = attempt(function)
-            except NamedOutputs as named:
-                estimate = attempt(function._replace(layout=named.layout))
+            except NewForm as new:
+                estimate = attempt(function._replace(form=new.form))
             if self._is_sequential:
                 estimate = widened_for_stopping(host, estimate, self._kept.groups)
         call = self._run._checks["not_finite"].call._replace(report=report)

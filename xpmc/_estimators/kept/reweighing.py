@@ -191,9 +191,9 @@ class Reweighing:
             masses[:, 1:, 0] = -math.inf  # `reach` is measured from the mean, which allows for the denominator
             audit = Audit(terms=np.full_like(masses, math.inf), masses=masses)
         is_absolute = normalize is False
-        return kept.estimand._replace(
-            **dict.fromkeys(("known", "coefficients", "round_off", "units_per_row")),
-            **dict.fromkeys(("probability", "binomial", "normalized", "log", "skips_failures"), False),
+        return kept.estimand.for_other_terms(
+            units_per_row=None,
+            **dict.fromkeys(("probability", "binomial", "normalized", "log"), False),
             ratio=bool(normalize),
             replicated=not kept.are_independent,
             mantissa=be.full(shape[:1], 1.0) if is_absolute else None,

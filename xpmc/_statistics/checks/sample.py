@@ -62,8 +62,8 @@ def check_sample(
         effective_terms = (
             effective_terms if estimand.round_off is None else xp.where(is_slight, math.inf, effective_terms)
         )
-    if estimand.skips_failures:
-        # A few failures skew a denominator that is otherwise even, but they do not carry it.
+    if estimand.ratio:
+        # A few points that are left out skew a denominator that is otherwise even, but they do not carry it.
         mean = pool_groups(be, accumulator.terms.points or accumulator.terms.units)[0]
         is_even = (be.arange(mean.shape[1]) == mean.shape[1] - 1) & (2 * mean > tails.highest)
         effective_terms = xp.where(is_even, math.inf, effective_terms)
