@@ -47,7 +47,10 @@ def mean_row(problem: Problem, is_normal: bool, n: int, seeds: int) -> list[obje
     rivals = [
         measured(lambda rng: [call(method="sobol", rng=rng)], problem.exact, 64)[0],
         [surrogate_peers.one_net(problem, is_normal, n, seed) - problem.exact for seed in range(64)],
-        [surrogate_peers.chaos_mean(problem, is_normal, n, seed) - problem.exact for seed in range(PEER_SEEDS * (n < 512))],
+        [
+            surrogate_peers.chaos_mean(problem, is_normal, n, seed) - problem.exact
+            for seed in range(PEER_SEEDS * (n < 512))
+        ],
     ]
     gains = (f"{rms(theirs) / rms(errors):.3g}×" if len(theirs) else "" for theirs in rivals)
     return [problem.name, n, f"{rms(errors) / abs(problem.exact):.1e}", *gains, *coverage]

@@ -11,9 +11,9 @@ import numpy as np
 from xpmc import _arguments
 from xpmc._adaptive.learners.tensor.train import TensorTrain
 from xpmc._adaptive.learners.tensor.variance_parts import VarianceParts
-from xpmc._adaptive.surrogate.method import Surrogate
 from xpmc._adaptive.methods import Auto, Interpolation
 from xpmc._adaptive.pilot.state import AdaptedState
+from xpmc._adaptive.surrogate.method import Surrogate
 from xpmc._backends import Array, Backend, Record, Static, backend_of
 from xpmc._backends.base import is_complex
 from xpmc._backends.streams import TRACED_WITHOUT_SEED
@@ -34,11 +34,11 @@ from xpmc._results.pair_indices import PAIR_TITLES, PairIndices, index_table
 from xpmc._statistics.checks.verdict import Check, Checks, announce
 from xpmc._statistics.pick_freeze import evaluations_per_pair, index_terms, pick_freeze
 from .assembly import run, seed_for
+from .delivery import Result
 from .failed_option import read_failed
 from .integrals import read_target
-from .delivery import Result
-from .studies.choice import suits_indices
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
+from .studies.choice import suits_indices
 
 _LEAST_PAIRS = 4
 _INTERPOLATION_SHARE, _LEAST_INTERPOLATED, _MOST_INTERPOLATED = 0.6, 512, 2**18

@@ -59,7 +59,7 @@ def _chances(margin: Margin, view: View, has_failures: bool) -> Array:
     inside = margin.shared(view.is_rare_side * weights)
     # Whatever the process thinks of its own errors, they may be as large as the event is deep.
     depths = np.sum(view.is_rare_side * weights * gaps, axis=1, keepdims=True) / (view.sizes[:, None] + 1e-300)
-    near = margin.shared(weights * np.exp(-np.minimum(gaps / (0.5 * depths + 1e-300), 30.0) ** 2 / 2) * (depths > 0))
+    near = margin.shared(weights * np.exp(-(np.minimum(gaps / (0.5 * depths + 1e-300), 30.0) ** 2) / 2) * (depths > 0))
     chances = (1 - _INSIDE - _NEAR) * margin.doubts(view, _CAUTION) + (_INSIDE + has_failures) * inside + _NEAR * near
     return chances / chances.sum()
 
@@ -78,7 +78,11 @@ def _corrected(margin: Margin, count: int) -> Correction:
     is_far = gaps > _CAUTION * np.sqrt(np.mean(errors[: len(places)] ** 2))
     is_surprised = bool(np.any(is_far & (crosses | (own < (1 - _SURPRISE) * gaps))))
     wrong = study.be.special("ndtr", -view.scores / scale)
-    expected = wrong @ (weights**2 / np.maximum(chances, 1e-3 * weights / np.maximum(view.sizes.min(), 1e-300) + 1e-300)) / len(places)
+    expected = (
+        wrong
+        @ (weights**2 / np.maximum(chances, 1e-3 * weights / np.maximum(view.sizes.min(), 1e-300) + 1e-300))
+        / len(places)
+    )
     misfit = float(np.mean(errors**2) / (np.nanvar(np.ma.masked_invalid(study.values)) + 1e-300))
     stands_for = weights[places] / chances[places] / len(places)
     return Correction(view, values[: len(places)], places, stands_for, expected, is_surprised, misfit)

@@ -72,7 +72,9 @@ def _corrected(study: Study, gaps: Gaps, regression: Regression, count: int, own
     value = indices * (1 - share) + terms.mean(axis=-2) + is_index * share / 2
     errors = np.sqrt(terms.var(axis=-2, ddof=1) / count + (is_index * _SPAN * doubted) ** 2 + own_errors**2)
     dof = np.full(value.shape, float(min(count - 1, 2 * _NETS)))
-    return Finding(value, errors, dof, regression.name, float(share.max()), fitted, np.broadcast_to(share > _POOR, value.shape))
+    return Finding(
+        value, errors, dof, regression.name, float(share.max()), fitted, np.broadcast_to(share > _POOR, value.shape)
+    )
 
 
 def indices_of(study: Study, gaps: Gaps, owners: Array, pairs: bool, is_enough: IsEnough | None) -> Finding | None:

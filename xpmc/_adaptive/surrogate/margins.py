@@ -107,7 +107,9 @@ class Margin:
 
     def means(self, z: Array) -> Array:
         places = self.study.features(z)
-        return np.concatenate([self.process(places[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)])
+        return np.concatenate(
+            [self.process(places[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
+        )
 
     def population(self, rows: int) -> Population:
         return Population.around(self.study, *self._clusters, rows)
@@ -130,7 +132,7 @@ class Margin:
 
     def doubts(self, view: View, caution: float = _CAUTION) -> Array:
         """The mass at each point that may be on the wrong side, with the same sum for each event."""
-        logs = -np.minimum(view.scores / caution, 1e6) ** 2 / 2 + np.log(view.population.weights + 1e-300)
+        logs = -(np.minimum(view.scores / caution, 1e6) ** 2) / 2 + np.log(view.population.weights + 1e-300)
         return self.shared(np.exp(logs - logs.max(axis=1, keepdims=True)))
 
     def distance(self, view: View) -> float:
@@ -147,7 +149,9 @@ class Margin:
         """One batch of `count` runs."""
         study, exploring = self.study, int(_EXPLORING * count)
         self.reach = max(self.reach, min(np.abs(study.z).max(), self.reach) + _FURTHER)
-        near = np.clip(view.population.z[:, view.population.drawn(study, self.doubts(view), _CANDIDATES)], -self.reach, self.reach)
+        near = np.clip(
+            view.population.z[:, view.population.drawn(study, self.doubts(view), _CANDIDATES)], -self.reach, self.reach
+        )
         axes = self.distance(view) * np.hstack([eye := np.eye(study.dimension), -eye])
         far = np.hstack([axes, self.around(view, _CANDIDATES)])
         means, spreads = self.predicted(far)

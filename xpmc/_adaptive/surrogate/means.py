@@ -94,22 +94,33 @@ def _precisions(study: Study, gaps: Gaps, misfits: list[Array]) -> Array:
     return 1 / np.maximum(expected, np.finfo(float).eps ** 2)
 
 
-def _batch(study: Study, gaps: Gaps, regression: Regression | None, misfit: Array, count: int, length: int, weights: Weights) -> Batch:
+def _batch(
+    study: Study, gaps: Gaps, regression: Regression | None, misfit: Array, count: int, length: int, weights: Weights
+) -> Batch:
     z, values = study.run(study.nets(count, length))
     has_failed, control, own_error = np.isnan(values), 0.0, 0.0
     if regression is not None and (is_used := ~np.isnan(misfit)).any():
-        mean, own_error = _own_mean(study, regression, weights, np.where(is_used, np.sqrt(misfit / len(values)), math.inf))
+        mean, own_error = _own_mean(
+            study, regression, weights, np.where(is_used, np.sqrt(misfit / len(values)), math.inf)
+        )
         control, own_error = np.where(is_used, regression(z) * weights(z) - mean, 0.0), own_error * is_used
     terms = np.where(has_failed, gaps.filler, values) * weights(z) - control
     shares = 1 - has_failed * float(gaps.skips)
     by_replicate = lambda array: array.reshape(count, length, -1).mean(axis=1)
     remainders = terms - shares * terms.sum(axis=0) / np.maximum(shares.sum(axis=0), 1)
-    figures = own_error + 0 * terms[0], misfit + 0 * terms[0], np.ptp(remainders, axis=0), np.mean(remainders**2, axis=0)
+    figures = (
+        own_error + 0 * terms[0],
+        misfit + 0 * terms[0],
+        np.ptp(remainders, axis=0),
+        np.mean(remainders**2, axis=0),
+    )
     return Batch(length, by_replicate(terms), by_replicate(shares), *figures)
 
 
 def _combined(study: Study, gaps: Gaps, batches: list[Batch], model: str | None) -> Finding:
-    counts, lengths = (np.array(column)[:, None] for column in zip(*((len(b.terms), b.length) for b in batches), strict=True))
+    counts, lengths = (
+        np.array(column)[:, None] for column in zip(*((len(b.terms), b.length) for b in batches), strict=True)
+    )
     # A regression that its own batch belies must not keep the weight that it was promised.
     misfits = [np.maximum(batch.misfit, batch.squares / _BELIED) for batch in batches]
     parts = _precisions(study, gaps, misfits) * counts * lengths

@@ -16,7 +16,10 @@ _LEAST_ROWS = 8  # fewer could not be validated
 _CHUNK = 1024  # points at a time, so that a process's kernel stays in cache
 _BEYOND = 2.0  # of the range of the values; a polynomial is not followed further outside it
 _CLEARLY = 1e-3  # a polynomial that leaves this share of what the last process did has no need of another
-_USUAL_OPTIMISM, _MOST_OPTIMISM = (4.0, 1.5), 64.0  # fresh squared errors over left-out ones: a polynomial's, a process's
+_USUAL_OPTIMISM, _MOST_OPTIMISM = (
+    (4.0, 1.5),
+    64.0,
+)  # fresh squared errors over left-out ones: a polynomial's, a process's
 PROCESS = "Gaussian process"
 
 

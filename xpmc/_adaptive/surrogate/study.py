@@ -30,7 +30,9 @@ class Finding(NamedTuple):
 
 def growing_sizes(budget: int) -> list[int]:
     """Of the batches under a tolerance. None is much smaller than the first."""
-    ends = np.geomspace(_FIRST_BATCH, budget, min(max(round(math.log(budget / _FIRST_BATCH, _GROWTH)), 1) + 1, MOST_BATCHES))
+    ends = np.geomspace(
+        _FIRST_BATCH, budget, min(max(round(math.log(budget / _FIRST_BATCH, _GROWTH)), 1) + 1, MOST_BATCHES)
+    )
     sizes = np.diff(np.round(ends).astype(int), prepend=0).tolist()
     return sizes if min(sizes) >= _FIRST_BATCH // 2 else [budget // 2, budget - budget // 2]
 

@@ -65,11 +65,15 @@ def may_be_study(problem: Problem, settings: Settings, execution: Execution) -> 
         is_slow = not problem.f.vectorized or problem.threshold is not None or holds_study(execution.checkpoint)
         is_bare = not (problem.keep or problem.f.has_denominator or settings.block_size)
         is_chosen = isinstance(method, Auto) and is_slow and is_bare and not _obstacle(problem, settings)
-        return isinstance(method, Surrogate) or bool(is_chosen and _is_short(settings.budget, dimension, execution.checkpoint))
+        return isinstance(method, Surrogate) or bool(
+            is_chosen and _is_short(settings.budget, dimension, execution.checkpoint)
+        )
     if not isinstance(method, Auto | Surrogate):
         raise ValueError(f"known is for method='surrogate' to learn from, and method={method._name!r} cannot use it")
     if obstacle := _obstacle(problem, settings) or (dimension is None and "a distribution that has no quantile map"):
         raise ValueError(f"method='surrogate' cannot be used with {obstacle}")
     if settings.budget < (least := least_runs(0 if execution.known is not None else dimension or 1)):
-        raise ValueError(f"n is too small: a surrogate of {dimension} inputs needs at least {least} runs, not {settings.budget}")
+        raise ValueError(
+            f"n is too small: a surrogate of {dimension} inputs needs at least {least} runs, not {settings.budget}"
+        )
     return True

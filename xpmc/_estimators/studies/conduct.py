@@ -39,7 +39,10 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
     # The study applies any threshold or stand-in itself, as a regression needs f's own values.
     failures = problem.failures and problem.failures._replace(stand_in=None)
     bare = problem._replace(threshold=None, report=None, probability=False, keep=0, failures=failures)
-    compiler, subject = be.compiler(lambda own: call_everything(own.problem), Subject(problem=bare, others=(execution.seed, problem.threshold, problem.report)))
+    compiler, subject = be.compiler(
+        lambda own: call_everything(own.problem),
+        Subject(problem=bare, others=(execution.seed, problem.threshold, problem.report)),
+    )
     if compiler.traced:
         if is_required(settings, execution):
             raise ValueError("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
@@ -48,7 +51,9 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
     remembered = bare.f._replace(function=functools.partial(remembering, bare.f.function, execution.first_runs))
     with claimed(execution.checkpoint), open_pool(be, execution.workers) as pool:
         scheduler, progress = Scheduler(pool, compiler, None, lambda _: None), Progress(execution.progress)
-        ledger = Ledger(bare if pool.remote else bare._replace(f=remembered), scheduler.pilot_slices(), pool.size, progress)
+        ledger = Ledger(
+            bare if pool.remote else bare._replace(f=remembered), scheduler.pilot_slices(), pool.size, progress
+        )
         progress.total = None if execution.tolerance else settings.budget
         if execution.checkpoint is not None:
             _resume(ledger, problem, settings, execution, known)
@@ -66,13 +71,21 @@ def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Exe
     checkpoint.begin(problem, replace(settings, method=replace(method, is_required=True)), execution.seed)
     if holds_study(checkpoint) is False:
         raise checkpoint.refusal("was made with other settings: method differ")
-    plan = {"n": settings.budget, "known": known and known[0].shape[1], "tolerance": tolerance and repr(vars(tolerance))}
+    plan = {
+        "n": settings.budget,
+        "known": known and known[0].shape[1],
+        "tolerance": tolerance and repr(vars(tolerance)),
+    }
     ledger.keep_in(checkpoint, problem.f.function, plan)
     if (held := ledger.ends[0]) and settings.budget < held + least_runs(0):
-        raise checkpoint.refusal(f"already holds {held:,} evaluations, so a new n must be at least {held + least_runs(0):,}")
+        raise checkpoint.refusal(
+            f"already holds {held:,} evaluations, so a new n must be at least {held + least_runs(0):,}"
+        )
 
 
-def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: tuple | None) -> Outcome:
+def _studied(
+    ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: tuple | None
+) -> Outcome:
     host, dimension, earlier = host_of(problem.backend, bits=64), problem.source._dimension or 0, ledger.ends[0]
     if earlier:
         own = ledger.z[:, :earlier], ledger.values[:earlier]
@@ -86,15 +99,21 @@ def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Ex
     def evaluate(z: Array) -> tuple[Array, Array]:
         found = ledger.batch(z)
         if found[1].shape[1] > 1 and (problem.threshold or problem.report):
-            raise ValueError(f"for an event or a quantile, method='surrogate' needs one output, not shape {ledger.shape}")
+            raise ValueError(
+                f"for an event or a quantile, method='surrogate' needs one output, not shape {ledger.shape}"
+            )
         execution.under_way, execution.first_runs[b"closed"] = True, None
         return found
 
     study = Study(evaluate, stream, bounded_inputs(problem, dimension), settings.budget - earlier, known)
     is_enough: IsEnough | None = None
     if (tolerance := execution.tolerance) is not None:
-        is_enough = lambda found: not found.is_poor.any() and bool(np.all(np.less_equal(*half_widths(found, tolerance))))
-    return Outcome(problem, settings, execution, study, _found(study, problem, settings, is_enough), ledger.shape, earlier)
+        is_enough = lambda found: (
+            not found.is_poor.any() and bool(np.all(np.less_equal(*half_widths(found, tolerance))))
+        )
+    return Outcome(
+        problem, settings, execution, study, _found(study, problem, settings, is_enough), ledger.shape, earlier
+    )
 
 
 def _found(study: Study, problem: Problem, settings: Settings, is_enough: IsEnough | None) -> Finding | None:
@@ -115,6 +134,10 @@ def _found(study: Study, problem: Problem, settings: Settings, is_enough: IsEnou
         return np.ones((z.shape[1], 1)) if logs is None else np.exp(np.reshape(logs, (-1, 1)).astype(float))
 
     box = problem.target
-    volume = float(be.to_host(be.ldexp(box.mantissa, box.exponent))) if isinstance(box, Measure) and box.kind != "unit" else 1.0
+    volume = (
+        float(be.to_host(be.ldexp(box.mantissa, box.exponent)))
+        if isinstance(box, Measure) and box.kind != "unit"
+        else 1.0
+    )
     scaled = lambda found: found._replace(value=volume * found.value, stderr=abs(volume) * found.stderr)
     return scaled(mean_of(study, gaps, is_enough and (lambda found: is_enough(scaled(found))), weights))

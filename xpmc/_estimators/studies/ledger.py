@@ -15,7 +15,7 @@ from xpmc._backends.base import is_complex
 from xpmc._backends.trees import leaves, traced_leaves
 from xpmc._engine.checkpoints import format_3
 from xpmc._engine.checkpoints.resuming import SAVE_INTERVAL, Checkpoint
-from xpmc._engine.evaluation.integrand import NamedOutputs
+from xpmc._engine.evaluation.integrand import Form, NewForm
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.slices import MapSlices, PointQueue
 from xpmc._engine.parallel.progress import Progress
@@ -27,10 +27,14 @@ def remembering(function: Callable[..., Any], memory: dict[bytes, Any], x: Any, 
     """A restart, which the form of f's first value can cause, then runs nothing again."""
     if traced_leaves(x) or b"closed" in memory:
         return function(x, *args)
-    key = hashlib.sha256(repr([np.asarray(getattr(part, "get", lambda p=part: p)()).tolist() for part in leaves(x)]).encode()).digest()
-    if key in memory:
-        return memory.pop(key)
-    memory[key] = found = function(x, *args)
+    key = hashlib.sha256(repr([part.tolist() if hasattr(part, "tolist") else part for part in leaves(x)]).encode())
+    if (found := memory.pop(key.digest(), None)) is None:
+        try:
+            found = memory[key.digest()] = function(x, *args)
+        except Exception as error:
+            found = memory[key.digest()] = error
+    if isinstance(found, Exception):
+        raise found
     return found
 
 
@@ -60,13 +64,20 @@ class Ledger:
 
     def keep_in(self, checkpoint: Checkpoint, function: Any, plan: Mapping[str, Any]) -> None:
         """Take up any runs that it holds. `plan` has all else that decides the batches."""
-        header = {"identity": checkpoint.identity, "layout": self.problem.f.layout, "plan": dict(plan), "code": _code_of(function)}
+        header = {
+            "identity": checkpoint.identity,
+            "layout": self.problem.f.layout,
+            "plan": dict(plan),
+            "code": _code_of(function),
+        }
         if (contents := checkpoint.contents) is not None:
             if (layout := contents.header["layout"]) and self.problem.f.layout is None:
-                raise NamedOutputs(tuple((name, tuple(shape)) for name, shape in layout))
+                raise NewForm(self.problem.f.name, Form.of_dict(tuple((key, tuple(shape)) for key, shape in layout)))
             checkpoint.check_settings()
             self.z, self.values = contents.arrays["z"], contents.arrays["values"]
             self.shape, self.ends = tuple(contents.header["shape"]), contents.header["ends"]
+            if self.problem.f.first_exception is not None and self.problem.f.form.shape != self.shape:
+                raise NewForm(self.problem.f.name, Form(shape=self.shape))
             if contents.header["code"] != header["code"] and not self._repeats():
                 raise checkpoint.refusal("was made with another integrand: its value at a stored point differs")
             if contents.header["plan"] != header["plan"]:
@@ -75,7 +86,9 @@ class Ledger:
 
         def save(is_due: bool) -> None:
             nonlocal saved
-            if len(self.values) > saved and (is_due or time.monotonic() >= checkpoint.due):
+            # Until a run has succeeded, the shape of the values is not known.
+            is_new = len(self.values) > saved and not np.isnan(self.values).all()
+            if is_new and (is_due or time.monotonic() >= checkpoint.due):
                 own = header | {"shape": self.shape, "ends": self.ends}
                 contents = format_3.describe_study(own, checkpoint.seed, self.z, self.values)
                 saved = len(self.values) if checkpoint.storage.write(contents, is_due) else saved
@@ -101,7 +114,9 @@ class Ledger:
         with contextlib.closing(iter(self.map_slices(problem, slices))) as results:
             for found in results:
                 if is_complex(be, found.f):
-                    raise TypeError("method='surrogate' needs real values; return the two parts as two outputs, or name another method")
+                    raise TypeError(
+                        "method='surrogate' needs real values; return the two parts as two outputs, or name another method"
+                    )
                 self.shape = tuple(found.f.shape[1:])
                 yield np.asarray(be.to_host(found.f), float).reshape(found.f.shape[0], -1)
 

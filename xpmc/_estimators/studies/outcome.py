@@ -18,10 +18,10 @@ from xpmc._engine.tolerance import Tolerance
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.explanation import DECLINED, KEPT, Decision, Explanation
 from xpmc._results.figures import Diagnostics
-from xpmc._statistics.intervals import Basis
 from xpmc._results.layout import by_name
 from xpmc._statistics.checks.advice import OF_SPREAD
 from xpmc._statistics.checks.verdict import Check, Checks
+from xpmc._statistics.intervals import Basis
 from ..draws import estimate_of_draws
 from .runs import Runs, located
 
@@ -69,7 +69,9 @@ class Outcome(NamedTuple):
         own = study.values[study.known :]
         is_spoiled, has_run = ~np.isfinite(shaped["value"] + shaped["stderr"]), ~np.isnan(own).any(axis=1)
         bad = np.flatnonzero(~np.isfinite(own).all(axis=1))
-        example = located(self.problem, study.z[:, study.known + bad[:1]])[0].ravel() if len(bad) else np.array([math.nan])
+        example = (
+            located(self.problem, study.z[:, study.known + bad[:1]])[0].ravel() if len(bad) else np.array([math.nan])
+        )
         is_flat = np.broadcast_to((np.ptp(own, axis=0) == 0).reshape(self.outputs) & (self._owners is not None), shape)
         checks = {
             "not_finite": Check.of_outputs(is_spoiled & ~is_flat, shared=(np.float64(len(bad)), example, np.False_)),

@@ -122,7 +122,9 @@ def _known_values(problem: Problem, given: Any, count: int) -> Array:
     values = np.hstack([part.reshape(count, -1) for part in parts])
     if problem.failures is None and np.isnan(values).any():
         row = np.flatnonzero(np.isnan(values).any(axis=1))[0]
-        raise ValueError(f"known has a NaN in row {row}; say what a failed run means with failed=, or leave that run out")
+        raise ValueError(
+            f"known has a NaN in row {row}; say what a failed run means with failed=, or leave that run out"
+        )
     return values
 
 
