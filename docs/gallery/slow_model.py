@@ -16,7 +16,7 @@ import numpy as np
 import xpmc
 
 
-def base_temperature(p, most_steps=20):
+def base_temperature(p, most_steps=17):
     """In kelvin. Radiation makes the fin's loss depend on its own temperature."""
     temperature = p["air"] + 60.0
     for _ in range(most_steps):
@@ -49,16 +49,16 @@ print(indices)
 # The solver fails on the hottest cases, so skipping those would hide the very event. So for this question it is given
 # more steps. That changes no value of the runs that succeeded, and they still count.
 
-LIMIT = 420.0
+LIMIT = 400.0
 risk = xpmc.probability(base_temperature, inputs, args=(200,), above=LIMIT, known=indices.points, n=180, **options)
 print(risk)
 
 # %%
 # This model is cheap, so a long run can check the study.
 
-check = xpmc.probability(base_temperature, inputs, args=(200,), above=LIMIT, rng=1)
+check = xpmc.probability(base_temperature, inputs, args=(200,), above=LIMIT, method="sobol", n=2**20, rng=1)
 print(check)
-assert abs(risk.value - check.value) < 5 * risk.stderr < 0.5 * check.value
+assert abs(risk.value - check.value) < 5 * np.hypot(risk.stderr, check.stderr) < 0.5 * check.value
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 xpmc.plot.indices(indices, ax=left)

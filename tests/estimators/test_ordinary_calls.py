@@ -235,7 +235,8 @@ def test_signatures_show_every_option(name):
         options |= {"series": {"proposal": inspect.Parameter.empty}, "tune_proposal": {"method": "plain"}}.get(name, {})
         assert ("bins" in parameters) == (name in ("integrate", "expect"))
         assert ("keep" in parameters) == (name != "tune_proposal")
-        options = {key: value for key, value in options.items() if key in parameters or key not in ("bins", "keep")}
+        assert ("known" in parameters) == (name not in ("series", "tune_proposal"))
+        options = {k: value for k, value in options.items() if k in parameters or k not in ("bins", "keep", "known")}
         assert {key: parameters[key].default for key in options} == options
     with pytest.raises(TypeError, match="'seeed' is not an option"):
         getattr(xpmc, name)(seeed=1)

@@ -66,7 +66,6 @@ def test_it_is_unbiased_with_an_honest_error(f, exact):
 
 
 def test_what_a_polynomial_claims_beyond_the_runs_is_in_the_error():
-    """The model is exactly linear wherever so few runs fall."""
     est = xpmc.expect(lambda z: np.exp(z[:, 0]) + z[:, 1], PLANE, method="surrogate", n=100, rng=0)
     assert_close(est, math.exp(0.5), 0.03)
 
@@ -219,4 +218,5 @@ def test_a_killed_study_repeats_no_saved_run_and_can_grow(tmp_path):
 
 
 def test_each_backend_serves(on):
-    assert_close(xpmc.expect(model, INPUTS, method="surrogate", n=32, rng=0, **on), MEAN, 0.05)
+    est = xpmc.expect(model, INPUTS, method="surrogate", n=32, rng=0, **on)
+    assert abs(float(est) - MEAN) < 6 * float(est.stderr) < 0.3

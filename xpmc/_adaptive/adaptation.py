@@ -82,7 +82,7 @@ class Adaptation(PilotPlan):
             pilot.evaluations,
             Explanation(turns.summary, tuple(turns.decisions), dict(+pilot.spent)),
             adapted._replace(evaluations=be.asarray(float(pilot.evaluations))),
-            bound=None if pilot.least is None else PilotBound(least=pilot.least, rows=size, extremes=pilot.extremes),
+            bound=None if pilot.least is None else PilotBound(least=pilot.least, rows=size),
             audit=turns.audit,
             checks=checks | {name: check for kept in turns.kept for name, check in (kept.checks or {}).items()},
         )

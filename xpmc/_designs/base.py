@@ -78,8 +78,6 @@ class PointSet(Record):
     first_look: Static[int] = FIRST_LOOK
     doubles: Static[bool] = False
     """Whether each block is as long as all before it, up to `full`. For nets that changes only the round-off."""
-    allows_rare_jumps: Static[bool] = True
-    """Not in a run from a checkpoint of format 1 or 2, which must keep its error bar."""
     least_steps: ClassVar[int] = 2
     """The fewest steps that give an error bar."""
     replicated: ClassVar[bool] = False

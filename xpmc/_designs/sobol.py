@@ -1,7 +1,6 @@
 """Randomised quasi-Monte Carlo. The unit is a whole scrambled replicate of the Sobol sequence."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,15 +10,13 @@ from xpmc._backends.streams import HostStream
 from xpmc._statistics.summary import Grouping
 from .base import Block, Method, PointSet, Request, floor_power_of_two, layout, require_budget
 from .directions import DIGITS, MAX_DIMENSION
-from .jump_finder import largest_step, largest_step_on_axes, search_size
+from .jump_finder import largest_step
 from .nets import GrowingNets, Nets, bit_reversal, outer_points, scramble
 
 MAX_LENGTH = 2**DIGITS
 USUAL_REPLICATES, FEWEST_REPLICATES = 14, 7
 """The least number of replicates by default, and the least where longer ones are worth a noisier error bar."""
 _PARTS = 8
-Search = Callable[[Array], Array]
-"""From terms (P, K, rows) to their largest jump."""
 
 
 @dataclass(frozen=True)
@@ -119,31 +116,14 @@ class SobolPoints(PointSet):
     def slices(self, be: Backend, stream: Stream, steps: int, index: Any, rows: int) -> Iterator[Block]:
         assert self.nets is not None
         (coarse, fine), each = self.nets.tables(be, steps, index), max(rows // steps, 1)
-
-        def search(terms: Array) -> Array:
-            """Any block would show a jump that is not rare, so later ones skip the search."""
-            found = functools.partial(self._largest_jump, be, coarse, fine, terms)
-            return be.unless(be.adopt(index > 0), found, lambda: be.xp.zeros_like(terms[..., 0]))
-
-        wanted = search if self.dimension == 1 or self.allows_rare_jumps else None
         for start in range(0, self.groups, each):
             groups = slice(start, min(start + each, self.groups))
             points = outer_points(be, coarse[:, groups, :], fine[:, groups, :])
-            yield Block(points.T, Replicates(be, self.groups, steps, self.each_step, wanted))
+            # Any block would show a jump, so later ones skip the search.
+            seek_jump = start == 0 and not (isinstance(index, int) and index > 0)
+            line = be.copy(points[0, : steps if seek_jump else 1]) if self.dimension == 1 else None
+            yield Block(points.T, Replicates(be, self.groups, steps, self.each_step, line))
             del points  # the next slice then reuses its memory, which is still in cache
-
-    def _largest_jump(self, be: Backend, coarse: Array, fine: Array, terms: Array) -> Array:
-        """In a block's `terms` (P, K, rows). Its points are made again, as a transform or f may have changed them."""
-        xp, steps = be.xp, coarse.shape[-1] * fine.shape[-1]
-        if self.dimension == 1:
-            return largest_step(be, outer_points(be, coarse[:, :1, :], fine[:, :1, :])[0, :], terms[..., :steps])
-        if (size := search_size(self.dimension, terms.shape[-1] // steps, steps)) is None:
-            return xp.zeros_like(terms[..., 0])
-        axes, nets, cells = size
-        coarse = coarse[:axes, :nets, :: max(coarse.shape[-1] // cells, 1)]
-        fine = fine[:axes, :nets, :: fine.shape[-1] * coarse.shape[-1] // cells]
-        values = xp.reshape(be.every(terms[..., : nets * steps], steps // cells), (*terms.shape[:2], nets, cells))
-        return largest_step_on_axes(be, xp.reshape(outer_points(be, coarse, fine), size), values)
 
     def steps_within(self, budget: int) -> int:
         return min(_few_nets(budget // self.step_rows), MAX_LENGTH)
@@ -160,9 +140,9 @@ class SobolPoints(PointSet):
 class Replicates(Grouping):
     rows_are_units = False
 
-    def __init__(self, be: Backend, groups: int, steps: int, each_step: bool, search: Search | None) -> None:
+    def __init__(self, be: Backend, groups: int, steps: int, each_step: bool, line: Array | None) -> None:
         super().__init__(be, groups)
-        self.steps, self.each_step, self.search = steps, each_step, search
+        self.steps, self.each_step, self.line = steps, each_step, line
         self.unit_weight = 1 if each_step else steps
 
     def units(self, center: Array, deviations: Array) -> tuple[Array, Array | None]:
@@ -183,8 +163,7 @@ class Replicates(Grouping):
 
     def leading(self, rows: int) -> tuple[Grouping, int] | None:
         groups = rows // self.steps
-        first = Replicates(self.be, groups, self.steps, False, self.search)
-        return (first, groups * self.steps) if groups >= 3 else None
+        return (Replicates(self.be, groups, self.steps, False, self.line), groups * self.steps) if groups >= 3 else None
 
     def jump(self, deviations: Array) -> Array | None:
-        return None if self.search is None else self.search(deviations)
+        return None if self.line is None else largest_step(self.be, self.line, deviations[..., : self.steps])

@@ -178,7 +178,6 @@ class BlockEvaluation:
             cross=cov and not job.point_set.replicated,
             means_only=job.is_wide and job.point_set.replicated,
             in_batches=job.in_batches and binned is None,
-            ratio=problem.ratio,
         )
         if cov and job.point_set.replicated:
             summary = summary._replace(units=with_cov_between_groups(be, summary.units))

@@ -1,17 +1,16 @@
 """The probability that the model fails, from the points and weights of the run itself."""
 
-from xpmc._backends import Array, Backend
+from xpmc._backends import Array
 from xpmc._results.estimate import Estimate
 from xpmc._statistics.checks.verdict import Check
 from xpmc._statistics.moments import pool_groups
 from xpmc._statistics.readout import Estimand, read, safe_sqrt
-from xpmc._statistics.summary import Grouping, Summary, exponent_of, summarize
+from xpmc._statistics.summary import Grouping, Summary, summarize
 from .evaluation.problem import Problem
 from .evaluation.terms import Values, arrange, with_log_weight
 from .job import Job
 
 _CHANCE_SCORE = 4.0  # standard errors by which the mean weight may fall short of 1 by chance
-_RARE = 1 / 32  # where a larger share of the points fail, the search for jumps can measure the one at their edge
 
 
 def _is_ratio(problem: Problem) -> bool:
@@ -33,17 +32,10 @@ def summarize_failures(
     return summarize(be, terms.columns, grouping, buckets=0, shift=terms.shift)
 
 
-def has_rare_edge(be: Backend, summary: Summary, met_edge: Array) -> Array:
-    """Whether the run has only a few failures, or none although its pilot `met_edge`."""
-    failed, total = be.xp.unstack(
-        be.ldexp(pool_groups(be, summary.points or summary.units)[0], exponent_of(be, summary))[:, 0]
-    )
-    return (met_edge | (be.xp.max(summary.highs[0, 0, :]) > 0)) & (failed < _RARE * total)
-
-
 def with_failure_rate(job: Job, estimate: Estimate, summary: Summary, estimand: Estimand, rows: Array) -> Estimate:
     be, xp = job.backend, job.backend.xp
-    reading = read(be, summary, estimand.for_other_terms(ratio=_is_ratio(job.problem), grain=None), rows)
+    unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "grain", "round_off", "audit"))
+    reading = read(be, summary, estimand._replace(ratio=_is_ratio(job.problem), **unset), rows)
     failed, total = xp.unstack(reading.value)
     # The run can miss a region that is worth less than one effective point, and all that its weights show it to lack.
     mean, spread = pool_groups(be, summary.points or summary.units)

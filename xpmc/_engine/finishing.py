@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from xpmc._adaptive.audit.auditor import is_audited
 from xpmc._adaptive.pilot.stages import rescaled
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._backends import Array, Backend, map_leaves
@@ -13,11 +12,10 @@ from xpmc._results.logarithms import in_logs_if_asked
 from xpmc._statistics.accumulator import Accumulator
 from xpmc._statistics.checks.sample import PilotBound
 from xpmc._statistics.intervals import ADAPTED_IN_SHORT_RUN
-from xpmc._statistics.jump_allowance import Edges
 from xpmc._statistics.readout import Estimand
 from xpmc._statistics.summary import ALL_ZERO, Summary, exponent_of
 from .evaluation.terms import given_coefficients, known_values, per_output
-from .failure_rate import has_rare_edge, with_failure_rate
+from .failure_rate import with_failure_rate
 from .job import Job
 from .preliminaries.reach import judged_reach
 
@@ -58,30 +56,18 @@ def estimand_of(job: Job, accumulator: Accumulator) -> Estimand:
         grain=be.eps / 2 * (1.0 if adapted is None else adapted.coarsening(be)) * coarsening,
         round_off=None if adapted is None else _round_off(be, adapted, accumulator.terms),
         audit=job.audit,
-        edges=_edges(job, accumulator) if point_set.allows_rare_jumps else None,
         probability=problem.probability,
         binomial=problem.probability and is_plain,
         normalized=problem.normalized,
         log=problem.log,
         is_region=not problem.normalized and bool(problem.probability or problem.given or problem.report),
         is_share=problem.f.has_denominator,
+        skips_failures=problem.ratio and problem.skips_failures,
         is_open=not isinstance(box, Measure) or box.kind in ("infinite", "traced"),
         unbounded_because=next((reason for reason, holds in obstacles.items() if holds), None),
         identical=point_set.identical,
         units_per_row=point_set.units_per_row(be),
     )
-
-
-def _edges(job: Job, accumulator: Accumulator) -> Edges:
-    be, xp, bound, failures = job.backend, job.backend.xp, job.pilot_bound, accumulator.failures
-    were_met = be.adopt(bool(bound and bound.met_edge))
-    were_met = were_met if failures is None else has_rare_edge(be, failures, were_met)
-    # Weights and controls change the terms, and so does a report, whose guide moves as it learns.
-    is_changed = job.problem.report or job.adapted is None or any(map(is_audited, job.adapted.stages))
-    if bound is None or bound.extremes is None or is_changed:
-        return Edges(were_met=were_met)
-    extremes = be.ldexp(bound.extremes, -exponent_of(be, accumulator.terms))
-    return Edges(were_met=were_met, extremes=xp.where(xp.isfinite(extremes), extremes, -xp.inf))
 
 
 def _round_off(be: Backend, adapted: AdaptedState, terms: Summary) -> Array | None:

@@ -8,7 +8,7 @@ from typing import Any
 from xpmc import _arguments
 from xpmc._adaptive.pilot.stages import is_control
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._adaptive.surrogate.method import Surrogate
+from xpmc._adaptive.surrogate.request import Surrogate
 from xpmc._backends import Array, Backend
 from xpmc._backends.fallback import run_with_fallback
 from xpmc._backends.select import host_of, is_optional, library_of, select
@@ -22,7 +22,7 @@ from xpmc._distributions.domains.box import Box
 from xpmc._distributions.families.discrete import Counting
 from xpmc._distributions.parameters import was_refused
 from xpmc._engine.checkpoints.resuming import Checkpoint
-from xpmc._engine.evaluation.integrand import Form, Integrand, NewForm, needs_args
+from xpmc._engine.evaluation.integrand import Integrand, NewForm, needs_args
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.room import require_room, room_for
 from xpmc._engine.evaluation.slices import call_everything
@@ -33,12 +33,11 @@ from xpmc._engine.planning import Settings
 from xpmc._engine.reports.protocol import Report
 from xpmc._engine.solve import Execution, solve
 from xpmc._results.estimate import Estimate
-from xpmc._results.layout import Layout, flattened, layout_of
 from xpmc._statistics.checks.verdict import Check, announce
 from .bin_edges import read_bins
 from .delivery import Result
 from .failed_option import check_failures, read_failed
-from .options import DEFAULT_N, read_controls, read_settings, read_tolerance
+from .options import DEFAULT_N, flat_known, read_controls, read_settings, read_tolerance
 from .studies.choice import may_be_study
 
 SMALL_JOB = 2**20
@@ -273,18 +272,6 @@ def _bound(be: Backend, problem: Problem) -> Problem:
         raise TypeError(f"gradient='score' needs the logpdf of dist, and this {type(target).__name__} has none")
     changes = {"threshold": threshold, "report": problem.report and problem.report.bound(be)}
     return problem._replace(backend=be, target=target, proposal=proposal, args=args, known=known, **changes)
-
-
-def flat_known(be: Backend, known: Any, layout: Layout | None, batch: tuple[int, ...] = ()) -> Array:
-    """A control's known value. One that is a dict gives the outputs' names, and the run starts again with them."""
-    if not isinstance(known, dict):
-        return be.adopt(known)
-    parts = {key: be.adopt(part) for key, part in known.items()}
-    if layout is None:
-        raise NewForm("f", Form.of_dict(layout_of("a control's known value", parts, len(batch))))
-    if parts.keys() != dict(layout).keys():
-        raise ValueError(f"a control's known value must have f's keys, {list(dict(layout))}, not {list(parts)}")
-    return flattened(be, layout, parts, batch)
 
 
 def _check_report(name: str, problem: Problem, settings: Settings) -> None:

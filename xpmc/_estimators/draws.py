@@ -34,8 +34,7 @@ from xpmc._statistics.checks.verdict import Check
 from xpmc._statistics.readout import Estimand
 from xpmc._statistics.shaper import Shaper
 from xpmc._statistics.summary import Grouping, summarize
-from .assembly import flat_known
-from .options import read_controls, with_hints
+from .options import flat_known, read_controls, with_hints
 
 _LEAST_CHAIN = 8
 

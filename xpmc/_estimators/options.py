@@ -9,7 +9,8 @@ from xpmc import _arguments
 from xpmc._adaptive.audit.auditor import is_audited, needs_chains
 from xpmc._adaptive.methods import Auto, Laplace, Reuse, Tempered, Tensor, Vegas
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._adaptive.surrogate.method import MOST_RUNS, USUAL_RUNS, Surrogate
+from xpmc._adaptive.surrogate.request import MOST_RUNS, USUAL_RUNS, Surrogate
+from xpmc._backends import Array, Backend
 from xpmc._designs.antithetic import Antithetic
 from xpmc._designs.base import Method
 from xpmc._designs.latin import Latin
@@ -17,9 +18,11 @@ from xpmc._designs.plain import Plain
 from xpmc._designs.sobol import Sobol
 from xpmc._designs.stratified import Stratified
 from xpmc._distributions.parameters import as_parameter, require, shape_of
+from xpmc._engine.evaluation.integrand import Form, NewForm
 from xpmc._engine.planning import Settings
 from xpmc._engine.tolerance import Tolerance
 from xpmc._results.estimate import Estimate
+from xpmc._results.layout import Layout, flattened, layout_of
 from xpmc._statistics.controls import Controls
 
 P = ParamSpec("P")
@@ -118,6 +121,18 @@ def read_controls(controls: Any) -> Controls:
                 f"but has shape {shape_of(coefficients)}"
             )
     return Controls(pairs, controls.fit, coefficients)
+
+
+def flat_known(be: Backend, known: Any, layout: Layout | None, batch: tuple[int, ...] = ()) -> Array:
+    """A control's known value. One that is a dict gives the outputs' names, and the run starts again with them."""
+    if not isinstance(known, dict):
+        return be.adopt(known)
+    parts = {key: be.adopt(part) for key, part in known.items()}
+    if layout is None:
+        raise NewForm("f", Form.of_dict(layout_of("a control's known value", parts, len(batch))))
+    if parts.keys() != dict(layout).keys():
+        raise ValueError(f"a control's known value must have f's keys, {list(dict(layout))}, not {list(parts)}")
+    return flattened(be, layout, parts, batch)
 
 
 def _has_axes(value: Any) -> bool:

@@ -65,7 +65,7 @@ def quantile(
     ----------------
     n, rtol, atol, level, method, proposal, controls, args, rng, backend, device, dtype, vectorized, cov, trace
         As for `integrate`.
-    failed, block_size, workers, checkpoint, progress
+    failed, known, block_size, workers, checkpoint, progress
         As for `integrate`.
 
     References

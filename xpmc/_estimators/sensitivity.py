@@ -13,7 +13,7 @@ from xpmc._adaptive.learners.tensor.train import TensorTrain
 from xpmc._adaptive.learners.tensor.variance_parts import VarianceParts
 from xpmc._adaptive.methods import Auto, Interpolation
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._adaptive.surrogate.method import Surrogate
+from xpmc._adaptive.surrogate.request import Surrogate
 from xpmc._backends import Array, Backend, Record, Static, backend_of
 from xpmc._backends.base import is_complex
 from xpmc._backends.streams import TRACED_WITHOUT_SEED
@@ -181,8 +181,11 @@ def sensitivity(
         `Joint` there is a group, whose members may depend on each other.
     second_order : bool
         Also give `pairs`, the index of each pair's interaction. It costs no further evaluations.
-    failed : float, optional
-        The number that takes the place of a NaN from `f`, or of an exception with ``vectorized=False``.
+    failed : float or "skip", optional
+        The number that a NaN from f stands for, or an exception with ``vectorized=False``. Only a surrogate can
+        skip them.
+    known : tuple or points, optional
+        Earlier runs, as for `integrate`.
 
     Returns
     -------

@@ -177,15 +177,14 @@ def _log_normalizer(
     """The log of the mean weight, with its delta-method error."""
     weights = accumulator.weights
     assert weights is not None
-    unset = dict.fromkeys(("ratio", "probability", "binomial", "normalized"), False)
+    unset = dict.fromkeys(("known", "coefficients", "mantissa", "exponent", "pivot", "round_off"))
+    unset |= dict.fromkeys(("ratio", "probability", "binomial", "normalized", "skips_failures"), False)
     # The last column of an audit holds the weights.
     audit = None if estimand.audit is None or estimand.audit.is_remainder else estimand.audit
     audit = map_leaves(lambda logs: logs[:1, -1:, :] - exponent_of(be, weights)[0, 0], audit)
     unscaled = accumulator._replace(shape=(), complex=False, terms=weights._replace(exponent=None), residuals=None)
     of_any_output = {name: Check(be.xp.any(check.failed), *check.figures) for name, check in earlier.items()}
-    mean = conclude(
-        be, unscaled, estimand.for_other_terms(audit=audit, **unset), rows, evaluations, None, of_any_output
-    )
+    mean = conclude(be, unscaled, estimand._replace(audit=audit, **unset), rows, evaluations, None, of_any_output)
     value = be.xp.log(mean.value) + exponent_of(be, weights)[0, 0] * math.log(2)
     tail = mean._checks["heavy_tail"]
     if accumulator.residuals is not None:  # under a map, a heavy tail of the weights may show only in the residuals

@@ -1,13 +1,13 @@
 """Turn moments into a value and its standard error, whatever the point set, controls and weights."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 from xpmc._backends import Array, Backend, Record, Static
 from .batch_means import combined_residuals
 from .checks.unseen import Audit, steep_remainder, unseen_masses
 from .controls import fit_coefficients
-from .jump_allowance import Edges, jump_variance, rare_jump_variance
+from .jump_allowance import jump_variance
 from .moments import Moments, pool_groups
 from .summary import Summary, exponent_of, over_columns
 
@@ -40,6 +40,7 @@ class Estimand(Record):
     """Whether points may lie at any distance from 0."""
     is_share: Static[bool] = False
     """Whether the numerator is a part of the denominator. It may then well be 0, and its tail is no heavier."""
+    skips_failures: Static[bool] = False
     is_region: Static[bool] = False
     """Whether the mass to be found is the distribution's own within a region, as for an event or a quantile."""
     units_per_row: Array | None = None
@@ -57,14 +58,6 @@ class Estimand(Record):
     round_off: Array | None = None
     """(P, K), in the units of the summary. The round-off in a learned control's mean; 0 where none is in use."""
     audit: Audit | None = None
-    edges: Edges | None = None
-    """None if no allowance is made for rare jumps."""
-
-    def for_other_terms(self, **changes: Any) -> Self:
-        """For another summary of the same points, to which nothing that was learned or given about f applies."""
-        unset = ("known", "coefficients", "mantissa", "exponent", "pivot", "round_off", "audit")
-        changes = {"edges": self.edges and self.edges._replace(extremes=None)} | changes
-        return self._replace(**dict.fromkeys(unset) | changes)
 
 
 class Reading(NamedTuple):
@@ -150,10 +143,6 @@ def read(be: Backend, summary: Summary, estimand: Estimand, rows: Array, units: 
         floor = floor + be.stop_gradient(over_columns(be, noise, loads))
     if estimand.even:
         hidden = jump_variance(be, summary, rows, variance, floor, loads, estimand.replicated)
-        if estimand.edges is not None:
-            std = safe_sqrt(be, _quadratic(be, point_spread, found.plain_contrast))
-            rare = rare_jump_variance(be, be.stop_gradient(summary), rows, estimand.edges, std, loads, estimand.ratio)
-            hidden = xp.maximum(hidden, rare)
         variance = variance + be.stop_gradient(hidden)
     unsampled = be.full(variance.shape, 0.0)
     if (audit := estimand.audit) is not None:

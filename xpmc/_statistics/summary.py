@@ -83,13 +83,11 @@ def summarize(
     cross: bool = False,
     means_only: bool = False,
     in_batches: bool = False,
-    ratio: bool = False,
 ) -> Summary:
     """Summarise the terms `columns · 2**shift` of block number `index`.
 
     `unweighted` holds the columns before a point set's or a map's weights, and those weights. `counts` asks for a
-    history: the moments of that many leading units. `means_only` saves memory where the groups are replicates. In
-    a `ratio`, the last column is the denominator.
+    history: the moments of that many leading units. `means_only` saves memory where the groups are replicates.
     """
     xp, rows = be.xp, columns.shape[-1]
     outputs = columns.shape[0] * columns.shape[1]
@@ -127,20 +125,12 @@ def summarize(
         history=None if counts is None else measure_history(be, moments, center, units, contrasts, counts),
         highs=highs,
         lows=lows,
-        jump=grouping.jump(_as_residuals(be, fixed, points) if ratio and points is not None else fixed),
+        jump=grouping.jump(fixed),
     )
     if not in_batches:
         return summary
     contrasts = None if contrasts is None else contrasts + grouping.linear_jumps(deviations)
     return summary._replace(batches=deal(be, moments, units, contrasts, index))
-
-
-def _as_residuals(be: Backend, deviations: Array, points: Moments) -> Array:
-    """A ratio's numerator and denominator jump together, and only what does not cancel is an error."""
-    xp, means = be.xp, be.stop_gradient(points.center + points.offset)[:, 0, :, None]
-    ratio = means[:, :1, :] / xp.where(means[:, -1:, :] == 0, math.inf, means[:, -1:, :])
-    last = deviations[:, -1:, :]
-    return xp.concat([deviations[:, :1, :] - ratio * last, deviations[:, 1:-1, :], xp.zeros_like(last)], axis=1)
 
 
 @fusable
@@ -243,5 +233,5 @@ def merge_summaries(be: Backend, a: Summary, b: Summary) -> Summary:
         history=both(a.history, b.history),
         highs=xp.maximum(a.highs, b.highs),
         lows=xp.minimum(a.lows, b.lows),
-        jump=None if a.jump is None or b.jump is None else xp.maximum(a.jump, b.jump),
+        jump=None if a.jump is None else xp.maximum(a.jump, b.jump),
     )

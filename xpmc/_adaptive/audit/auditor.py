@@ -32,12 +32,10 @@ from .remainders import (
     under_control,
     unfound_mean,
 )
-from .slivers import closer_points, doubtful_masses, largest_plain_term
 
 _LEAST_ROWS, _USUAL_ROWS = 32, 4096  # fewer points could show little, and the usual ones cost one replicate
 _MOST_ROWS = 2**16  # they are sorted in memory
 _OWN_ROWS = 32, 512  # the least and the most at a control's own mass, where each point is telling
-_CLOSER_ROUNDS, _CLOSER_SHARE = 3, 16  # each moves a step toward a sliver's mass, with this part of the tails' points
 
 
 def audit_size(request: Request) -> int:
@@ -63,24 +61,8 @@ class Auditor:
     def __init__(self, pilot: Pilot, survey: Survey) -> None:
         self.pilot, self.be, self.survey = pilot, pilot.be, survey
         self.shared: list[WeightedSample] = []
-        """Samples that learners have handed in, that were drawn for one stage, or that an earlier place passed on."""
+        """Samples that learners have handed in, or that were drawn for one control."""
         self._cases: dict[int, _Case] = {}
-
-    @property
-    def samples(self) -> list[WeightedSample]:
-        """Those that have been drawn. What they found holds for plain points too."""
-        known = (getattr(self.survey, name) for name in ("tails", "peaks") if self.survey.is_known(name))
-        return [*self.shared, *filter(None, known)]
-
-    def passed_on(self, stage: Any) -> list[WeightedSample]:
-        """The samples, as the next place sees them. A rotation only renames the points, so it must forget nothing."""
-        be = self.be
-        if is_audited(stage) or not (samples := self.samples):
-            return []
-        back = stage.apply(be, be.xp.eye(self.pilot.dimension, dtype=be.dtype, device=be.device))[0].T
-        scores = (be.matmul(back, sample.points.in_space(be, "normal").values) for sample in samples)
-        pairs = zip(samples, scores, strict=True)
-        return [sample._replace(points=Points(z, "normal", log_weight=sample.log_weight)) for sample, z in pairs]
 
     def passes(self, stage: Stage | None, trial: Round) -> bool:
         """Whether its trial showed the error that a run will have. It stops at the first sample that says otherwise."""
@@ -97,7 +79,7 @@ class Auditor:
         parts = [
             (ranking, be.adopt(True) if in_use is None else in_use[i])
             for i, stage in enumerate(stages)
-            for ranking in (self._case(stage).final_rankings() if stage is None or is_audited(stage) else ())
+            for ranking in (self._case(stage).rankings() if stage is None or is_audited(stage) else ())
         ]
         if not parts:
             return None
@@ -133,28 +115,6 @@ class _Case:
                 given.add(id(sample))
                 yield self._rankings[id(sample)]
 
-    def final_rankings(self) -> list[Ranking]:
-        """With those that only size the error bar. Another stage would seldom find a sliver that this one misses."""
-        rankings = list(self.rankings())
-        if self.pilot.traced:
-            return rankings
-        return rankings + [in_falling_order(self.be, ranking) for ranking in self._of_slivers()]
-
-    def _of_slivers(self) -> Iterator[Ranking]:
-        be, pilot = self.be, self.pilot
-        if not self.survey.is_known("tails") or (sample := self.survey.tails) is None:
-            return
-        ranking, rows = self._at_points_of_tails(), max(pilot.audit_size // _CLOSER_SHARE, _LEAST_ROWS)
-        largest = largest_plain_term(be, ranking)
-        for index in range(_CLOSER_ROUNDS):
-            if (masses := doubtful_masses(be, ranking, largest, pilot.run_size)) is None:
-                return
-            points = closer_points(be, sample, masses, pilot.other_net(index, rows, purpose=9))
-            if (sample := pilot.for_audit(functools.partial(sample_at, pilot, points))) is None:
-                return
-            self.auditor.shared.append(sample)
-            yield (ranking := self._ranking(sample))
-
     def errors(self) -> Iterator[Errors]:
         assert self.trial is not None
         for ranking in self.rankings():
@@ -178,11 +138,6 @@ class _Case:
     def _ranking(self, sample: WeightedSample) -> Ranking:
         return under_transform(self.be, self.stage if is_weighted(self.stage) else None, sample)
 
-    def _at_points_of_tails(self) -> Ranking:
-        """With one entry for each point, in their order."""
-        assert self.survey.tails is not None
-        return self._ranking(self.survey.tails)
-
 
 class _ControlCase(_Case):
     def _samples(self) -> Iterator[WeightedSample | None]:
@@ -205,15 +160,6 @@ class _ControlCase(_Case):
             return under_control(be, self._at_tails, None if is_concentrated(stage) else self._unfound_by_tails)
         found = remainders_at(be, stage, sample, self._at_tails)
         return under_control(be, found, unfound_mean(be, stage, found, True) if sample is self._own else None)
-
-    def _at_points_of_tails(self) -> Ranking:
-        return under_control(self.be, self._at_tails, None)
-
-    def _of_slivers(self) -> Iterator[Ranking]:
-        """The first look is evidence too, as no control is fitted to it."""
-        if self.survey.tails is not None and self._at_first_look is not None:
-            yield under_control(self.be, self._at_first_look, None)
-        yield from super()._of_slivers()
 
     @functools.cached_property
     def _at_tails(self) -> Remainders:

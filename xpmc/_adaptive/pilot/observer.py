@@ -13,7 +13,7 @@ from xpmc._designs.nets import Nets, scramble
 from xpmc._distributions.domains.open_axes import OpenAxes
 from .rounds import Observation, Round, round_of
 from .sizes import AUDIT_SAMPLES, SOONEST_STOP, SOONEST_WEIGHTED_STOP
-from .stages import Points, Stage, Transform, is_weighted, unweighted
+from .stages import Points, Stage, Transform, unweighted
 from .state import AdaptedState
 
 FIRST_LOOK, LEARNERS, AUDIT = "first look", "learners", "audit"  # purposes, as `Estimate.explain` names them
@@ -106,8 +106,6 @@ class Pilot:
         self.spent: Counter[str] = Counter()
         self.least: Array | None = None
         """For each output, log₂ of a size that some round showed its mean term to exceed."""
-        self.extremes: Array | None = None
-        """As in `PilotBound`. A trace keeps none."""
         self.state = AdaptedState(dimension=dimension, stages=())
         self.parts = [1] * dimension
         """For each axis, how many equal parts a scan has cut it into. The terms jump between them."""
@@ -210,15 +208,7 @@ class Pilot:
             images = _on_trial(be, net, transform, self.prefers_normal)
         seen = round_of(be, (self.observe if transform is None else self.explore)(images), net, images)
         self.least = seen.least() if self.least is None else be.xp.maximum(self.least, seen.least())
-        if not (self.traced or self.state.has_weights or is_weighted(transform)):
-            self._note_extremes(seen.observation)
         return seen
-
-    def _note_extremes(self, seen: Observation) -> None:
-        if seen.shift is None:
-            xp = self.be.xp
-            own = xp.stack([xp.max(seen.columns, axis=-1), -xp.min(seen.columns, axis=-1)])
-            self.extremes = own if self.extremes is None else xp.maximum(self.extremes, own)
 
     @functools.cached_property
     def baseline(self) -> Round:

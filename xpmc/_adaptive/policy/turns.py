@@ -7,7 +7,6 @@ from xpmc._backends import Array
 from xpmc._results.explanation import DECLINED, KEPT, LOST, NOT_TRIED, ON_TRIAL, Decision, revised
 from xpmc._statistics.checks.unseen import Audit
 from ..audit.auditor import is_audited
-from ..pilot.importance import WeightedSample
 from ..pilot.observer import LEARNERS, OutOfReach, OverBudget, Pilot
 from ..pilot.protocols import Candidate
 from ..pilot.stages import is_control
@@ -40,10 +39,9 @@ class Turns:
                 self.decisions[-1] = self.decisions[-1]._replace(outcome=KEPT, reason="it was asked for")
                 self._keep(contest.candidates[0], contest)
 
-    def _compete(self, rows: list[Row], prefix: str = "", samples: Sequence[WeightedSample] = ()) -> None:
+    def _compete(self, rows: list[Row], prefix: str = "") -> None:
         """Fill one place in the stack, and then offer the next place to the learners that did not win."""
         contest, decisions, closed = Contest(self.pilot, self.survey, self.unfit), [], None
-        contest.auditor.shared.extend(samples)
         for row in rows:
             decisions.append(decision := self._turn(row, contest, self.unfit.get(row.learner.tag, closed)))
             is_new_control = decision.outcome == ON_TRIAL and row.learner.kind == "control"
@@ -54,15 +52,15 @@ class Turns:
         if self.pilot.traced and contest.candidates:  # every branch is compiled, so a trace fills one place at most
             self.kept, self.in_use = contest.candidates, contest.winners()
             self.audit = contest.auditor.findings([candidate.stage for candidate in self.kept], self.in_use)
-        elif contest.auditor.samples and not any(is_audited(each.stage) for each in (*self.kept, winner) if each):
+        elif winner is None and not self.kept and (contest.auditor.shared or self.survey.is_known("peaks")):
             self.audit = contest.auditor.findings([None])
         if winner is not None:
             is_sound = contest.passes(winner)
             self._keep(winner, contest)
             # A control fits the points as they are drawn, so a further transform would undo its gain.
             if is_sound and len(self.kept) < MOST_STAGES and not is_control(winner.stage):
-                tag, samples = winner.stage.tag, contest.auditor.passed_on(winner.stage)
-                self._compete([row for row in rows if row.learner.tag != tag], f"after the {tag}, ", samples)
+                tag = winner.stage.tag
+                self._compete([row for row in rows if row.learner.tag != tag], f"after the {tag}, ")
 
     def _keep(self, candidate: Candidate, contest: Contest) -> None:
         if is_audited(candidate.stage):

@@ -12,7 +12,7 @@ from xpmc._backends import Array
 from .margins import Events, Margin, View
 from .means import Gaps
 from .population import NETS
-from .regressions import PROCESS
+from .selection import PROCESS
 from .study import MOST_BATCHES, Finding, IsEnough, Study
 
 _FIRST_SHARE, _LEARNING_SHARE, _MOST_LEARNING = 1 / 8, 0.7, 480  # of the runs; more than the last would slow each fit
@@ -67,7 +67,7 @@ def _chances(margin: Margin, view: View, has_failures: bool) -> Array:
 def _corrected(margin: Margin, count: int) -> Correction:
     study, view, around = margin.study, margin.view(_ROWS), int(_AROUND * count)
     chances, weights = _chances(margin, view, bool(np.isnan(study.values).any())), view.population.weights
-    places = np.searchsorted(np.cumsum(chances)[:-1], study.uniform(count - around), "right")
+    places: Array = np.searchsorted(np.cumsum(chances)[:-1], study.uniform(count - around), "right")
     z, values = study.run(np.hstack([view.population.z[:, places], margin.around(view, around)]), is_plain=False)
     (means, spreads), values = margin.predicted(z), values[:, 0]
     errors = np.where(np.isfinite(values), values - means, 0.0)
@@ -83,7 +83,7 @@ def _corrected(margin: Margin, count: int) -> Correction:
         @ (weights**2 / np.maximum(chances, 1e-3 * weights / np.maximum(view.sizes.min(), 1e-300) + 1e-300))
         / len(places)
     )
-    misfit = float(np.mean(errors**2) / (np.nanvar(np.ma.masked_invalid(study.values)) + 1e-300))
+    misfit = float(np.mean(errors**2) / (np.ma.masked_invalid(study.values).var() + 1e-300))
     stands_for = weights[places] / chances[places] / len(places)
     return Correction(view, values[: len(places)], places, stands_for, expected, is_surprised, misfit)
 
@@ -103,7 +103,8 @@ def _census(margin: Margin, view: View, variances: Array, most: int) -> Census:
     own = Census(view.means, view.population.weights, NETS).masses(view.events, view.is_flipped)[1]
     copies = int(np.clip(np.nan_to_num(np.max(own / (_SLIGHT**2 * variances))), 1, most))
     parts = [(margin.means(own.z), own.weights / copies) for own in (margin.population(_ROWS) for _ in range(copies))]
-    return Census(*map(np.concatenate, zip(*parts, strict=True)), NETS * copies)
+    means, weights = map(np.concatenate, zip(*parts, strict=True))
+    return Census(means, weights, NETS * copies)
 
 
 def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copies: int) -> Finding:
@@ -124,7 +125,7 @@ def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copie
     else:  # the ends at which the population's own masses would make up for the correction, and for its error
         shares = events.shares + (own - masses)[:, None] + np.array([0, -2, 2]) * errors[:, None]
         moved = [events._replace(shares=column[:, None]).at_shares(census.means, census.weights) for column in shares.T]
-        value, *ends = (np.where(each.highs == math.inf, each.lows, each.highs)[:, 0] for each in moved)
+        value, *ends = (each.ends for each in moved)
         errors = np.abs(ends[1] - ends[0]) / 4
     if math.isnan(gaps.filler) and np.isnan(study.values[study.known :]).any():
         value = value * math.nan

@@ -1,7 +1,7 @@
 """Sobol indices of a regression, corrected by single fresh runs.
 
-With f = s + r, a part of the variance is that of s, plus twice the product of r with that part of s, plus that of r. The
-fresh runs estimate the second. The third lies between 0 and all of r's variance, and the error bar spans that range.
+With f = s + r, a part of the variance is that of s, plus twice the product of r with that part of s, plus that of r.
+The fresh runs estimate the second. The third lies between 0 and all of r's variance, and the error bar spans that.
 """
 
 import itertools
@@ -12,7 +12,7 @@ import numpy as np
 from xpmc._backends import Array
 from xpmc._statistics.pick_freeze import index_terms, pick_freeze
 from .means import Gaps, failure_variance
-from .regressions import Regression
+from .selection import Regression
 from .study import Finding, IsEnough, Study, growing_sizes
 
 _SHARES = (3 / 8, 3 / 8, 1 / 4)  # of the runs; the second batch judges the rival regressions, and the last corrects
@@ -31,7 +31,7 @@ def _own_indices(study: Study, regression: Regression, owners: Array, pairs: boo
         for z in np.split(study.nets(_NETS, length, 2 * dimension).T, _NETS):
             runs = pick_freeze(study.be, lambda z: regression(z.T), z[:, :dimension], z[:, dimension:], owners)
             terms.append(index_terms(study.be, runs, pairs).mean(axis=0))
-        (parts, wholes), (own, own_wholes) = np.mean(terms, axis=0), np.moveaxis(terms, 1, 0)
+        (parts, wholes), (own, own_wholes) = np.mean(terms, axis=0), np.stack(terms, axis=1)
         errors = np.std(own - parts / wholes * own_wholes, axis=0, ddof=1) / math.sqrt(_NETS) / wholes
         if not errors.max() > _SLIGHT * wanted:
             break

@@ -26,6 +26,11 @@ class Events(NamedTuple):
     highs: Array
     shares: Array | None = None
 
+    @property
+    def ends(self) -> Array:
+        """(events,). For quantiles, the finite ones."""
+        return np.where(self.highs == math.inf, self.lows, self.highs)[:, 0]
+
     def hold(self, values: Array) -> Array:
         return ((self.lows < values) | (self.lows == -math.inf)) & ((values < self.highs) | (self.highs == math.inf))
 
@@ -82,7 +87,8 @@ class Margin:
     process: Process
 
     def __init__(self, study: Study, events: Events) -> None:
-        self.study, self.events, self._processes = study, events, [None, None]
+        self.study, self.events = study, events
+        self._processes: dict[bool, Process] = {}
         self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
         """How far from the origin the runs may go."""
 
@@ -96,8 +102,8 @@ class Margin:
             order = rows[np.argsort(self.events.gaps(values[rows]).min(axis=0), stable=True)]
             rows = np.r_[order[_MOST_ROWS // 2 :: 2 * len(rows) // _MOST_ROWS], order[: _MOST_ROWS // 2]]
         places, values = self.study.features(self.study.z[:, rows[-_MOST_ROWS:]]), values[rows[-_MOST_ROWS:]]
-        self._processes = [fit_process(places, values, bool(i), last) for i, last in enumerate(self._processes)]
-        self.process = min(self._processes, key=lambda process: process.loss)
+        self._processes = {kind: fit_process(places, values, kind, self._processes.get(kind)) for kind in (False, True)}
+        self.process = min(self._processes.values(), key=lambda process: process.loss)
 
     def predicted(self, z: Array) -> tuple[Array, Array]:
         places = self.study.features(z)

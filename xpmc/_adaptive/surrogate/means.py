@@ -14,7 +14,7 @@ from xpmc._backends import Array
 from xpmc._designs.base import floor_power_of_two
 from xpmc._designs.sobol import USUAL_REPLICATES
 from xpmc._statistics.jump_allowance import JUMP_FACTOR
-from .regressions import Regression
+from .selection import Regression
 from .study import Finding, IsEnough, Study, growing_sizes
 
 _BATCHES = 4  # the regression of the last has three quarters of the runs, which is near the best split
@@ -98,7 +98,7 @@ def _batch(
     study: Study, gaps: Gaps, regression: Regression | None, misfit: Array, count: int, length: int, weights: Weights
 ) -> Batch:
     z, values = study.run(study.nets(count, length))
-    has_failed, control, own_error = np.isnan(values), 0.0, 0.0
+    has_failed, control, own_error = np.isnan(values), np.zeros(1), np.zeros(1)
     if regression is not None and (is_used := ~np.isnan(misfit)).any():
         mean, own_error = _own_mean(
             study, regression, weights, np.where(is_used, np.sqrt(misfit / len(values)), math.inf)
@@ -160,7 +160,9 @@ def mean_of(study: Study, gaps: Gaps, is_enough: IsEnough | None, weights: Weigh
             if np.any(parts[-1] > _DECISIVE * parts.sum(axis=0)):
                 size, length = study.left, floor_power_of_two(max(study.left // USUAL_REPLICATES, 1))
         batches.append(_batch(study, gaps, regression, misfit, size // length, length, weights))
-        found = _combined(study, gaps, batches, None if np.isnan(misfit).all() else regression.name)
+        found = _combined(
+            study, gaps, batches, None if regression is None or np.isnan(misfit).all() else regression.name
+        )
         # More runs cannot mend a value that is not finite, unless those so far have all failed.
         is_hopeless = not (gaps.skips or np.isfinite(found.value).any())
         if is_hopeless or (is_enough is not None and (index or study.known) and is_enough(found)):

@@ -53,7 +53,8 @@ class Study:
     ) -> None:
         self._evaluate, self._stream, self._draws, self.be = evaluate, stream, 0, stream.backend
         self.is_bounded, self.dimension, self.left, self.batches = is_bounded, len(is_bounded), budget, 0
-        self.z, self.values = known or (np.zeros((self.dimension, 0)), None)
+        self.z: Array = np.zeros((self.dimension, 0)) if known is None else known[0]
+        self.values: Array = None if known is None else known[1]
         self.known, self.plain = self.z.shape[1], np.zeros(self.z.shape[1], bool)
         """How many of the runs came from elsewhere; and which were drawn from the distribution itself."""
 
@@ -72,7 +73,7 @@ class Study:
 
     def failure_rate(self) -> tuple[Array, Array]:
         """For each output, from the runs that were drawn from the distribution; and its error, even if none failed."""
-        count = max(np.count_nonzero(self.plain), 1)
+        count = max(int(self.plain.sum()), 1)
         rate = np.isnan(self.values[self.plain]).sum(axis=0) / count
         return rate, np.sqrt(rate * (1 - rate) / count + 1 / count**2)
 

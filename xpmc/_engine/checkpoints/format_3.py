@@ -48,14 +48,14 @@ def _fields(names: str, **renamed: str) -> dict[str, str]:
     return {name: name for name in names.split()} | renamed
 
 
-_POINT_SET = "name dimension groups step_rows first full total period first_look allows_rare_jumps"
+_POINT_SET = "name dimension groups step_rows first full total period first_look"
 _RECORDS: dict[str, tuple[type[Record], dict[str, str]]] = {
     "plain": (PlainPoints, _fields(_POINT_SET)),
     "antithetic": (AntitheticPoints, _fields(_POINT_SET)),
     "latin": (LatinPoints, _fields(_POINT_SET)),
     "stratified": (StratifiedPoints, _fields(f"{_POINT_SET} axes allocation shares")),
     "sobol": (SobolPoints, _fields(f"{_POINT_SET} each_step is_lattice")),
-    "pilot_bound": (PilotBound, _fields("least rows extremes met_edge")),
+    "pilot_bound": (PilotBound, _fields("least rows")),
     "audit": (Audit, _fields("terms masses is_remainder")),
     "accumulator": (
         Accumulator,

@@ -39,8 +39,6 @@ class JobEvaluator:
         """As in `Observation`. The first call settles it."""
         self.nans = 0
         """At how many points f or its weight was NaN."""
-        self.met_edge = False
-        """As in `PilotBound`."""
 
     def received(self, tree: T) -> T:
         return tree if self.traced else self.job.backend.to_host_all(tree)
@@ -72,8 +70,6 @@ class JobEvaluator:
             parts = [np.isnan(self.be.to_host(part)) for part in (seen.f, seen.other_log_weights) if part is not None]
             parts = parts if values.failed is None else [part & (self.be.to_host(values.failed) == 0) for part in parts]
             self.nans += max([int(part.any(axis=0).sum()) if np.count_nonzero(part) else 0 for part in parts])
-            self.met_edge |= values.given is not None and not bool(self.be.xp.all(values.given))
-            self.met_edge |= values.failed is not None and bool(self.be.xp.any(values.failed > 0))
         return seen
 
     def at_random(self, stream: Stream, rows: int, under_stages: bool) -> tuple[Array, Observation]:

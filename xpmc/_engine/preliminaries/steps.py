@@ -118,7 +118,7 @@ class _Engine:
             overhead=job.overhead - learning.pilot_size + outcome.evaluations,
             explanation=with_nans(outcome.explanation, evaluator.nans),
             adapted=outcome.adapted,
-            pilot_bound=outcome.bound and outcome.bound._replace(met_edge=evaluator.met_edge),
+            pilot_bound=outcome.bound,
             audit=outcome.audit,
             checks=outcome.checks or {},
             learning=None,

@@ -11,7 +11,7 @@ from xpmc._backends import Array, Backend
 from xpmc._backends.base import is_complex
 from xpmc._designs.base import Block, floor_power_of_two
 from xpmc._designs.jump_finder import largest_step_in_order
-from xpmc._designs.sobol import Replicates, Search
+from xpmc._designs.sobol import Replicates
 from xpmc._engine.evaluation.terms import Values, accumulator_of, arrange, by_output
 from xpmc._engine.keeping import Kept
 from xpmc._engine.planning import bucket_count
@@ -39,16 +39,16 @@ _ROUND_OFF = 1e-3  # a relative change that even a g in float32 does not get fro
 
 
 class _Copies(Replicates):
-    """Equal groups, each an independent copy of the whole design."""
+    """Equal groups, each an independent copy of the whole design. `line` is None, or the first group's points."""
 
     def mixed_rows(self, rows: int, buckets: int) -> Array:
         return np.random.default_rng(0).permutation(rows)
 
-
-def _search_along(be: Backend, line: Array) -> Search:
-    """`line` has the first group's points."""
-    order = np.argsort(line)
-    return lambda terms: largest_step_in_order(be, line[order], terms[..., order])
+    def jump(self, deviations: Array) -> Array | None:
+        if self.line is None or self.steps < 4:
+            return None
+        order = np.argsort(self.line)
+        return largest_step_in_order(self.be, self.line[order], deviations[..., order])
 
 
 class _Piece(NamedTuple):
@@ -123,9 +123,8 @@ class Reweighing:
             rows = (np.arange(groups)[:, None] * steps + own).ravel()
             x, g = self.x[rows], np.array(self.g(self.x[rows]))
             self.is_coupled = self.is_coupled or (start == 0 and self._couples(x[:few], g[:few]))
-            line = x[: len(own)].reshape(len(own), -1)[:, 0]
-            search = _search_along(be, be.asarray(line)) if kept.is_line and len(own) >= 4 else None
-            grouping = Grouping(be, groups) if kept.are_independent else _Copies(be, groups, len(own), False, search)
+            line = be.asarray(x[: len(own)].reshape(len(own), -1)[:, 0]) if kept.is_line else None
+            grouping = Grouping(be, groups) if kept.are_independent else _Copies(be, groups, len(own), False, line)
             yield _Piece(x, g, self.weights[rows], None if kept.jacobian is None else kept.jacobian[rows], grouping)
 
     def _couples(self, x: Array, among_many: Array) -> bool:
@@ -191,9 +190,9 @@ class Reweighing:
             masses[:, 1:, 0] = -math.inf  # `reach` is measured from the mean, which allows for the denominator
             audit = Audit(terms=np.full_like(masses, math.inf), masses=masses)
         is_absolute = normalize is False
-        return kept.estimand.for_other_terms(
-            units_per_row=None,
-            **dict.fromkeys(("probability", "binomial", "normalized", "log"), False),
+        return kept.estimand._replace(
+            **dict.fromkeys(("known", "coefficients", "round_off", "units_per_row")),
+            **dict.fromkeys(("probability", "binomial", "normalized", "log", "skips_failures"), False),
             ratio=bool(normalize),
             replicated=not kept.are_independent,
             mantissa=be.full(shape[:1], 1.0) if is_absolute else None,

@@ -5,7 +5,7 @@ from typing import Any
 
 from xpmc._adaptive.methods import Auto
 from xpmc._adaptive.pilot.sizes import BRIEF_PILOT
-from xpmc._adaptive.surrogate.method import MOST_CHOSEN_DIMENSIONS, MOST_DIMENSIONS, Surrogate, least_runs
+from xpmc._adaptive.surrogate.request import MOST_CHOSEN_DIMENSIONS, MOST_DIMENSIONS, Surrogate, least_runs
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.families.discrete import Counting
 from xpmc._engine.checkpoints.resuming import Checkpoint
@@ -19,7 +19,8 @@ MOST_EVENTS = 8
 
 def holds_study(checkpoint: Checkpoint | None) -> bool | None:
     """None if there is no file yet."""
-    return checkpoint and checkpoint.contents and "study" in checkpoint.contents.header["state"]["fields"]
+    contents = checkpoint and checkpoint.contents
+    return "study" in contents.header["state"]["fields"] if contents else None
 
 
 def _is_short(budget: Any, dimension: int | None, checkpoint: Checkpoint | None) -> bool:

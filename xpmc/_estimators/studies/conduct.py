@@ -11,7 +11,7 @@ from xpmc._adaptive.surrogate.events import events_of
 from xpmc._adaptive.surrogate.indices import indices_of
 from xpmc._adaptive.surrogate.margins import Events
 from xpmc._adaptive.surrogate.means import Gaps, mean_of
-from xpmc._adaptive.surrogate.method import Surrogate, least_runs
+from xpmc._adaptive.surrogate.request import Surrogate, least_runs
 from xpmc._adaptive.surrogate.study import Finding, IsEnough, Study
 from xpmc._backends import Array
 from xpmc._backends.select import host_of
@@ -25,12 +25,15 @@ from xpmc._engine.parallel.progress import Progress
 from xpmc._engine.parallel.scheduler import Scheduler
 from xpmc._engine.parallel.workers import open_pool
 from xpmc._engine.planning import Settings
+from xpmc._engine.reports.quantile_report import Quantiles
 from xpmc._engine.solve import Execution, Subject
 from xpmc._results.estimate import Estimate
 from .choice import holds_study, is_required
-from .ledger import Ledger, remembering
+from .known import bounded_inputs, located, read_known
+from .ledger import CLOSED, Ledger, remembering
 from .outcome import Outcome, half_widths
-from .runs import bounded_inputs, located, read_known
+
+Known = tuple[Array, Array] | None
 
 
 def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estimate | None:
@@ -48,7 +51,9 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
             raise ValueError("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
         return None
     known, bare = read_known(problem, execution.known, dimension), subject.problem
-    remembered = bare.f._replace(function=functools.partial(remembering, bare.f.function, execution.first_runs))
+    remembered = bare.f._replace(
+        function=functools.partial(remembering, bare.f.function, dict(execution.first_runs), execution.first_runs)
+    )
     with claimed(execution.checkpoint), open_pool(be, execution.workers) as pool:
         scheduler, progress = Scheduler(pool, compiler, None, lambda _: None), Progress(execution.progress)
         ledger = Ledger(
@@ -64,7 +69,7 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
     return outcome.estimate(time.perf_counter() - started)
 
 
-def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: tuple | None) -> None:
+def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> None:
     checkpoint, tolerance = execution.checkpoint, execution.tolerance
     assert checkpoint is not None
     method = settings.method if isinstance(settings.method, Surrogate) else Surrogate()
@@ -83,9 +88,7 @@ def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Exe
         )
 
 
-def _studied(
-    ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: tuple | None
-) -> Outcome:
+def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> Outcome:
     host, dimension, earlier = host_of(problem.backend, bits=64), problem.source._dimension or 0, ledger.ends[0]
     if earlier:
         own = ledger.z[:, :earlier], ledger.values[:earlier]
@@ -102,7 +105,7 @@ def _studied(
             raise ValueError(
                 f"for an event or a quantile, method='surrogate' needs one output, not shape {ledger.shape}"
             )
-        execution.under_way, execution.first_runs[b"closed"] = True, None
+        execution.under_way, execution.first_runs[CLOSED] = True, None
         return found
 
     study = Study(evaluate, stream, bounded_inputs(problem, dimension), settings.budget - earlier, known)
@@ -124,7 +127,7 @@ def _found(study: Study, problem: Problem, settings: Settings, is_enough: IsEnou
     if (threshold := problem.threshold) is not None:
         ends = np.broadcast_arrays(*be.to_host_all((threshold.above, threshold.below)))
         return events_of(study, Events(*(np.reshape(end, (-1, 1)).astype(float) for end in ends)), gaps, is_enough)
-    if (report := problem.report) is not None:
+    if isinstance(report := problem.report, Quantiles):
         shares, is_upper = (np.reshape(part, (-1, 1)) for part in be.to_host_all((report.shares, report.is_upper)))
         events = Events(np.where(is_upper, 0.0, -math.inf), np.where(is_upper, math.inf, 0.0), shares.astype(float))
         return events_of(study, events, gaps, is_enough)

@@ -5,8 +5,8 @@ import functools
 import hashlib
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Generator, Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,21 +18,25 @@ from xpmc._engine.checkpoints.resuming import SAVE_INTERVAL, Checkpoint
 from xpmc._engine.evaluation.integrand import Form, NewForm
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.slices import MapSlices, PointQueue
+from xpmc._engine.evaluation.terms import Values
 from xpmc._engine.parallel.progress import Progress
 
+Memory = dict[bytes, Any]
+CLOSED = b"closed"  # in a `Memory`, once the first batch is done and no restart can follow
 _SAME = 1e-9  # of a value's size; a run that repeats so closely is of the same model
 
 
-def remembering(function: Callable[..., Any], memory: dict[bytes, Any], x: Any, *args: Any) -> Any:
-    """A restart, which the form of f's first value can cause, then runs nothing again."""
-    if traced_leaves(x) or b"closed" in memory:
+def remembering(function: Callable[..., Any], held: Memory, memory: Memory, x: Any, *args: Any) -> Any:
+    """The form of f's first value can cause a restart. What `memory` gathers until then is `held` for the next try."""
+    if traced_leaves(x) or CLOSED in memory:
         return function(x, *args)
-    key = hashlib.sha256(repr([part.tolist() if hasattr(part, "tolist") else part for part in leaves(x)]).encode())
-    if (found := memory.pop(key.digest(), None)) is None:
+    text = repr([part.tolist() if hasattr(part, "tolist") else part for part in leaves(x)])
+    if (found := held.pop(key := hashlib.sha256(text.encode()).digest(), None)) is None:
         try:
-            found = memory[key.digest()] = function(x, *args)
+            found = function(x, *args)
         except Exception as error:
-            found = memory[key.digest()] = error
+            found = error
+    memory[key] = found
     if isinstance(found, Exception):
         raise found
     return found
@@ -60,7 +64,7 @@ class Ledger:
         self.shape: tuple[int, ...] = ()
         self.ends: list[int] = [0]
         """Of the batches. Any runs before the first end were made under another budget."""
-        self._batches, self._save = 0, lambda is_due: None
+        self._batches, self._save, self._require_writable = 0, lambda is_due: None, lambda: None
 
     def keep_in(self, checkpoint: Checkpoint, function: Any, plan: Mapping[str, Any]) -> None:
         """Take up any runs that it holds. `plan` has all else that decides the batches."""
@@ -96,9 +100,6 @@ class Ledger:
 
         self._save, self._require_writable = save, checkpoint.storage.require_writable
 
-    def _require_writable(self) -> None:
-        """Only a checkpoint can object."""
-
     def _repeats(self) -> bool:
         """Whether f gives a stored value again. It costs a run, so it is asked only if f's code has changed."""
         rows = np.flatnonzero(np.isfinite(self.values).all(axis=1))[-1:]
@@ -111,12 +112,10 @@ class Ledger:
     def _evaluated(self, z: Array, most: int) -> Any:
         be, problem = self.problem.backend, self.problem
         slices = PointQueue(problem, be.asarray(z.T.copy()), z.shape[1], "normal").slices(most)
-        with contextlib.closing(iter(self.map_slices(problem, slices))) as results:
+        with contextlib.closing(cast(Generator[Values, None, None], self.map_slices(problem, slices))) as results:
             for found in results:
                 if is_complex(be, found.f):
-                    raise TypeError(
-                        "method='surrogate' needs real values; return the two parts as two outputs, or name another method"
-                    )
+                    raise TypeError("a surrogate needs real values; return the two parts, or name another method")
                 self.shape = tuple(found.f.shape[1:])
                 yield np.asarray(be.to_host(found.f), float).reshape(found.f.shape[0], -1)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpmc._adaptive.surrogate.method import TAG, Surrogate
+from xpmc._adaptive.surrogate.request import TAG, Surrogate
 from xpmc._adaptive.surrogate.study import Finding, Study
 from xpmc._backends import Array
 from xpmc._backends.select import host_of, select
@@ -23,7 +23,7 @@ from xpmc._statistics.checks.advice import OF_SPREAD
 from xpmc._statistics.checks.verdict import Check, Checks
 from xpmc._statistics.intervals import Basis
 from ..draws import estimate_of_draws
-from .runs import Runs, located
+from .known import Runs, located
 
 _OF_DRAWS = ("no_hits", "few_points", "heavy_tail")
 _EXPLAINED = 0.01  # of the variance; if a regression leaves less, it has accounted for the few largest values
@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
             return 2 + inputs * self.settings.method.second_order, inputs, *self.outputs  # type: ignore[attr-defined]
         if (threshold := self.problem.threshold) is not None:
             return np.broadcast_shapes(tuple(threshold.below.shape), tuple(threshold.above.shape), self.outputs)
-        return self.outputs if self.problem.report is None else (*self.problem.report.shape, *self.outputs)
+        return (*getattr(self.problem.report, "shape", ()), *self.outputs)
 
     def _checks(self, found: Finding, shaped: dict[str, Array]) -> Checks:
         study, failures, shape = self.study, self.problem.failures, self._shape
@@ -160,5 +160,10 @@ class Outcome(NamedTuple):
         """Against as many plain points; NaN where those would not estimate a mean of f."""
         plain = value * (1 - value) if self.problem.probability else value * math.nan
         if self._is_mean and not self.problem.is_integral:
-            plain = np.nanvar(self.study.values[self.study.plain], axis=0).reshape(value.shape)
+            plain = (
+                np.ma.masked_invalid(self.study.values[self.study.plain])
+                .var(axis=0)
+                .filled(math.nan)
+                .reshape(value.shape)
+            )
         return count * stderr**2 / plain

@@ -205,7 +205,7 @@ ADVICE: dict[str, Callable[..., str]] = {
     ),
     "always_failed": _always_failed,
     "no_hits": _no_hits,
-    "poor_surrogate": lambda call: "Add runs, with known=est.points; or with some thousands, use the default method.",
+    "poor_surrogate": lambda call: "Add runs, and pass est.points as known. From some thousands, other learners serve.",
     "weight_cv": _weights,
     "small_ess": _weights,
     "heavy_tail": _heavy_tail,

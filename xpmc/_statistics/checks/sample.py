@@ -23,10 +23,6 @@ class PilotBound(Record):
     """For each output, log₂ of a size that the pilot showed its mean term to exceed."""
     rows: Static[int]
     """The points in one round of the pilot."""
-    extremes: Array | None = None
-    """(2, P, K). The largest term that it saw at points with no weights, and minus the least."""
-    met_edge: Static[bool] = False
-    """Whether any of its points failed, or lay outside the condition."""
 
 
 def check_sample(
@@ -62,8 +58,8 @@ def check_sample(
         effective_terms = (
             effective_terms if estimand.round_off is None else xp.where(is_slight, math.inf, effective_terms)
         )
-    if estimand.ratio:
-        # A few points that are left out skew a denominator that is otherwise even, but they do not carry it.
+    if estimand.skips_failures:
+        # A few failures skew a denominator that is otherwise even, but they do not carry it.
         mean = pool_groups(be, accumulator.terms.points or accumulator.terms.units)[0]
         is_even = (be.arange(mean.shape[1]) == mean.shape[1] - 1) & (2 * mean > tails.highest)
         effective_terms = xp.where(is_even, math.inf, effective_terms)

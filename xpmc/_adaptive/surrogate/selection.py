@@ -36,7 +36,7 @@ class Fit(NamedTuple):
 
 def _polynomials(places: Array, values: Array, is_bounded: Array) -> dict[str, Fit]:
     own = fit_polynomial(places, values, is_bounded)
-    fits = {"sparse polynomial": Fit(own, own.left_out)}
+    fits = {"sparse polynomial": Fit(own.__call__, own.left_out)}
     if np.all(values * (sign := np.sign(values[0])) > 0):  # a product of factors is a sum in logs
         logs = fit_polynomial(places, np.log(sign * values), is_bounded)
         predict = lambda at: sign * np.exp(np.minimum(logs(at), np.log(2 * np.abs(values).max())))
@@ -94,7 +94,7 @@ class Regression:
         last = self._processes.get(index)
         if last is None or min(fit.misfit for fit in fits.values()) > _CLEARLY * np.mean(last.left_out**2):
             self._processes[index] = process = fit_process(places, values, start=last)
-            fits[PROCESS] = judged(PROCESS, Fit(process, process.left_out))
+            fits[PROCESS] = judged(PROCESS, Fit(process.__call__, process.left_out))
         return fits
 
     def doubts(self, z: Array) -> Array:

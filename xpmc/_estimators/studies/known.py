@@ -10,6 +10,7 @@ from xpmc._engine.evaluation.problem import Problem
 from xpmc._results.layout import is_frame
 
 _FARTHEST, _HALVINGS = 8.3, 48  # in normal scores, where the cube ends; and enough to reach round-off from there
+_NEWTON_STEPS = 24  # eight reach the farthest score, and the rest converge
 _MATCH = 1e-6  # of an input's spread, and of its size; tables are often rounded
 
 
@@ -55,38 +56,40 @@ def bounded_inputs(problem: Problem, dimension: int) -> Array:
     return far < 2 * near
 
 
-def _bisected(problem: Problem, x: Array, z: Array, moving: Any) -> None:
-    """Set the `moving` rows of `z` to the least scores that give at least those of `x`."""
-    low, high = np.full((2, *z[moving].shape), _FARTHEST) * np.array([-1, 1])[:, None, None]
+def _by_bisection(problem: Problem, x: Array) -> Array:
+    """For independent inputs, the least scores that reach `x`. A box whose limits are reversed runs backward."""
+    low, high = np.full(x.shape, -_FARTHEST), np.full(x.shape, _FARTHEST)
+    signs = np.where(np.diff(_flat(problem, np.outer(np.ones(len(x)), [-3.0, 3.0])), axis=1) < 0, -1, 1)
     for _ in range(_HALVINGS):
-        z[moving] = (low + high) / 2
-        is_reached = (_flat(problem, z)[moving] - x[moving]) * _directions(problem, len(z))[moving] >= 0
-        low, high = np.where(is_reached, low, z[moving]), np.where(is_reached, z[moving], high)
-    z[moving] = high
+        is_reached = signs * (_flat(problem, z := (low + high) / 2) - x) >= 0
+        low, high = np.where(is_reached, low, z), np.where(is_reached, z, high)
+    return high
 
 
-def _directions(problem: Problem, dimension: int) -> Array:
-    """(dimension, 1). A box whose limits are reversed runs backward."""
-    steps = 3 * np.eye(dimension)
-    return np.where(np.diagonal(_flat(problem, steps) - _flat(problem, -steps)) < 0, -1, 1)[:, None]
+def _by_newton(problem: Problem, x: Array) -> Array:
+    """For dependent ones. Each step is at most one standard deviation, as their map is far from straight."""
+    z, nudge = np.zeros(x.shape), problem.backend.eps**0.4
+    for _ in range(_NEWTON_STEPS):
+        here = _flat(problem, z)
+        slopes = np.stack([(_flat(problem, z + nudge * axis[:, None]) - here).T for axis in np.eye(len(x))], axis=2)
+        steps = nudge * (np.linalg.pinv(np.nan_to_num(slopes)) @ np.nan_to_num(x - here).T[..., None])[..., 0].T
+        z = np.clip(z + steps / np.maximum(np.abs(steps).max(axis=0), 1.0), -_FARTHEST, _FARTHEST)
+        if np.abs(steps).max() < nudge**1.5:
+            break
+    return z
 
 
 def _scores_of(problem: Problem, x: Array, dimension: int) -> Array:
     if len(x) != dimension:
         raise ValueError("known cannot be used with this distribution, as its points do not show their random numbers")
-    z, spreads = np.zeros(x.shape), np.ptp(_flat(problem, np.outer(np.ones(dimension), [-1.0, 1.0])), axis=1)
-    slack = max(_MATCH, 16 * problem.backend.eps) * (spreads[:, None] + np.abs(x))
-    # Independent inputs are found all at once, and any others each given those before it.
-    for groups in ([slice(None)], [slice(j, j + 1) for j in range(dimension)]):
-        for moving in groups:
-            _bisected(problem, x, z, moving)
-        if not (is_off := ~(np.abs(_flat(problem, z) - x) <= slack)).any():
+    spreads = np.ptp(_flat(problem, np.hstack([np.eye(dimension), -np.eye(dimension)])), axis=1, keepdims=True)
+    for solve in (_by_bisection, _by_newton):
+        gaps = np.abs(_flat(problem, z := solve(problem, x)) - x)
+        if not (is_off := ~(gaps <= max(_MATCH, 16 * problem.backend.eps) * (spreads + np.abs(x)))).any():
             return z
     row, coordinate = np.argwhere(is_off.T)[0]
-    raise ValueError(
-        f"known has a point outside the inputs' range: in row {row}, coordinate {coordinate} is {x[coordinate, row]:g}. "
-        "Leave that run out; or if the inputs are dependent, make each follow only those before it"
-    )
+    place = f"in row {row}, coordinate {coordinate} is {x[coordinate, row]:g}"
+    raise ValueError(f"known has a point outside the inputs' range: {place}. Leave that run out")
 
 
 def _table(name: str, given: Any) -> Any:
