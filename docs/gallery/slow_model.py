@@ -16,7 +16,7 @@ import numpy as np
 import xpmc
 
 
-def base_temperature(p, most_steps=17):
+def base_temperature(p, most_steps=11):
     """In kelvin. Radiation makes the fin's loss depend on its own temperature."""
     temperature = p["air"] + 60.0
     for _ in range(most_steps):

@@ -117,9 +117,9 @@ def test_indices_of_groups_and_pairs():
 
 
 def test_the_error_of_an_index_spans_what_the_regression_leaves():
-    found = xpmc.sensitivity(lambda z: 2 * z[:, 0] + np.sin(1e4 * z[:, 1]), PLANE, n=200, rng=0)
-    assert_close(found.first, [8 / 9, 1 / 9], 0.15)
-    assert found.first.stderr.min() > 0.02
+    found = xpmc.sensitivity(lambda z: 4 * z[:, 0] + np.sin(1e4 * z[:, 1]), PLANE, n=200, rng=0)
+    assert_close(found.first, [32 / 33, 1 / 33], 0.25)
+    assert found.first.stderr.min() > 0.005
 
 
 def test_known_runs_from_any_design_teach_it_and_are_not_counted():

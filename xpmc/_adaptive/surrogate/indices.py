@@ -20,6 +20,7 @@ _NETS, _LENGTHS = 8, (256, 1024, 4096)  # of pairs, for the regression's own ind
 _SLIGHT = 0.5  # of the correction's error; those indices need be no better
 _INNER = 16  # points for each conditional mean; their noise is multiplied by a remainder, and so is slight
 _SPAN = 0.35  # of the remainder's variance; two such errors cover its range, even if its size was underrated
+_FORESEEN = 0.5  # of the misfit that cross-validation foresaw counts as left in any case
 _POOR = 0.3  # of the variance; if a regression leaves more, the intervals say little, and are rough themselves
 
 
@@ -55,6 +56,12 @@ def _components(study: Study, regression: Regression, z: Array, owners: Array, p
     return parts, own - center
 
 
+def _beyond(study: Study, regression: Regression) -> Array:
+    """The most that the regression's doubts could change a variance by."""
+    values, doubts = regression(z := study.nets(_NETS, _LENGTHS[-1])), regression.doubts(z)
+    return np.mean(doubts * (2 * np.abs(values - values.mean(axis=0)) + doubts), axis=0)
+
+
 def _corrected(study: Study, gaps: Gaps, regression: Regression, count: int, owners: Array, pairs: bool) -> Finding:
     fitted, (z, values) = study.own, study.run(study.nets(count, 1))
     if gaps.skips:  # where the model fails, the regression stands for it
@@ -63,17 +70,26 @@ def _corrected(study: Study, gaps: Gaps, regression: Regression, count: int, own
         remainders = np.where(np.isnan(values), gaps.filler, values) - regression(z)
     remainders -= remainders.mean(axis=0)
     left, unseen = np.sum(remainders**2, axis=0) / (count - 1), failure_variance(study, gaps)
+    # The fresh runs may all have missed a spike that the earlier ones met.
+    unseen = np.maximum(unseen, _FORESEEN * regression.misfit)
     wanted = np.max(np.sqrt(left / count / regression.variance) + _SPAN * left / regression.variance)
     indices, variance, own_errors = _own_indices(study, regression, owners, pairs, wanted)
     parts, whole = _components(study, regression, z, owners, pairs)
     terms = 2 * remainders * (parts - indices[..., None, :] * whole) / (variance + left)
-    share, doubted = left / (variance + left), np.maximum(left, unseen) / (variance + left)
+    share = left / (variance + left)
+    allowance = (_SPAN * np.maximum(left, unseen) + _beyond(study, regression)) / (variance + left)
     is_index = np.concatenate([np.ones((2, len(indices[0]))), 1 - np.eye(len(indices[0]))])[: len(indices), :, None]
     value = indices * (1 - share) + terms.mean(axis=-2) + is_index * share / 2
-    errors = np.sqrt(terms.var(axis=-2, ddof=1) / count + (is_index * _SPAN * doubted) ** 2 + own_errors**2)
+    errors = np.sqrt(terms.var(axis=-2, ddof=1) / count + (is_index * allowance) ** 2 + own_errors**2)
     dof = np.full(value.shape, float(min(count - 1, 2 * _NETS)))
     return Finding(
-        value, errors, dof, regression.name, float(share.max()), fitted, np.broadcast_to(share > _POOR, value.shape)
+        value,
+        errors,
+        dof,
+        regression.name,
+        float(share.max()),
+        fitted,
+        np.broadcast_to(allowance > _SPAN * _POOR, value.shape),
     )
 
 

@@ -16,6 +16,7 @@ _CAUTION = 2.0  # times its own spread; a process is too sure of a margin that i
 _ROWS, _CANDIDATES, _CHUNK = 4096, 320, 512  # of a population; of those that a batch is chosen from; and at a time
 _EXPLORING = 0.3  # of each batch goes in all directions, where another way to fail would matter
 _BEYOND, _FARTHEST = 0.5, 7.0  # in normal scores: past the events' distance, a way to fail is under a tenth of them
+_SETTLING = 2  # batches, after which the events' distance is about known
 _MOST_ROWS = 512  # of the runs, nearest to the events first; each costs a product at every point of a population
 
 
@@ -29,7 +30,7 @@ class Events(NamedTuple):
     @property
     def ends(self) -> Array:
         """(events,). For quantiles, the finite ones."""
-        return np.where(self.highs == math.inf, self.lows, self.highs)[:, 0]
+        return np.ravel(np.where(self.highs == math.inf, self.lows, self.highs))
 
     def hold(self, values: Array) -> Array:
         return ((self.lows < values) | (self.lows == -math.inf)) & ((values < self.highs) | (self.highs == math.inf))
@@ -88,6 +89,7 @@ class Margin:
 
     def __init__(self, study: Study, events: Events) -> None:
         self.study, self.events = study, events
+        self._probed = np.zeros(2 * study.dimension)
         self._processes: dict[bool, Process] = {}
         self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
         """How far from the origin the runs may go."""
@@ -151,6 +153,13 @@ class Margin:
         z = self.study.net(count)
         return z * (self.distance(view) / np.linalg.norm(z, axis=0))
 
+    def _next_axes(self, view: View, most: int) -> Array:
+        """A single input can fail a model by itself, and a process that has not seen it do so takes it for idle."""
+        distance = min(self.distance(view) + _BEYOND, self.reach)
+        ends = np.flatnonzero(self._probed < distance - _FURTHER / 2)[: most * (self.study.batches > _SETTLING)]
+        self._probed[ends] = distance
+        return distance * np.hstack([eye := np.eye(self.study.dimension), -eye])[:, ends]
+
     def learn(self, view: View, count: int) -> None:
         """One batch of `count` runs."""
         study, exploring = self.study, int(_EXPLORING * count)
@@ -158,13 +167,13 @@ class Margin:
         near = np.clip(
             view.population.z[:, view.population.drawn(study, self.doubts(view), _CANDIDATES)], -self.reach, self.reach
         )
-        axes = self.distance(view) * np.hstack([eye := np.eye(study.dimension), -eye])
-        far = np.hstack([axes, self.around(view, _CANDIDATES)])
+        axes, far = self._next_axes(view, exploring), self.around(view, _CANDIDATES)
         means, spreads = self.predicted(far)
         merits = 1 / (1 + np.min(self.events.gaps(means) / spreads, axis=0) ** 2)
         chosen = [
             near[:, _informative(self.process, study.features(near), np.ones(_CANDIDATES), count - exploring)],
-            far[:, _informative(self.process, study.features(far), merits / merits.max(), exploring)],
+            far[:, _informative(self.process, study.features(far), merits / merits.max(), exploring - axes.shape[1])],
+            axes,
         ]
         study.run(np.hstack(chosen), is_plain=False)
         self.refit()

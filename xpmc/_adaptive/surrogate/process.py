@@ -42,8 +42,9 @@ def _scaled(places: Array, logs: Array) -> Array:
 def _inverse_root(kernel: Array, log_noise: float) -> Array:
     from scipy import linalg
 
-    root = linalg.cholesky(kernel + math.exp(log_noise) * np.eye(len(kernel)), lower=True, check_finite=False)
-    return linalg.lapack.dtrtri(root, lower=1)[0]
+    root, fault = linalg.lapack.dpotrf(kernel + math.exp(log_noise) * np.eye(len(kernel)), lower=1, clean=1)
+    # Between nodes that are far out, round-off in the distances can outweigh so little noise.
+    return _inverse_root(kernel, log_noise + 3) if fault and log_noise < 0 else linalg.lapack.dtrtri(root, lower=1)[0]
 
 
 def _loss(logs: Array, places: Array, values: Array, is_smooth: bool) -> tuple[float, Array]:

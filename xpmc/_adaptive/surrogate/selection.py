@@ -15,6 +15,8 @@ _MOST_ROWS = 1200  # a process costs their cube, and more would add little to th
 _LEAST_ROWS = 8  # fewer could not be validated
 _CHUNK = 1024  # points at a time, so that a process's kernel stays in cache
 _BEYOND = 2.0  # of the range of the values; a polynomial is not followed further outside it
+_FAR_BEYOND = 1e3  # times the largest value; it only keeps the exponential of a polynomial from overflowing
+_WORSENING = 6.0  # past the last run, a power's mean departure is up to so many times the error that was left out there
 _CLEARLY = 1e-3  # a polynomial that leaves this share of what the last process did has no need of another
 _USUAL_OPTIMISM, _MOST_OPTIMISM = (
     (4.0, 1.5),
@@ -39,7 +41,7 @@ def _polynomials(places: Array, values: Array, is_bounded: Array) -> dict[str, F
     fits = {"sparse polynomial": Fit(own.__call__, own.left_out)}
     if np.all(values * (sign := np.sign(values[0])) > 0):  # a product of factors is a sum in logs
         logs = fit_polynomial(places, np.log(sign * values), is_bounded)
-        predict = lambda at: sign * np.exp(np.minimum(logs(at), np.log(2 * np.abs(values).max())))
+        predict = lambda at: sign * np.exp(np.minimum(logs(at), np.log(_FAR_BEYOND * np.abs(values).max())))
         fits["sparse polynomial of the log"] = Fit(predict, -values * np.expm1(-logs.left_out))
     return fits
 
@@ -63,8 +65,11 @@ class Regression:
         self._fits, self.name = [fits[name] for fits, name in zip(self._rivals, names, strict=True)], names[0]
         left_out = np.column_stack([fit.left_out * fit.optimism**0.5 for fit in self._fits])
         self._earlier = earlier
-        self.misfit = np.mean((values - self._center - (targets - left_out) @ self._loads) ** 2, axis=0)
+        errors, z = values - self._center - (targets - left_out) @ self._loads, study.z[:, rows]
+        self.misfit = np.mean(errors**2, axis=0)
         """For each output, the mean square that it is expected to leave."""
+        self._box = z.min(axis=1, keepdims=True), z.max(axis=1, keepdims=True)
+        self._at_ends = np.abs(errors[np.r_[z.argmin(axis=1), z.argmax(axis=1)]])
 
     @staticmethod
     def is_possible(study: Study) -> bool:
@@ -98,20 +103,28 @@ class Regression:
         return fits
 
     def doubts(self, z: Array) -> Array:
-        """(rows, outputs). Past all the runs of an unbounded input, none can show its error, so this stands for that.
+        """(rows, outputs). Past all the runs, none can show its error, so this stands for that.
 
-        It is the change from the earlier regression; or for the first, from its own value at the edge of the runs.
+        It is the change from the earlier regression, or for the first, from its own value at the edge of the runs; all
+        that it is not followed to; and a multiple of its error at the last run, as f may be singular at the very end.
         """
-        study, doubts = self._study, np.zeros((z.shape[1], len(self.variance)))
-        inside = np.clip(z, study.z.min(axis=1, keepdims=True), study.z.max(axis=1, keepdims=True))
-        if (is_beyond := np.any((inside != z)[~study.is_bounded], axis=0)).any():
+        doubts = _WORSENING * np.vstack([z < self._box[0], z > self._box[1]]).T @ self._at_ends
+        if (is_beyond := np.any((inside := np.clip(z, *self._box)) != z, axis=0)).any():
             other = self(inside[:, is_beyond]) if self._earlier is None else self._earlier(z[:, is_beyond])
-            doubts[is_beyond] = np.abs(self(z[:, is_beyond]) - other)
+            own = self._clipped(free := self._unclipped(z[:, is_beyond]))
+            doubts[is_beyond] += np.abs(own - other) + np.abs(free - own)
         return doubts
+
+    def _clipped(self, values: Array) -> Array:
+        margin = _BEYOND * (self._high - self._low)
+        return np.clip(values, self._low - margin, self._high + margin)
+
+    def _unclipped(self, z: Array) -> Array:
+        places = self._study.features(z)
+        parts = [places[:, start : start + _CHUNK] for start in range(0, z.shape[1], _CHUNK)]
+        columns = [np.concatenate([fit.predict(part) for part in parts]) for fit in self._fits]
+        return np.column_stack(columns) @ self._loads + self._center
 
     def __call__(self, z: Array) -> Array:
         """(rows, outputs)."""
-        places, margin = self._study.features(z), _BEYOND * (self._high - self._low)
-        parts = [places[:, start : start + _CHUNK] for start in range(0, z.shape[1], _CHUNK)]
-        columns = [np.concatenate([fit.predict(part) for part in parts]) for fit in self._fits]
-        return np.clip(np.column_stack(columns) @ self._loads + self._center, self._low - margin, self._high + margin)
+        return self._clipped(self._unclipped(z))

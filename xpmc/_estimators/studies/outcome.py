@@ -26,6 +26,7 @@ from ..draws import estimate_of_draws
 from .known import Runs, located
 
 _OF_DRAWS = ("no_hits", "few_points", "heavy_tail")
+_FEWEST_CARRYING = 6.0  # runs, in effect; if fewer carry the variance, much of it may lie beyond them all
 _EXPLAINED = 0.01  # of the variance; if a regression leaves less, it has accounted for the few largest values
 
 
@@ -84,6 +85,12 @@ class Outcome(NamedTuple):
             drawn = [own[has_run].reshape(-1, *self.outputs)]
             plain = estimate_of_draws(study.be, drawn, None, (), None, 1, False, False, False)._checks
             checks |= {name: plain[name] for name in _OF_DRAWS if name == "no_hits" or not found.misfit < _EXPLAINED}
+        if self._owners is not None and has_run.any():
+            squares = (own[has_run] - own[has_run].mean(axis=0)) ** 2
+            carrying = np.broadcast_to(
+                (squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0)).reshape(self.outputs), shape
+            )
+            checks["few_points"] = Check.of_outputs(carrying < _FEWEST_CARRYING, carrying)
         if (tolerance := self.execution.tolerance) is not None:
             reached, allowed = (np.reshape(part, shape) for part in half_widths(found, tolerance))
             checks["tolerance"] = Check.of_outputs(reached > allowed, reached, allowed, np.zeros(shape, bool))
