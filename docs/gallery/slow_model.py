@@ -35,7 +35,7 @@ inputs = {
     "emissivity": xpmc.Uniform(0.3, 0.9),
     "conductivity": xpmc.Uniform(150, 220),
 }
-options = {"vectorized": False, "failed": "skip", "rng": 0}
+options = {"method": "surrogate", "vectorized": False, "failed": "skip", "rng": 0}
 mean = xpmc.expect(base_temperature, inputs, n=120, **options)
 print(mean)
 

@@ -123,8 +123,7 @@ def test_draws_with_no_quantile_function_have_nothing_to_learn():
 
 def test_a_run_that_is_extended_far_searches(tmp_path):
     def run(n, f=lambda z: z.sum(axis=1)):
-        options = {"block_size": 2**14, "checkpoint": tmp_path / "run.xpmc"}  # a surrogate has no blocks
-        return xpmc.probability(f, xpmc.Normal(np.zeros(4)), above=9, n=n, rng=0, **options)
+        return xpmc.probability(f, xpmc.Normal(np.zeros(4)), above=9, n=n, rng=0, checkpoint=tmp_path / "run.xpmc")
 
     with pytest.warns(xpmc.ReliabilityWarning):
         assert run(500).value == 0

@@ -15,6 +15,7 @@ from xpmc._adaptive.surrogate import process
 pytestmark = pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 INPUTS = [xpmc.Normal(), xpmc.Uniform(0, 1), xpmc.LogNormal(0, 0.2)]
 MEAN = math.exp(0.045) * 4 / 3 + math.exp(0.02)
+STUDY = {"method": "surrogate", "rng": 0}
 PLANE, SQUARE = xpmc.Normal(np.zeros(2)), xpmc.Uniform(0, np.ones(3))
 
 
@@ -72,7 +73,7 @@ def test_what_a_polynomial_claims_beyond_the_runs_is_in_the_error():
 
 def test_an_integral_has_its_volume_and_many_outputs_share_a_few_fits():
     rates = np.linspace(0.1, 0.5, 9)
-    est = xpmc.integrate(lambda x: np.exp(x[:, :1] * rates) * x[:, 1:], [0, 3], [2, 1], method="surrogate", n=60, rng=0)
+    est = xpmc.integrate(lambda x: np.exp(x[:, :1] * rates) * x[:, 1:], [0, 3], [2, 1], n=60, **STUDY)
     assert_close(est, -4 * np.expm1(2 * rates) / rates, 0.02)
 
 
@@ -85,9 +86,9 @@ def test_the_slopes_of_a_process_are_those_of_its_loss():
         np.testing.assert_allclose(loss(logs)[1], differences, rtol=1e-4)
 
 
-def test_the_default_finds_each_way_to_fail_and_stays_near_them():
+def test_it_finds_each_way_to_fail_and_stays_near_them():
     margin = Counted(lambda z: np.minimum(4 - z[:, 0], 2 * (4.2 + z[:, 1])))
-    est, exact = xpmc.probability(margin, PLANE, below=0, n=200, rng=0), stats.norm.sf([4, 4.2]).sum()
+    est, exact = xpmc.probability(margin, PLANE, below=0, n=200, **STUDY), stats.norm.sf([4, 4.2]).sum()
     assert est.method == "surrogate"
     assert_close(est, exact, 0.15 * exact)
     assert len(margin.calls) <= 15
@@ -97,19 +98,19 @@ def test_the_default_finds_each_way_to_fail_and_stays_near_them():
 
 def test_quantiles_and_likely_events():
     total = lambda z: z.sum(axis=1) / math.sqrt(2)
-    assert_close(xpmc.quantile(total, PLANE, [0.001, 0.9], method="surrogate", n=60, rng=0), [-3.0902, 1.2816], 0.03)
-    assert_close(xpmc.probability(total, PLANE, above=-3, n=60, rng=0), stats.norm.cdf(3), 1e-4)
+    assert_close(xpmc.quantile(total, PLANE, [0.001, 0.9], n=60, **STUDY), [-3.0902, 1.2816], 0.03)
+    assert_close(xpmc.probability(total, PLANE, above=-3, n=60, **STUDY), stats.norm.cdf(3), 1e-4)
 
 
 def test_a_margin_that_it_cannot_learn_is_not_vouched_for():
-    est = xpmc.probability(lambda z: 3.5 - z[:, 0] + np.sin(1e4 * z[:, 1]), PLANE, below=0, n=60, rng=0)
+    est = xpmc.probability(lambda z: 3.5 - z[:, 0] + np.sin(1e4 * z[:, 1]), PLANE, below=0, n=60, **STUDY)
     assert not est.reliable or est.stderr > 0.1 * est.value
 
 
 def test_indices_of_groups_and_pairs():
     inputs = {"a": xpmc.Normal(), "b": xpmc.Normal([0, 0]), "c": xpmc.Normal()}
     f = lambda p: p["a"] + p["b"][:, 0] * p["b"][:, 1] + p["a"] * p["c"]
-    found = xpmc.sensitivity(f, inputs, second_order=True, n=80, rng=0)
+    found = xpmc.sensitivity(f, inputs, second_order=True, n=80, **STUDY)
     assert (found.first.method, found.n, len(found.points)) == ("surrogate", 80, 80)
     assert_close(found.first, [1 / 3, 1 / 3, 0], 0.01)
     assert_close(found.total, [2 / 3, 1 / 3, 1 / 3], 0.01)
@@ -117,7 +118,7 @@ def test_indices_of_groups_and_pairs():
 
 
 def test_the_error_of_an_index_spans_what_the_regression_leaves():
-    found = xpmc.sensitivity(lambda z: 4 * z[:, 0] + np.sin(1e4 * z[:, 1]), PLANE, n=200, rng=0)
+    found = xpmc.sensitivity(lambda z: 4 * z[:, 0] + np.sin(1e4 * z[:, 1]), PLANE, n=200, **STUDY)
     assert_close(found.first, [32 / 33, 1 / 33], 0.25)
     assert found.first.stderr.min() > 0.005
 
@@ -166,11 +167,10 @@ def test_bad_input_is_refused_before_f_is_called(options, words):
     assert not f.calls
 
 
-def test_the_default_picks_it_only_where_a_run_seems_dear():
-    assert xpmc.expect(model, INPUTS, n=40, vectorized=False, rng=0).method == "surrogate"
+def test_the_default_picks_it_for_known_runs():
+    x = xpmc.sample(INPUTS, 20, rng=0)
+    assert xpmc.expect(model, INPUTS, n=40, known=(x, model(x)), rng=0).method == "surrogate"
     assert xpmc.expect(model, INPUTS, n=40, rng=0).method == "sobol"
-    assert xpmc.expect(model, INPUTS, n=40, vectorized=False, cov=True, rng=0).method == "sobol"
-    assert xpmc.expect(model, INPUTS, n=2048, vectorized=False, rng=0).method != "surrogate"
 
 
 def test_crashes_are_skipped_or_replaced_and_named_outputs_cost_no_second_run():
@@ -180,7 +180,7 @@ def test_crashes_are_skipped_or_replaced_and_named_outputs_cost_no_second_run():
         return {"sum": x.sum()}
 
     for failed, exact in (("skip", 1.4), (0.0, 0.8 * 1.4)):
-        est = xpmc.expect(f := Counted(crashing), SQUARE, vectorized=False, failed=failed, n=120, rng=0)
+        est = xpmc.expect(f := Counted(crashing), SQUARE, vectorized=False, failed=failed, n=120, **STUDY)
         assert_close(est["sum"], exact, 0.1)
         assert len(f.calls) == est.n <= 120
         assert abs(est.diagnostics.failed - 0.2) < 4 * est.diagnostics.failed_stderr < 0.2
@@ -190,8 +190,8 @@ def test_crashes_are_skipped_or_replaced_and_named_outputs_cost_no_second_run():
 def test_an_event_among_crashes():
     margin = lambda z: np.where(z[:, 1] > 1, np.nan, 3 - z[:, 0])
     rate, tail = stats.norm.sf([1, 3])
-    assert_close(xpmc.probability(margin, PLANE, below=0, failed="skip", n=120, rng=0), tail, 0.2 * tail)
-    assert_close(xpmc.probability(margin, PLANE, below=0, failed=-1, n=120, rng=0), rate + tail * (1 - rate), 0.1)
+    assert_close(xpmc.probability(margin, PLANE, below=0, failed="skip", n=120, **STUDY), tail, 0.2 * tail)
+    assert_close(xpmc.probability(margin, PLANE, below=0, failed=-1, n=120, **STUDY), rate + tail * (1 - rate), 0.1)
 
 
 def test_a_tolerance_stops_it_early():
@@ -202,7 +202,7 @@ def test_a_tolerance_stops_it_early():
 
 
 def test_a_killed_study_repeats_no_saved_run_and_can_grow(tmp_path):
-    options = {"vectorized": False, "n": 64, "rng": 0, "checkpoint": tmp_path / "study"}
+    options = STUDY | {"vectorized": False, "n": 64, "checkpoint": tmp_path / "study"}
     with pytest.raises(KeyboardInterrupt):
         xpmc.expect(Counted(model, stop_at=37), INPUTS, **options)
     resumed = xpmc.expect(f := Counted(model), INPUTS, workers=2, **options)
@@ -214,7 +214,7 @@ def test_a_killed_study_repeats_no_saved_run_and_can_grow(tmp_path):
     with pytest.raises(ValueError, match="another integrand"):
         xpmc.expect(lambda x: model(x) + 1, INPUTS, **options | {"n": 96})
     with pytest.raises(ValueError, match="method differ"):
-        xpmc.expect(model, INPUTS, method="sobol", **options)
+        xpmc.expect(model, INPUTS, **options | {"method": "sobol"})
 
 
 def test_each_backend_serves(on):

@@ -37,8 +37,7 @@ def raises_far_out(z):
     ids=["error", "NaN", "budget", "dimensions", "budget of a shift"],
 )
 def test_a_search_that_gave_nothing_has_its_cause_named(g, dist, n, cause):
-    no_surrogate = {"block_size": 2**14} if n < 1781 else {}
-    est = unreliable(cause, xpmc.probability, g, dist, above=10, n=n, rng=0, **no_surrogate)
+    est = unreliable(cause, xpmc.probability, g, dist, above=10, n=n, rng=0)
     assert "below=" not in est.warnings[0]
     assert "default" not in est.warnings[0]
 

@@ -14,7 +14,6 @@ from xpmc._backends.fallback import run_with_fallback
 from xpmc._backends.select import host_of, is_optional, library_of, select
 from xpmc._backends.streams import Portable, record_seed
 from xpmc._designs.base import Method
-from xpmc._designs.sobol import Sobol
 from xpmc._distributions.base import Distribution, Measure
 from xpmc._distributions.combinators.entries import as_proposal
 from xpmc._distributions.custom import Unnormalized, point_size
@@ -38,7 +37,7 @@ from .bin_edges import read_bins
 from .delivery import Result
 from .failed_option import check_failures, read_failed
 from .options import DEFAULT_N, flat_known, read_controls, read_settings, read_tolerance
-from .studies.choice import may_be_study
+from .studies.choice import is_study
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
@@ -216,10 +215,9 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         if settings.adapted is not None:
             _check_learned(settings.adapted, problem.source)
             settings = replace(settings, adapted=settings.adapted.bound(be))
-        estimate = _as_study(problem, settings, execution) if may_be_study(problem, settings, execution) else None
-        if estimate is None:
-            if isinstance(settings.method, Surrogate):
-                settings = replace(settings, method=Sobol())
+        if is_study(problem, settings, execution):
+            estimate = _as_study(problem, settings, execution)
+        else:
             if execution.checkpoint is not None:
                 execution.checkpoint.begin(problem, settings, execution.seed)
             estimate = solve(problem, settings, execution)
@@ -231,7 +229,7 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         return _nan_if_refused(home, estimate, refused)
 
 
-def _as_study(problem: Problem, settings: Settings, execution: Execution) -> Estimate | None:
+def _as_study(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
     from .studies.conduct import conduct  # only now, so that `import xpmc` stays quick
 
     return conduct(problem, settings, execution)

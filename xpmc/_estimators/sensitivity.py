@@ -38,7 +38,6 @@ from .delivery import Result
 from .failed_option import read_failed
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
-from .studies.choice import suits_indices
 
 _LEAST_PAIRS = 4
 _INTERPOLATION_SHARE, _LEAST_INTERPOLATED, _MOST_INTERPOLATED = 0.6, 512, 2**18
@@ -221,9 +220,8 @@ def sensitivity(
     inputs = math.prod(dist.shape) if names is None else len(names)
     if _arguments.flag("second_order", second_order) and inputs < 2:
         raise ValueError("second_order=True needs at least two inputs; a vector in a dict counts as one")
-    options["rng"] = seed_for(rng, stored := None if checkpoint is None else Checkpoint(checkpoint))
-    if (result := _by_surrogate(f, dist, options, stored)) is not None:
-        return _delivered(result, names, second_order)
+    if known is not None or (method is not None and isinstance(read_method(method), Surrogate)):
+        return _delivered(_by_surrogate(f, dist, options), names, second_order)
     if (failures := read_failed(failed)) is not None and failures.skips:
         raise ValueError(
             "failed='skip' cannot be used with sensitivity, as the inputs are no longer independent given that the "
@@ -236,7 +234,9 @@ def sensitivity(
         raise ValueError(f"n is too small: {inputs} inputs need at least {_LEAST_PAIRS * each} evaluations, not {n}")
     if isinstance(method, AdaptedState):
         raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
-    fit, name = _Fit(), None if method is None else read_method(method)._name
+    stored = None if checkpoint is None else Checkpoint(checkpoint)
+    options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
+    fit = _Fit()
     # An earlier release gave groups no interpolant, so a run that it began must go on without one.
     if has_groups and name == "auto" and stored and stored.contents and stored.stored_stages() is None:
         options["method"] = None
@@ -264,17 +264,11 @@ def sensitivity(
     return _delivered(result._replace(estimate=estimate), names, second_order)
 
 
-def _by_surrogate(f: Any, dist: Distribution, options: dict[str, Any], stored: Checkpoint | None) -> Result | None:
-    """None if that was not asked for, and does not suit the call either."""
-    method = None if options["method"] is None else read_method(options["method"])
-    is_required = isinstance(method, Surrogate) or options["known"] is not None
-    if not (is_required or (isinstance(method, Auto) and suits_indices(dist, options, stored))):
-        return None
+def _by_surrogate(f: Any, dist: Distribution, options: dict[str, Any]) -> Result:
     owners = range(math.prod(dist.shape)) if dist._names is None else dist._names.owners()
-    if isinstance(method, Auto | Surrogate):
-        method = Surrogate(tuple(owners), options["second_order"], is_required)
-    result = run("f", f, dist, options | {"method": method})
-    return None if result.estimate._is_traced() else result
+    if options["method"] is not None and isinstance(read_method(options["method"]), Auto | Surrogate):
+        options = options | {"method": Surrogate(tuple(owners), options["second_order"])}
+    return run("f", f, dist, options)
 
 
 def _delivered(result: Result, names: tuple[str, ...] | None, second_order: bool) -> Sensitivity:

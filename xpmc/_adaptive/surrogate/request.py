@@ -6,7 +6,7 @@ from xpmc._designs.base import Method
 
 TAG = "surrogate"
 USUAL_RUNS, MOST_RUNS = 256, 4096  # without an `n`, and under a tolerance; past that, other learners gain more
-MOST_DIMENSIONS, MOST_CHOSEN_DIMENSIONS = 100, 30  # few runs show nothing of more inputs; the default stops sooner
+MOST_DIMENSIONS = 100  # so few runs show nothing of more inputs
 
 
 def least_runs(dimension: int) -> int:
@@ -21,5 +21,3 @@ class Surrogate(Method):
     owners: tuple[int, ...] | None = None
     """For Sobol indices, the input of each coordinate."""
     second_order: bool = False
-    is_required: bool = True
-    """If not, a call that it cannot serve gets Sobol points."""

@@ -20,7 +20,7 @@ from xpmc._distributions.base import Measure
 from xpmc._engine.checkpoints.resuming import claimed
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.slices import call_everything
-from xpmc._engine.job import METHOD_PILOT
+from xpmc._engine.job import METHOD_PILOT, PART
 from xpmc._engine.parallel.progress import Progress
 from xpmc._engine.parallel.scheduler import Scheduler
 from xpmc._engine.parallel.workers import open_pool
@@ -28,7 +28,6 @@ from xpmc._engine.planning import Settings
 from xpmc._engine.reports.quantile_report import Quantiles
 from xpmc._engine.solve import Execution, Subject
 from xpmc._results.estimate import Estimate
-from .choice import holds_study, is_required
 from .known import bounded_inputs, located, read_known
 from .ledger import CLOSED, Ledger, remembering
 from .outcome import Outcome, half_widths
@@ -36,8 +35,7 @@ from .outcome import Outcome, half_widths
 Known = tuple[Array, Array] | None
 
 
-def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estimate | None:
-    """None if JAX is tracing, and the default can go on without a study."""
+def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
     be, started, dimension = problem.backend, time.perf_counter(), problem.source._dimension or 0
     # The study applies any threshold or stand-in itself, as a regression needs f's own values.
     failures = problem.failures and problem.failures._replace(stand_in=None)
@@ -47,9 +45,7 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
         Subject(problem=bare, others=(execution.seed, problem.threshold, problem.report)),
     )
     if compiler.traced:
-        if is_required(settings, execution):
-            raise ValueError("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
-        return None
+        raise ValueError("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
     known, bare = read_known(problem, execution.known, dimension), subject.problem
     remembered = bare.f._replace(
         function=functools.partial(remembering, bare.f.function, dict(execution.first_runs), execution.first_runs)
@@ -73,9 +69,7 @@ def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Exe
     checkpoint, tolerance = execution.checkpoint, execution.tolerance
     assert checkpoint is not None
     method = settings.method if isinstance(settings.method, Surrogate) else Surrogate()
-    checkpoint.begin(problem, replace(settings, method=replace(method, is_required=True)), execution.seed)
-    if holds_study(checkpoint) is False:
-        raise checkpoint.refusal("was made with other settings: method differ")
+    checkpoint.begin(problem, replace(settings, method=method), execution.seed)
     plan = {
         "n": settings.budget,
         "known": known and known[0].shape[1],
@@ -94,6 +88,8 @@ def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Ex
         own = ledger.z[:, :earlier], ledger.values[:earlier]
         known = own if known is None else (np.hstack([known[0], own[0]]), np.vstack([known[1], own[1]]))
     stream = open_stream(execution.seed, problem.backend)
+    for index in execution.part:
+        stream = stream.child(PART, index)
     # With the same seed, a later call would otherwise correct its surrogate by the very runs that it was fitted to.
     stream = stream.child(METHOD_PILOT, 0 if known is None else known[0].shape[1])
     # The study works in float64 on the host, wherever f runs.

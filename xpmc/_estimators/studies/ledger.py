@@ -75,7 +75,7 @@ class Ledger:
             "code": _code_of(function),
         }
         if (contents := checkpoint.contents) is not None:
-            if (layout := contents.header["layout"]) and self.problem.f.layout is None:
+            if (layout := contents.header.get("layout")) and self.problem.f.layout is None:
                 raise NewForm(self.problem.f.name, Form.of_dict(tuple((key, tuple(shape)) for key, shape in layout)))
             checkpoint.check_settings()
             self.z, self.values = contents.arrays["z"], contents.arrays["values"]
