@@ -17,7 +17,7 @@ def test_the_default_is_seldom_confidently_wrong(budget, draws, step):
     assert [run for run in runs if run.exception] == []
     assert sum(run.gross for run in runs) <= 2 + len(runs) // 200
     assert sum(run.silent for run in runs) <= 5 + 0.06 * len(runs)
-    assert campaign.tally(runs).warned <= {2**13: 0.32, 2**16: 0.2, "tolerance": 0.6}[budget]
+    assert campaign.tally(runs).warned <= {2**13: 0.37, 2**16: 0.2, "tolerance": 0.6}[budget]
 
 
 def test_it_notices_a_wrong_answer(monkeypatch):

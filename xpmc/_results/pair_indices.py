@@ -23,7 +23,7 @@ def index_table(
     titles: Sequence[str], columns: Sequence[Estimate], names: Sequence[str] | None, size: int
 ) -> list[list[str]]:
     """A row for each output and each set of `size` inputs, which are the first axes of the estimates."""
-    arrays = [backend_of(own._flat.value).to_host_all((own._flat.value, own._flat.stderr)) for own in columns]
+    arrays = [[backend_of(part).to_host(part) for part in (own._flat.value, own._flat.stderr)] for own in columns]
     shape, rows = arrays[0][0].shape, [["output", *titles]]
     inputs = labelled_inputs(names or [f"[{i}]" for i in range(shape[0])], size)
     for output, own in itertools.product(np.ndindex(*shape[size:]), inputs):

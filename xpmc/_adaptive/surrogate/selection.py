@@ -105,14 +105,15 @@ class Regression:
     def doubts(self, z: Array) -> Array:
         """(rows, outputs). Past all the runs, none can show its error, so this stands for that.
 
-        It is the change from the earlier regression, or for the first, from its own value at the edge of the runs; all
-        that it is not followed to; and a multiple of its error at the last run, as f may be singular at the very end.
+        It is a multiple of its error at the last run, as f may be singular at the very end; and all that it is not
+        followed to. For an unbounded input, it adds the change from the earlier regression, or else from the edge.
         """
         doubts = _WORSENING * np.vstack([z < self._box[0], z > self._box[1]]).T @ self._at_ends
         if (is_beyond := np.any((inside := np.clip(z, *self._box)) != z, axis=0)).any():
             other = self(inside[:, is_beyond]) if self._earlier is None else self._earlier(z[:, is_beyond])
             own = self._clipped(free := self._unclipped(z[:, is_beyond]))
-            doubts[is_beyond] += np.abs(own - other) + np.abs(free - own)
+            is_open = np.any((inside != z)[~self._study.is_bounded], axis=0)[is_beyond, None]
+            doubts[is_beyond] += is_open * np.abs(own - other) + np.abs(free - own)
         return doubts
 
     def _clipped(self, values: Array) -> Array:
