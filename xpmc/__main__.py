@@ -17,7 +17,7 @@ import xpmc
 from ._backends.by_hand import mean_by_hand
 from ._backends.select import NAMES, accelerator, description_of, devices_of, float_type_enabled, why_unusable
 from ._distributions.parameters import on_host
-from ._estimators.options import METHODS
+from ._estimators.options import BLOCK_METHODS
 from ._results.formatting import text_table
 
 _MEANS, _EXACT = [0.5, 1.0, -0.5], math.exp(1 / 4 + 3 / 32)
@@ -107,7 +107,10 @@ def _main() -> int:
     targets = sorted(_targets(names), key=lambda target: (target[1]["backend"] != "numpy", not target[2]))
     cells, deadline = [], start + arguments.seconds * (1 - _SPEED_SHARE)
     for title, on, _ in targets:
-        rows = [[m, *(_tried(deadline, _agreement, on, m, dtype) for dtype in ("float64", "float32"))] for m in METHODS]
+        rows = [
+            [m, *(_tried(deadline, _agreement, on, m, dtype) for dtype in ("float64", "float32"))]
+            for m in BLOCK_METHODS
+        ]
         cells += (own := [cell for row in rows for cell in row])
         failed = any(cell.startswith("FAILED") for cell in own)
         verdict = "FAILED" if failed else "not fully checked" if _OUT_OF_TIME in own else "ok"

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.backends.cupy.cuda_on_host import kernels_in
-from xpmc._estimators.options import METHODS
+from xpmc._estimators.options import BLOCK_METHODS
 
 pytestmark = pytest.mark.compilers
 
@@ -53,7 +53,7 @@ def within_loops(text):
 
 
 @pytest.mark.parametrize(
-    ("name", "x64"), [*((name, False) for name in (*METHODS, "correlated", "binned")), ("auto", True)]
+    ("name", "x64"), [*((name, False) for name in (*BLOCK_METHODS, "correlated", "binned")), ("auto", True)]
 )
 def test_xla_compiles_every_method_for_an_a100(name, x64, monkeypatch):
     import jax

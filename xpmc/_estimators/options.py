@@ -32,6 +32,8 @@ METHODS: dict[str, Method] = {
     method._name: method()
     for method in (Auto, Plain, Antithetic, Stratified, Latin, Sobol, Vegas, Tempered, Tensor, Laplace, Surrogate)
 }
+BLOCK_METHODS = [name for name in METHODS if name != Surrogate._name]
+"""Those that a backend computes, and JAX can trace. A study only calls f there."""
 _NO_CONTROLS = Controls(())
 _NAMES_ELSEWHERE = {
     **dict.fromkeys(("seed", "key", "random_state"), "rng"),

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import xpmc
-from xpmc._estimators.options import METHODS
+from xpmc._estimators.options import BLOCK_METHODS
 
 
 def bump(x):
@@ -34,4 +34,4 @@ def binned(key, scale):
     return shares.value[0] + xpmc.shortfall(bump, paths, 0.999, **options).value
 
 
-PROGRAMS = {name: of_method(name) for name in METHODS} | {"correlated": correlated, "binned": binned}
+PROGRAMS = {name: of_method(name) for name in BLOCK_METHODS} | {"correlated": correlated, "binned": binned}
