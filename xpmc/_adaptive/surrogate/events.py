@@ -10,10 +10,9 @@ import numpy as np
 
 from xpmc._backends import Array
 from .margins import Events, Margin, View
-from .means import Gaps
 from .population import NETS
-from .selection import PROCESS
-from .study import MOST_BATCHES, Finding, IsEnough, Study
+from .process import NAME
+from .study import MOST_BATCHES, Finding, Gaps, IsEnough, Study
 
 _FIRST_SHARE, _LEARNING_SHARE, _MOST_LEARNING = 1 / 8, 0.7, 480  # of the runs; more than the last would slow each fit
 _ROUNDS = 10  # of learning; each can follow a boundary a little further
@@ -127,9 +126,8 @@ def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copie
         moved = [events._replace(shares=column[:, None]).at_shares(census.means, census.weights) for column in shares.T]
         value, *ends = (each.ends for each in moved)
         errors = np.abs(ends[1] - ends[0]) / 4
-    if math.isnan(gaps.filler) and np.isnan(study.values[study.known :]).any():
-        value = value * math.nan
-    return Finding(value, errors, np.full(len(value), NETS + 2.0), PROCESS, found.misfit, fitted, is_poor)
+    value = value + gaps.spoiled(study.values[study.known :])
+    return Finding(value, errors, np.full(len(value), NETS + 2.0), NAME, found.misfit, fitted, is_poor)
 
 
 def events_of(study: Study, events: Events, gaps: Gaps, is_enough: IsEnough | None) -> Finding | None:

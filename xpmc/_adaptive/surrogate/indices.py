@@ -1,7 +1,7 @@
-"""Sobol indices of a regression, corrected by single fresh runs.
+"""Sobol indices of a regression, corrected by each run's error in the fit that has not seen it.
 
 With f = s + r, a part of the variance is that of s, plus twice the product of r with that part of s, plus that of r.
-The fresh runs estimate the second. The third lies between 0 and all of r's variance, and the error bar spans that.
+The runs estimate the second. The third lies between 0 and all of r's variance, and the error bar spans that.
 """
 
 import itertools
@@ -11,16 +11,14 @@ import numpy as np
 
 from xpmc._backends import Array
 from xpmc._statistics.pick_freeze import index_terms, pick_freeze
-from .means import Gaps, failure_variance
+from .means import DEPENDENCE, failure_variance
 from .selection import Regression
-from .study import Finding, IsEnough, Study, growing_sizes
+from .study import Finding, Gaps, IsEnough, Study
 
-_SHARES = (3 / 8, 3 / 8, 1 / 4)  # of the runs; the second batch judges the rival regressions, and the last corrects
 _NETS, _LENGTHS = 8, (256, 1024, 4096)  # of pairs, for the regression's own indices; the longest give about 3·10⁻⁴
 _SLIGHT = 0.5  # of the correction's error; those indices need be no better
 _INNER = 16  # points for each conditional mean; their noise is multiplied by a remainder, and so is slight
 _SPAN = 0.35  # of the remainder's variance; two such errors cover its range, even if its size was underrated
-_FORESEEN = 0.5  # of the misfit that cross-validation foresaw counts as left in any case
 _POOR = 0.3  # of the variance; if a regression leaves more, the intervals say little, and are rough themselves
 
 
@@ -57,21 +55,16 @@ def _components(study: Study, regression: Regression, z: Array, owners: Array, p
 
 
 def _beyond(study: Study, regression: Regression) -> Array:
-    """The most that the regression's doubts could change a variance by."""
-    values, doubts = regression(z := study.nets(_NETS, _LENGTHS[-1])), regression.doubts(z)
-    return np.mean(doubts * (2 * np.abs(values - values.mean(axis=0)) + doubts), axis=0)
+    """How far the regression's errors past the runs could change a variance."""
+    values = regression(z := study.nets(_NETS, _LENGTHS[1]))
+    return regression.unseen(z, 2 * (values - values.mean(axis=0))) + regression.unseen(z, np.ones_like(values), 2)
 
 
-def _corrected(study: Study, gaps: Gaps, regression: Regression, count: int, owners: Array, pairs: bool) -> Finding:
-    fitted, (z, values) = study.own, study.run(study.nets(count, 1))
-    if gaps.skips:  # where the model fails, the regression stands for it
-        remainders = np.where(np.isnan(values), 0.0, values - regression(z))
-    else:
-        remainders = np.where(np.isnan(values), gaps.filler, values) - regression(z)
+def _corrected(study: Study, gaps: Gaps, regression: Regression, owners: Array, pairs: bool) -> Finding:
+    z, remainders = study.z[:, study.plain], gaps.filled(study.values[study.plain], regression.fresh) - regression.fresh
+    count, remainders = len(remainders), remainders + gaps.spoiled(study.values[study.known :])
     remainders -= remainders.mean(axis=0)
     left, unseen = np.sum(remainders**2, axis=0) / (count - 1), failure_variance(study, gaps)
-    # The fresh runs may all have missed a spike that the earlier ones met.
-    unseen = np.maximum(unseen, _FORESEEN * regression.misfit)
     wanted = np.max(np.sqrt(left / count / regression.variance) + _SPAN * left / regression.variance)
     indices, variance, own_errors = _own_indices(study, regression, owners, pairs, wanted)
     parts, whole = _components(study, regression, z, owners, pairs)
@@ -80,30 +73,18 @@ def _corrected(study: Study, gaps: Gaps, regression: Regression, count: int, own
     allowance = (_SPAN * np.maximum(left, unseen) + _beyond(study, regression)) / (variance + left)
     is_index = np.concatenate([np.ones((2, len(indices[0]))), 1 - np.eye(len(indices[0]))])[: len(indices), :, None]
     value = indices * (1 - share) + terms.mean(axis=-2) + is_index * share / 2
-    errors = np.sqrt(terms.var(axis=-2, ddof=1) / count + (is_index * allowance) ** 2 + own_errors**2)
+    errors = np.sqrt(DEPENDENCE * terms.var(axis=-2, ddof=1) / count + (is_index * allowance) ** 2 + own_errors**2)
     dof = np.full(value.shape, float(min(count - 1, 2 * _NETS)))
-    return Finding(
-        value,
-        errors,
-        dof,
-        regression.name,
-        float(share.max()),
-        fitted,
-        np.broadcast_to(allowance > _SPAN * _POOR, value.shape),
-    )
+    is_poor = np.broadcast_to(allowance > _SPAN * _POOR, value.shape)
+    return Finding(value, errors, dof, regression.name, float(share.max()), 0, is_poor)
 
 
 def indices_of(study: Study, gaps: Gaps, owners: Array, pairs: bool, is_enough: IsEnough | None) -> Finding | None:
     """Laid out as `index_terms` has them. None if too few runs gave values."""
-    ends = np.round(study.left * np.cumsum(_SHARES)).astype(int)
-    sizes, regression, found = growing_sizes(study.left) if is_enough else np.diff(ends, prepend=0).tolist(), None, None
-    for index, size in enumerate(sizes):
+    found = None
+    for may_stop in study.run_replicates(is_enough is not None):
         if Regression.is_possible(study):
-            regression = Regression(study, regression)
-        if regression is None or (is_enough is None and index < len(sizes) - 1):
-            study.run(study.net(size))
-            continue
-        found = _corrected(study, gaps, regression, size, owners, pairs)
-        if is_enough is not None and is_enough(found):
-            break
+            found = _corrected(study, gaps, Regression(study, gaps), owners, pairs)
+            if may_stop and is_enough is not None and is_enough(found):
+                break
     return found

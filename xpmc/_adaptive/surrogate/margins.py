@@ -7,8 +7,10 @@ import numpy as np
 
 from xpmc._backends import Array
 from .population import Population
-from .process import Process, fit_process
+from .process import Process
+from .scales import Power
 from .study import Study
+from .tuning import Tuning, tuned
 
 _FIRST_WIDTH, _FIRST_REACH = 1.3, 3.0  # of the first runs, in normal scores; any answer needs so much of the range
 _FURTHER = 1.5  # in normal scores; a batch goes no further beyond those before, since real models break far out
@@ -71,9 +73,9 @@ class View(NamedTuple):
         return self.is_rare_side @ self.population.weights
 
 
-def _informative(process: Process, places: Array, merits: Array, count: int) -> list[int]:
-    """Those of the `places` that would in turn explain most of the others' doubt, as weighted by their `merits`."""
-    covariance, chosen = process.covariance(places), []
+def _informative(process: Process, z: Array, merits: Array, count: int) -> list[int]:
+    """Those of the points `z` that would in turn explain most of the others' doubt, as weighted by their `merits`."""
+    covariance, chosen = process.covariance(z), []
     covariance /= np.outer(spreads := np.sqrt(np.maximum(np.diagonal(covariance), 1e-300)), spreads)
     for _ in range(count):
         left = np.maximum(np.diagonal(covariance), 1e-6)
@@ -90,7 +92,7 @@ class Margin:
     def __init__(self, study: Study, events: Events) -> None:
         self.study, self.events = study, events
         self._probed = np.zeros(2 * study.dimension)
-        self._processes: dict[bool, Process] = {}
+        self._tunings = [Tuning.first(is_smooth, study.is_bounded, Power(1.0, math.inf)) for is_smooth in (False, True)]
         self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
         """How far from the origin the runs may go."""
 
@@ -103,20 +105,19 @@ class Margin:
         if len(rows) > _MOST_ROWS and self.events.shares is None:  # half are kept at any distance, to show the shape
             order = rows[np.argsort(self.events.gaps(values[rows]).min(axis=0), stable=True)]
             rows = np.r_[order[_MOST_ROWS // 2 :: 2 * len(rows) // _MOST_ROWS], order[: _MOST_ROWS // 2]]
-        places, values = self.study.features(self.study.z[:, rows[-_MOST_ROWS:]]), values[rows[-_MOST_ROWS:]]
-        self._processes = {kind: fit_process(places, values, kind, self._processes.get(kind)) for kind in (False, True)}
-        self.process = min(self._processes.values(), key=lambda process: process.loss)
+        z, values = self.study.z[:, rows[-_MOST_ROWS:]], values[rows[-_MOST_ROWS:]]
+        starts = (own._replace(power=Power.for_values(values, None)) for own in self._tunings)
+        self._tunings = [tuned(start, z, values, self.study.is_bounded) for start in starts]
+        self.process = Process.through(min(self._tunings, key=lambda own: own.loss), z, values)
 
     def predicted(self, z: Array) -> tuple[Array, Array]:
-        places = self.study.features(z)
-        parts = [self.process.with_spread(places[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
+        parts = [self.process.with_spread(z[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
         means, spreads = map(np.concatenate, zip(*parts, strict=True))
         return means, spreads + np.finfo(float).tiny ** 0.5
 
     def means(self, z: Array) -> Array:
-        places = self.study.features(z)
         return np.concatenate(
-            [self.process(places[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
+            [self.process(z[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
         )
 
     def population(self, rows: int) -> Population:
@@ -171,8 +172,8 @@ class Margin:
         means, spreads = self.predicted(far)
         merits = 1 / (1 + np.min(self.events.gaps(means) / spreads, axis=0) ** 2)
         chosen = [
-            near[:, _informative(self.process, study.features(near), np.ones(_CANDIDATES), count - exploring)],
-            far[:, _informative(self.process, study.features(far), merits / merits.max(), exploring - axes.shape[1])],
+            near[:, _informative(self.process, near, np.ones(_CANDIDATES), count - exploring)],
+            far[:, _informative(self.process, far, merits / merits.max(), exploring - axes.shape[1])],
             axes,
         ]
         study.run(np.hstack(chosen), is_plain=False)

@@ -1,12 +1,13 @@
 """Sparse polynomial chaos (Blatman and Sudret, 2011), by forward selection among the neighbours of the chosen terms."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
 from xpmc._backends import Array
+from .scales import Power, features
 
 _HIGHEST, _HIGHEST_NORMAL = 16, 6  # degrees; a higher one of an unbounded input is decided by its few farthest points
 _STEPS = (-1, 1, 2)  # to a neighbour's degree; an even or an odd function skips every other one
@@ -17,10 +18,10 @@ _PATIENCE = 20  # terms that fail to lower the error of cross-validation
 _NEARLY_SPANNED = 1e-3  # a candidate with less of its variance left would only fit round-off
 
 
-def _tables(places: Array, is_bounded: Array, degrees: Array) -> list[Array]:
+def _tables(z: Array, is_bounded: Array, degrees: Array) -> list[Array]:
     """For each coordinate, (degree + 1, rows) of its orthonormal polynomials."""
     tables = []
-    for t, has_ends, degree in zip(places, is_bounded, degrees, strict=True):
+    for t, has_ends, degree in zip(features(z, is_bounded), is_bounded, degrees, strict=True):
         each = np.arange(degree + 1)
         if has_ends:
             tables.append((legendre.legvander(t / math.sqrt(3), degree) * np.sqrt(2 * each + 1)).T)
@@ -36,26 +37,15 @@ def _terms(tables: list[Array], degrees: Array) -> Array:
     return terms
 
 
-class Polynomial(NamedTuple):
-    is_bounded: Array
-    degrees: Array
-    """(terms, dimension)."""
-    coefficients: Array
-    left_out: Array
-    """At each point that it was fitted to, about what a fit without that point would lack."""
-
-    def __call__(self, places: Array) -> Array:
-        return self.coefficients @ _terms(_tables(places, self.is_bounded, self.degrees.max(axis=0)), self.degrees)
-
-
 def _neighbours(term: tuple[int, ...], highest: Array) -> list[tuple[int, ...]]:
     changes = ((j, degree + step) for j, degree in enumerate(term) for step in _STEPS)
     return [(*term[:j], degree, *term[j + 1 :]) for j, degree in changes if 0 <= degree <= highest[j]]
 
 
-def fit_polynomial(places: Array, values: Array, is_bounded: Array) -> Polynomial:
-    (dimension, rows), highest = places.shape, np.where(is_bounded, _HIGHEST, _HIGHEST_NORMAL)
-    tables, most = _tables(places, is_bounded, highest), min(int(_MOST_SHARE * rows), _MOST_TERMS)
+def chosen_terms(z: Array, values: Array, is_bounded: Array) -> Array:
+    """Their degrees, as (terms, dimension)."""
+    (dimension, rows), highest = z.shape, np.where(is_bounded, _HIGHEST, _HIGHEST_NORMAL)
+    tables, most = _tables(z, is_bounded, highest), min(int(_MOST_SHARE * rows), _MOST_TERMS)
     basis, residuals, leverages = np.full((most, rows), rows**-0.5), values - values.mean(), np.full(rows, 1 / rows)
     chosen = [(0,) * dimension]
     seen, degrees, candidates = set(chosen), np.zeros((0, dimension), int), np.zeros((0, rows))
@@ -82,5 +72,17 @@ def fit_polynomial(places: Array, values: Array, is_bounded: Array) -> Polynomia
         errors = residuals / np.maximum(1 - leverages, _NEARLY_SPANNED**2) * (rows / (rows - count))
         if errors @ errors < left_out @ left_out:
             best, left_out = count + 1, errors
-    degrees = np.array(chosen[:best])
-    return Polynomial(is_bounded, degrees, np.linalg.lstsq(_terms(tables, degrees).T, values)[0], left_out)
+    return np.array(chosen[:best])
+
+
+def polynomials(
+    degrees: Array, is_bounded: Array, power: Power, z: Array, values: Array, subsets: Array
+) -> Callable[[Array], Array]:
+    """One for each row of `subsets`, fitted to the runs that it marks. Their predictions are (subsets, rows)."""
+    terms = lambda at: _terms(_tables(at, is_bounded, degrees.max(axis=0)), degrees)
+    # Most runs are in every subset, so in a basis that is orthonormal on them all, each fit is well conditioned.
+    (basis, triangle), targets = np.linalg.qr(terms(z).T), power.forward(values)
+    shift = _NEARLY_SPANNED**5 * np.eye(len(degrees))
+    fits = [np.linalg.solve(basis[own].T @ basis[own] + shift, targets[own] @ basis[own]) for own in subsets]
+    coefficients = np.linalg.lstsq(triangle, np.transpose(fits))[0].T
+    return lambda at: power.back(coefficients @ terms(at))

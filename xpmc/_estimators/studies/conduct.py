@@ -10,9 +10,9 @@ import numpy as np
 from xpmc._adaptive.surrogate.events import events_of
 from xpmc._adaptive.surrogate.indices import indices_of
 from xpmc._adaptive.surrogate.margins import Events
-from xpmc._adaptive.surrogate.means import Gaps, mean_of
+from xpmc._adaptive.surrogate.means import mean_of
 from xpmc._adaptive.surrogate.request import Surrogate, least_runs
-from xpmc._adaptive.surrogate.study import Finding, IsEnough, Study
+from xpmc._adaptive.surrogate.study import Finding, Gaps, IsEnough, Study
 from xpmc._backends import Array
 from xpmc._backends.select import host_of
 from xpmc._backends.streams import open_stream
