@@ -15,14 +15,13 @@ import numpy as np
 
 import xpmc
 
-names = ["pressure", "radius", "viscosity", "length", "wall"]
-medians, spreads = np.array([2e3, 2e-3, 1e-3, 10, 1e-3]), np.array([0.4, 0.15, 0.3, 0.05, 0.2])
-inputs = xpmc.LogNormal(np.log(medians), spreads)
+medians = {"pressure": 2e3, "radius": 2e-3, "viscosity": 1e-3, "length": 10, "wall": 1e-3}
+spreads = np.array([0.4, 0.15, 0.3, 0.05, 0.2])
+inputs = {name: xpmc.LogNormal(np.log(medians[name]), spread) for name, spread in zip(medians, spreads, strict=True)}
 
 
-def flow(x):
-    pressure, radius, viscosity, length, _ = x.T
-    return np.pi * pressure * radius**4 / (8 * viscosity * length)
+def flow(p):
+    return np.pi * p["pressure"] * p["radius"] ** 4 / (8 * p["viscosity"] * p["length"])
 
 
 indices = xpmc.sensitivity(flow, inputs, rng=0)
@@ -42,5 +41,5 @@ for est, exact in ((indices.first, first), (indices.total, total)):
 # The radius is known better than the pressure, yet it matters most. The gap between each pair of bars is that input's
 # interactions.
 
-xpmc.plot.indices(indices, names=names)
+xpmc.plot.indices(indices)
 plt.show()

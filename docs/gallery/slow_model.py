@@ -46,7 +46,7 @@ indices = xpmc.sensitivity(base_temperature, inputs, known=mean.points, n=60, **
 print(indices)
 
 # %%
-# The solver fails on the hottest cases, so skipping those would hide the very event. So for this question it is given
+# The solver fails on the hottest cases, so skipping those would hide the very event. For this question it is given
 # more steps. That changes no value of the runs that succeeded, and they still count.
 
 LIMIT = 400.0
