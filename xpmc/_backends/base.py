@@ -143,6 +143,13 @@ class Backend(Differentiation):
     def arange(self, count: int, dtype: Any = None) -> Array:
         return self.xp.arange(count, dtype=self.dtype if dtype is None else dtype, device=self.device)
 
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def column(self, values: Array, ndim: int) -> Array:
+        """The 1-D `values`, shaped to broadcast along the first axis of an array with `ndim` axes."""
+        return self.xp.reshape(values, (-1, *[1] * (ndim - 1)))
+
     def integers(self, value: Any) -> Array:
         """`value` as indices."""
         return self.asarray(value, self.xp.int32)

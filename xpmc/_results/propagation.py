@@ -134,7 +134,7 @@ def _shares(be: Backend, function: _Function, errors: Array) -> Array:
 def _first(be: Backend, flags: Array) -> Array:
     """The first set flag along the first axis, or 0."""
     count = flags.shape[0]
-    places = be.xp.reshape(be.arange(count), (count, *[1] * (flags.ndim - 1)))
+    places = be.column(be.arange(count), flags.ndim)
     return be.integers(be.xp.min(be.xp.where(flags, places, float(count)), axis=0) % count)
 
 
@@ -145,8 +145,7 @@ def _with_cov(be: Backend, estimate: Any, function: _Function) -> _Propagated:
     changes, bends, reads = (xp.stack(list(part)) for part in zip(*responses, strict=True))
     reads = reads | (~xp.isfinite(function.at)[:, None] & ~xp.isfinite(function.center))
     correlation = xp.reshape(estimate.cov, (count, count)) / errors[:, None] / errors
-    identity = be.asarray(be.arange(count)[:, None] == be.arange(count))
-    correlation = xp.where(xp.isfinite(correlation), correlation, identity)
+    correlation = xp.where(xp.isfinite(correlation), correlation, be.eye(count))
     # Each result is scaled to about 1, so that no square overflows.
     sizes = be.stop_gradient(xp.max(xp.abs(changes), axis=0))
     sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1.0)

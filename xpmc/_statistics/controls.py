@@ -66,7 +66,7 @@ def fit_coefficients(
     varies = variance > noise
     scale = xp.where(varies, 1 / xp.sqrt(xp.where(varies, variance, 1.0)), 0.0)
     # A ridge at round-off level shares β among collinear controls and changes nothing else.
-    ridge = 32 * count * be.eps * xp.eye(count, dtype=be.dtype, device=be.device)
+    ridge = 32 * count * be.eps * be.eye(count)
     correlation = gram * scale[..., :, None] * scale[..., None, :]
     correlation = xp.where(xp.isfinite(correlation), correlation, 0.0) + ridge
     beta = be.solve(correlation, (moment * scale)[..., None])[..., 0] * scale

@@ -126,7 +126,7 @@ def measure_history(
     def running_mean(terms: Array) -> Array:
         sums = xp.cumulative_sum(terms, axis=-1, include_initial=True)
         picked = xp.moveaxis(xp.take(sums, be.integers(counts), axis=-1), -1, 0)
-        return picked / xp.reshape(be.clip(counts, 1.0, be.huge), (-1, *[1] * (picked.ndim - 1)))
+        return picked / be.column(be.clip(counts, 1.0, be.huge), picked.ndim)
 
     deviations = deviations - whole.offset[..., None]
     drift = running_mean(deviations)

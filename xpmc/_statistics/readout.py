@@ -246,7 +246,7 @@ def with_variances(be: Backend, cov: Array, variance: Array) -> Array:
     """`cov` rescaled to this diagonal, so that the allowances for round-off and jumps leave the correlations alone."""
     xp, seen = be.xp, be.xp.linalg.diagonal(cov)
     stretch = xp.where(seen > 0, safe_sqrt(be, variance) / safe_sqrt(be, xp.where(seen > 0, seen, 1.0)), 0.0)
-    unseen = xp.eye(cov.shape[0], dtype=be.dtype, device=be.device) * xp.where(seen > 0, 0.0, variance)
+    unseen = be.eye(cov.shape[0]) * xp.where(seen > 0, 0.0, variance)
     return cov * stretch[:, None] * stretch + unseen
 
 

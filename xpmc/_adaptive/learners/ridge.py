@@ -145,8 +145,8 @@ def fit_ridges(be: Backend, u: Array, values: Array) -> tuple[RidgeControl, Ridg
 
 
 def _regress(be: Backend, rows: Array, values: Array) -> Array:
-    xp, gram = be.xp, rows @ rows.T
-    damping = xp.eye(gram.shape[0], dtype=be.dtype, device=be.device) * (_DAMPING * gram + be.eps**2)
+    gram = rows @ rows.T
+    damping = be.eye(gram.shape[0]) * (_DAMPING * gram + be.eps**2)
     return be.solve_definite(gram + damping, rows @ values)
 
 

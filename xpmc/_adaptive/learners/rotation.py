@@ -40,7 +40,7 @@ class Rotation(Stage):
         xp, mirrors = be.xp, self.mirror
         if mirrors.ndim == 1:
             return 2 * mirrors[None, :], mirrors[None, :]
-        halves = xp.eye(mirrors.shape[0], dtype=be.dtype, device=be.device) / 2
+        halves = be.eye(mirrors.shape[0]) / 2
         return mirrors, be.solve(xp.triu(be.matmul(mirrors, mirrors.T), k=1) + halves, mirrors)
 
     def prepared(self, be: Backend) -> Self:
@@ -133,7 +133,7 @@ def _main_mirror(be: Backend, normals: Array, values: Array) -> Array:
     square = t * t
     curve = xp.stack([xp.ones_like(t), square - 1, t * (square - 3), square * (square - 6) + 3])
     features = xp.concat([normals, curve], axis=0)
-    gram = features @ features.T + 1e-4 * rows * xp.eye(dimension + 4, dtype=be.dtype, device=be.device)
+    gram = features @ features.T + 1e-4 * rows * be.eye(dimension + 4)
     direction = _unit(be, be.solve_definite(gram, features @ (signs @ centered))[:dimension])
     first_axis = be.asarray(be.arange(dimension) == 0)
     return _unit(be, direction + xp.where(direction[0] < 0, -first_axis, first_axis))

@@ -40,11 +40,8 @@ class Climbers(Record):
 
     @classmethod
     def at(cls, be: Backend, starts: Sites, frame: Array | None = None) -> Self:
-        z, eye = starts.z.T, be.xp.eye(starts.z.shape[0], dtype=be.dtype, device=be.device)
-        frames, ones = (
-            (_FIRST_WIDTH * eye if frame is None else frame) + 0 * z[..., None],
-            be.xp.ones_like(starts.heights),
-        )
+        z, ones = starts.z.T, be.xp.ones_like(starts.heights)
+        frames = (_FIRST_WIDTH * be.eye(z.shape[1]) if frame is None else frame) + 0 * z[..., None]
         still = 0 * frames[:, 0, :]
         return cls(z=z, heights=starts.heights, frames=frames, slopes=still, steps=still, reach=ones, is_done=ones < 0)
 

@@ -128,7 +128,7 @@ def _trend_of(be: Backend, scouts: Sites, prefers_normal: bool) -> tuple[_Trend,
     else:
         terms.append(x * x if 2 * dimension < most else xp.mean(x * x, axis=0, keepdims=True))
     basis = xp.concat(terms, axis=0) * be.asarray(scouts.heights > -math.inf)
-    damping = be.eps**0.75 * rows * xp.eye(basis.shape[0], dtype=be.dtype, device=be.device)
+    damping = be.eps**0.75 * rows * be.eye(basis.shape[0])
     trend = _Trend(basis=basis, inverse=be.inverse(basis @ basis.T + damping))
     return trend, trend.residuals(be, scouts.heights + xp.sum(scouts.z**2, axis=0) / 2)
 
@@ -188,7 +188,7 @@ def _spacings(be: Backend, climber: _Peaks) -> Array:
 @compiled
 def _neighbours(be: Backend, climber: _Peaks) -> Array:
     """A step up each axis, and then a step down each."""
-    steps = be.xp.eye(climber.z.shape[0], dtype=be.dtype, device=be.device) * _spacings(be, climber)
+    steps = be.eye(climber.z.shape[0]) * _spacings(be, climber)
     return climber.z + be.xp.concat([steps, -steps], axis=1)
 
 

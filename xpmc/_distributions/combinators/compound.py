@@ -338,7 +338,7 @@ class Mixture(_Compound):
     def _choose(self, be: Backend, u: Array, draws: Sequence[Array]) -> Array:
         xp = be.xp
         chosen = position(be, xp.cumulative_sum(be.refuse_gradient(self.probs, NO_GRADIENT))[:-1], u, "left")
-        chosen = xp.reshape(chosen, (-1, *[1] * len(self.shape)))
+        chosen = be.column(chosen, 1 + len(self.shape))
         x = draws[0]
         for i in range(1, len(draws)):
             x = xp.where(chosen == i, draws[i], x)

@@ -187,7 +187,7 @@ class Hierarchy(Distribution):
             if any(self.functions[i:]) and dist._dimension is not None and not be.never(logs == -math.inf):
                 # No function is given a value that could not be drawn. A median is NaN if the parameters are invalid.
                 median = be.stop_gradient(dist._without_gradient(be)._draw(be, be.full((rows, dist._dimension), 0.5)))
-                own = xp.where(xp.reshape(logs == -math.inf, (rows, *[1] * len(dist.shape))), median, own)
+                own = xp.where(be.column(logs == -math.inf, 1 + len(dist.shape)), median, own)
                 logs = xp.where(xp.any(xp.isnan(xp.reshape(median, (rows, -1))), axis=1), math.nan, logs)
             total = xp.where(total == -math.inf, total, total + logs)
             earlier.append(own)

@@ -82,7 +82,7 @@ class Posterior(Distribution):
         xp, of_prior = be.xp, self.prior._logpdf(be, x)
         outside = of_prior == -xp.inf
         if self._dimension is not None and not be.never(outside):
-            x = xp.where(xp.reshape(outside, (-1, *[1] * len(self.shape))), self._median(be), x)
+            x = xp.where(be.column(outside, 1 + len(self.shape)), self._median(be), x)
         return xp.where(outside, of_prior, of_prior + self._log_likelihood(be, x))
 
     def _median(self, be: Backend) -> Array:

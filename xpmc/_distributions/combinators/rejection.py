@@ -93,7 +93,7 @@ class Rejection(Distribution):
             source = xp.searchsorted(running, slots - filled + 1)
             fresh = (slots >= filled) & (source < size)
             picked = xp.take(candidates, xp.where(fresh, source, xp.zeros_like(source)), axis=0)
-            x = xp.where(xp.reshape(fresh, (rows, *[1] * len(self.shape))), picked, x)
+            x = xp.where(be.column(fresh, 1 + len(self.shape)), picked, x)
             # A bound that is exactly attained must not fail on round-off.
             slack = 64 * be.eps * (1 + xp.abs(be.clip(log_target, -be.huge, be.huge)) + xp.abs(log_bound))
             over = xp.where(log_ratio <= slack, 0.0, xp.where(xp.isnan(log_ratio), math.inf, log_ratio))

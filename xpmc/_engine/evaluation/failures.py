@@ -57,7 +57,7 @@ class Failures(Record):
             values, failed = values._replace(observed=observed), be.xp.maximum(failed, also)
         given = values.given
         if self.skips:
-            given = failed == 0 if given is None else given & be.xp.reshape(failed == 0, (-1, *[1] * (given.ndim - 1)))
+            given = failed == 0 if given is None else given & be.column(failed == 0, given.ndim)
         return values._replace(given=given, failed=failed)
 
 
@@ -78,6 +78,6 @@ def with_second_try(be: Backend, evaluate: Callable[[], Values]) -> Values:
     parts = {name: be.copy(getattr(first, name)) for name in names}  # f may hand back the same buffer each time
     second = evaluate()
     for name, part in parts.items():
-        is_better = xp.reshape(second.failed < first.failed, (-1, *[1] * (part.ndim - 1)))
+        is_better = be.column(second.failed < first.failed, part.ndim)
         parts[name] = xp.where(is_better, getattr(second, name), part)
     return first._replace(**parts)

@@ -268,7 +268,7 @@ class Problem(Record):
                     f"f was given points of shape {shape} for a batch of limits, and returned shape {f.shape}; "
                     f"it must begin with {(shape[0], *batch)}. Reduce over the last axis only"
                 )
-            f = be.xp.broadcast_to(be.xp.reshape(f, (-1, *[1] * len(batch))), (shape[0], *batch))
+            f = be.xp.broadcast_to(be.column(f, 1 + len(batch)), (shape[0], *batch))
         values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed, None, kept, returned)
         values = values if self.failures is None else self.failures.applied(be, values, failed)
         values = values if invalid is None or be.never(invalid) else _spoiled(be, invalid, values)
@@ -284,7 +284,7 @@ class Problem(Record):
 
 def _nan_at(be: Backend, rows: Array, array: Array) -> Array:
     array = array if be.xp.isdtype(array.dtype, ("real floating", "complex floating")) else be.asarray(array)
-    return be.xp.where(be.xp.reshape(rows, (-1, *[1] * (array.ndim - 1))), math.nan, array)
+    return be.xp.where(be.column(rows, array.ndim), math.nan, array)
 
 
 def _spoiled(be: Backend, invalid: Array, values: Values) -> Values:
@@ -292,7 +292,7 @@ def _spoiled(be: Backend, invalid: Array, values: Values) -> Values:
     given, logs = values.given, values.log_weights
     return values._replace(
         f=_nan_at(be, invalid, values.f),
-        given=None if given is None else given | be.xp.reshape(invalid, (-1, *[1] * (given.ndim - 1))),
+        given=None if given is None else given | be.column(invalid, given.ndim),
         log_weights=None if logs is None else _nan_at(be, invalid, logs),
     )
 

@@ -124,7 +124,7 @@ def with_log_weight(be: Backend, values: Values, log_weight: Array | None) -> Va
     """`values` with a transform's `log_weight` (rows,) added to the domain's."""
     if log_weight is None or values.log_weights is None:
         return values if log_weight is None else values._replace(log_weights=log_weight)
-    aligned = be.xp.reshape(log_weight, (-1, *[1] * (values.log_weights.ndim - 1)))
+    aligned = be.column(log_weight, values.log_weights.ndim)
     return values._replace(log_weights=values.log_weights + aligned)
 
 
@@ -147,7 +147,7 @@ def with_stage_weights(be: Backend, values: Values, log_weight: Array, jacobian:
     counts = sound & xp.any(f != (-math.inf if log else 0), axis=1)
     typical = xp.sum(xp.where(counts, weights, 0.0)) / xp.sum(be.asarray(counts))
     remote = ~sound & (weights < math.log(_SLIGHT_WEIGHT)) & (weights < typical + math.log(_SLIGHT_SHARE))
-    remote = xp.reshape(remote, (rows, *[1] * (values.log_weights.ndim - 1)))
+    remote = be.column(remote, values.log_weights.ndim)
     return values._replace(log_weights=xp.where(remote, -math.inf, values.log_weights))
 
 

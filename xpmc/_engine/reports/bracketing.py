@@ -213,7 +213,7 @@ def _at_ranks(be: Backend, table: Array, ranks: Array) -> Array:
     xp, (outputs, count) = be.xp, table.shape
     ranks = be.clip(ranks, 0.0, count - 1.0)
     whole = be.clip(xp.floor(ranks), 0.0, count - 2.0)
-    index = be.integers(whole + xp.reshape(be.arange(outputs) * count, (-1, *[1] * (ranks.ndim - 1))))
+    index = be.integers(whole + be.column(be.arange(outputs) * count, ranks.ndim))
     before, after = (be.lookup(xp.reshape(table, (-1,)), index + step) for step in (0, 1))
     return before + (ranks - whole) * (after - before)
 

@@ -67,9 +67,8 @@ class Histogram(Record):
             is_inside = ~((observed[:, axis] < edges[0]) | (observed[:, axis] > edges[-1])) & is_inside
         signs = be.full(f.shape[:1], 1.0) if log else 1 - 2 * be.asarray(turns & 1)
         signs = xp.where(xp.any(xp.isnan(observed), axis=1), math.nan, signs)
-        each = (-1, *[1] * (f.ndim - 1))
-        f = (f if is_complex(be, f) or f.dtype == xp.float32 else be.asarray(f)) * xp.reshape(signs, each)
-        f = xp.where(xp.reshape(is_inside, each), f, xp.full_like(f[:1, ...], -math.inf if log else 0))
+        f = (f if is_complex(be, f) or f.dtype == xp.float32 else be.asarray(f)) * be.column(signs, f.ndim)
+        f = xp.where(be.column(is_inside, f.ndim), f, xp.full_like(f[:1, ...], -math.inf if log else 0))
         index = xp.where(is_inside, be.asarray(index), float(math.prod(self.shape)))
         return values._replace(f=f, observed=xp.stack([index, signs]).T)
 

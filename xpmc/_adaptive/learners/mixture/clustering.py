@@ -60,7 +60,7 @@ class Components(Record):
 
 def standard_component(be: Backend, dimension: int) -> Components:
     ones = be.full((1, dimension), 1.0)
-    axes = be.xp.eye(dimension, dtype=be.dtype, device=be.device)[None, ...]
+    axes = be.eye(dimension)[None, ...]
     return Components(masses=ones[:, 0], means=0 * ones, units=ones, axes=axes, widths=ones, optimism=be.asarray(0.0))
 
 
@@ -161,7 +161,7 @@ def _maximised(be: Backend, z: Array, weights: Array, old_means: Array, old_vari
     scatter = (deviations * weights[:, None, :]) @ xp.matrix_transpose(deviations)
     # The earlier spread matters while points are few. Its share falls as the square of their number.
     doubt = 1 / (1 + ((counts - 1) / _PRIOR_POINTS) ** 2)
-    identity = xp.eye(dimension, dtype=be.dtype, device=be.device)
+    identity = be.eye(dimension)
     least = (64 * be.eps * means) ** 2 + be.tiny**0.25
     scatter = scatter + identity * (doubt * old_variances + least)[:, None, :]
 

@@ -118,7 +118,7 @@ def _slope(be: Backend, noise: Array, figures: Array, direction: Array, ratio: f
 
 
 def _residuals(be: Backend, known: Array, values: Array) -> Array:
-    ridge = math.sqrt(be.eps) * known.shape[1] * be.xp.eye(known.shape[0], dtype=be.dtype, device=be.device)
+    ridge = math.sqrt(be.eps) * known.shape[1] * be.eye(known.shape[0])
     return values - be.solve_definite(known @ known.T + ridge, known @ values) @ known
 
 
