@@ -12,6 +12,7 @@ from .pilot.importance import WeightedSample, half_widened, mass_share, sample_a
 from .pilot.observer import FIRST_LOOK, Pilot
 from .pilot.rounds import SPARSE, Round
 from .pilot.stages import is_transform, is_weighted, unweighted
+from .pilot.weights import effective_share
 
 VERY_SPARSE = 1 / 48  # of the points; a short round then has only a handful on the peak
 _SCOUTS = 2.5  # times the audit's size; so many reach a basin of 1 in 400 even in a short run
@@ -139,8 +140,7 @@ class Survey:
 @compiled
 def _share_of_rest(be: Backend, seen: Round) -> Array:
     sizes = be.xp.sort(seen.importance())[:-1]
-    sizes = sizes / (sizes[-1] + be.tiny)
-    return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
+    return effective_share(be, sizes / (sizes[-1] + be.tiny))
 
 
 @compiled

@@ -6,7 +6,7 @@ from xpmc._backends import Array, Backend, Record, compiled
 from .observer import Pilot
 from .rounds import Observation, Round
 from .stages import Points, Weighted
-from .weights import log_sum_exp
+from .weights import effective_share, less_largest, log_sum_exp
 
 _WIDE = 2.5  # normal scores so much wider reach about 8σ, where the cube ends
 
@@ -36,9 +36,7 @@ def sample_under(be: Backend, trial: Round, stage: Weighted) -> WeightedSample:
 @compiled
 def mass_share(be: Backend, seen: Observation) -> Array:
     """The effective share of the points that carry the mass, which for a ratio is that of its denominator."""
-    logs = seen.log_mass()
-    sizes = be.xp.exp(logs - be.clip(be.xp.max(logs), -be.huge, be.huge))
-    return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
+    return effective_share(be, be.xp.exp(less_largest(be, seen.log_mass())))
 
 
 @compiled

@@ -9,7 +9,7 @@ from xpmc._statistics.checks.sample import BOUND_SCORE
 from xpmc._statistics.controls import fit_coefficients
 from xpmc._statistics.summary import ALL_ZERO
 from .stages import Points
-from .weights import log_sum_exp
+from .weights import effective_share, log_sum_exp
 
 _ROUND_OFF = 64  # units in the last place; a smaller error is rounding, which no stage can reduce
 SPARSE = 1 / 6  # if a smaller share of the points carries the sum, f is peaked, and a second peak could hide
@@ -176,9 +176,8 @@ class Round(Record):
 
     @_compiled
     def share(self) -> Array:
-        """The effective share of the points that carry the sum: 1 if all terms are alike, and 0 if all are 0."""
-        be, sizes = self.backend, self.importance()
-        return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
+        """The effective share of the points that carry the sum."""
+        return effective_share(self.backend, self.importance())
 
     @_compiled
     def least_mean_share(self) -> Array:

@@ -20,6 +20,16 @@ def bounded_exp(be: Backend, logs: Array) -> Array:
     return be.xp.exp(be.xp.maximum(logs, be.asarray(2 * math.log(be.eps))))
 
 
+def less_largest(be: Backend, logs: Array) -> Array:
+    """`logs` on a scale where the largest is 0. If all are −∞, they stay so."""
+    return logs - be.clip(be.xp.max(logs), -be.huge, be.huge)
+
+
+def effective_share(be: Backend, sizes: Array) -> Array:
+    """Of the points that carry the sum of `sizes`: 1 if all are alike, and 0 if all are 0."""
+    return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
+
+
 @compiled
 def resampled(be: Backend, z: Array, weights: Array, count: int) -> Array:
     """`count` of the points `z` (dimension, rows), each about as often as its weight says."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
+from xpmc._adaptive.pilot.weights import less_largest
 from xpmc._backends import Array, Backend, Record, Static, Stream
 from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.base import Distribution
@@ -112,7 +113,7 @@ def _weights(be: Backend, seen: Observation, normalizes: bool) -> Array:
     logs = xp.where(logs < math.inf, logs, -math.inf)
     if not normalizes:
         return xp.exp(logs)
-    weights = xp.exp(logs - be.clip(xp.max(logs), -be.huge, be.huge))
+    weights = xp.exp(less_largest(be, logs))
     return weights / (xp.mean(weights) + be.tiny)
 
 

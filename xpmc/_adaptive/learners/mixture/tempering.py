@@ -10,7 +10,7 @@ from xpmc._backends import Array, Backend, Record, compiled
 from ...pilot.basins import Sites
 from ...pilot.importance import WeightedSample
 from ...pilot.rounds import Observation
-from ...pilot.weights import bounded_exp, largest_power, log_sum_exp
+from ...pilot.weights import bounded_exp, largest_power, less_largest, log_sum_exp
 from .clustering import Components
 from .normal_mixture import NormalMixture
 from .tiers import with_tiers
@@ -123,7 +123,7 @@ def tempered(be: Backend, seen: Observation, counted: Array | None) -> tuple[Arr
     if counted is not None:
         logs, masses = (xp.where(counted, part, -math.inf) for part in (logs, masses))
     hits = xp.sum(be.asarray(logs > -math.inf))
-    logs = logs - be.clip(xp.max(logs), -be.huge, be.huge)
+    logs = less_largest(be, logs)
     power = largest_power(be, logs, be.clip(hits / 3, 0.0, rows * _EFFECTIVE_SHARE))
     weights = xp.exp(power * logs)
     power = xp.where(guided | (hits < max(rows * _FEW_HITS, 4)), 0.0, power)

@@ -3,7 +3,7 @@
 import math
 
 from xpmc._backends import Array, Backend, compiled
-from ...pilot.weights import bounded_exp
+from ...pilot.weights import bounded_exp, less_largest
 from .clustering import Components, standard_component
 from .normal_mixture import NormalMixture
 
@@ -45,7 +45,7 @@ def with_best_shares(be: Backend, mixture: NormalMixture, z: Array, log_squares:
     logs = xp.reshape(mixture.log_tiers(be, z), (-1, z.shape[1]))
     peak = xp.max(logs, axis=0)
     densities, log_squares = bounded_exp(be, logs - peak), log_squares - peak
-    squares = xp.exp(log_squares - be.clip(xp.max(log_squares), -be.huge, be.huge))
+    squares = xp.exp(less_largest(be, log_squares))
     of_components = xp.sum(mixture.shares[:-1, :], axis=1, keepdims=True) * be.asarray(_LEAST_SHARES)
     least = xp.reshape(xp.concat([of_components, mixture.shares[-1:, :]]), (-1,))
     room = 1 - xp.sum(least)
