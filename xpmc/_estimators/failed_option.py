@@ -12,11 +12,11 @@ from xpmc._results.estimate import Incidental
 def read_failed(failed: Any) -> Failures | None:
     if failed is None:
         return None
-    is_number = isinstance(failed, numbers.Real) and not isinstance(failed, bool)
-    if not (not math.isnan(failed) if is_number else isinstance(failed, str) and failed == "skip"):
-        kind = ValueError if is_number or isinstance(failed, str) else TypeError
-        raise kind(f"failed must be 'skip', or one real number to take the place of a NaN, not {failed!r:.80}")
-    return Failures(stand_in=float(failed) if is_number else None, first_exception=Incidental(None))
+    is_number, is_word = isinstance(failed, numbers.Real) and not isinstance(failed, bool), isinstance(failed, str)
+    if (is_number and not math.isnan(failed)) or (is_word and failed == "skip"):
+        return Failures(stand_in=float(failed) if is_number else None, first_exception=Incidental(None))
+    kind = ValueError if is_number or is_word else TypeError
+    raise kind(f"failed must be 'skip', or one real number to take the place of a NaN, not {failed!r:.80}")
 
 
 def check_failures(problem: Problem, failures: Failures) -> None:
@@ -36,14 +36,14 @@ def check_failures(problem: Problem, failures: Failures) -> None:
 
 
 def _check_skipping(problem: Problem) -> None:
-    # Only there is the volume kept apart from the weights, which a ratio would cancel.
-    has_volume = problem.has_probabilities and problem.proposal is None
-    obstacles = {
-        "controls, whose known means do not hold given that the model ran. Drop them, or give a number": (
-            problem.controls
-        ),
-        "a series, a Region, limits that are infinite or traced, or an integral with a proposal. Use failed=0 to "
-        "count only where f ran, or write it as expect": problem.is_integral and not has_volume,
-    }
-    for obstacle in filter(obstacles.get, obstacles):
-        raise ValueError(f"failed='skip' cannot be used with {obstacle}")
+    if problem.controls:
+        raise ValueError(
+            "failed='skip' cannot be used with controls, whose known means do not hold given that the model ran. "
+            "Drop them, or give a number"
+        )
+    # Skipping makes a ratio, which would cancel any part of an integral's volume that is in the weights.
+    if problem.is_integral and not (problem.has_probabilities and problem.proposal is None):
+        raise ValueError(
+            "failed='skip' cannot be used with a series, a Region, limits that are infinite or traced, or an integral "
+            "with a proposal. Use failed=0 to count only where f ran, or write it as expect"
+        )

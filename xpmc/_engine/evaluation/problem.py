@@ -242,11 +242,22 @@ class Problem(Record):
             f = f if invalid is None else _nan_at(be, invalid, f)
             numerator = be.settle(f[:, 0, ...])
             return Values(numerator, (), None, log_weights, faults, denominator=f[:, 1, ...], failed=failed)
-        margin = None
         if self.held is not None and self.gradient == "score" and self.threshold is None:
             f = be.refuse_gradient(f, _NO_SCORE, unless=log_weights)
-        if self.given is not None and given is not None and given.dtype != be.xp.bool:
+        if given is not None and given.dtype != be.xp.bool:
             raise TypeError(f"given must return booleans, as from a comparison, not {given.dtype}")
+        f, margin = self._interpreted(f)
+        f = self._in_shape(f, shape)
+        values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed, None, kept, returned)
+        values = values if self.failures is None else self.failures.applied(be, values, failed)
+        values = values if invalid is None or be.never(invalid) else _spoiled(be, invalid, values)
+        if self.keep:
+            self._check_kept(values)
+        return values if self.report is None else self.report.guide(be, values, self.log)
+
+    def _interpreted(self, f: Array) -> tuple[Array, Array | None]:
+        """What f returned, read as an event or as logarithms if the call asks for those; and a threshold's margin."""
+        be, margin = self.backend, None
         if self.threshold is not None:
             f, margin = self.threshold.event(be, f)
         elif self.probability and f.dtype != be.xp.bool:
@@ -255,26 +266,24 @@ class Problem(Record):
                 raise TypeError(message)
         if self.log and not be.xp.isdtype(f.dtype, ("real floating", "integral")):
             raise TypeError(f"with log=True, {self.f.name} must return real logarithms, not {f.dtype}")
-        if self.log:
-            f = without_stand_ins(be, f)
+        return without_stand_ins(be, f) if self.log else f, margin
+
+    def _in_shape(self, f: Array, of_points: tuple[int, ...]) -> Array:
+        """Checked against any named outputs, and with the axes of any batch of limits."""
+        be, batch = self.backend, self.batch
         if self.f.layout is not None and f.shape[1:] != (*batch, width_of(self.f.layout)):
             message = f"with outputs {dict(self.f.layout)}, {self.f.name} must always return such a dict"
             if self.threshold is not None:
                 message += ", and below and above must each be one number, or one for each output in turn"
             raise ValueError(message)
-        if batch and f.shape[1 : 1 + len(batch)] != batch:
-            if f.ndim > 1:
-                raise ValueError(
-                    f"f was given points of shape {shape} for a batch of limits, and returned shape {f.shape}; "
-                    f"it must begin with {(shape[0], *batch)}. Reduce over the last axis only"
-                )
-            f = be.xp.broadcast_to(be.column(f, 1 + len(batch)), (shape[0], *batch))
-        values = Values(be.settle(f), controls, given, log_weights, faults, margin, observed, None, kept, returned)
-        values = values if self.failures is None else self.failures.applied(be, values, failed)
-        values = values if invalid is None or be.never(invalid) else _spoiled(be, invalid, values)
-        if self.keep:
-            self._check_kept(values)
-        return values if self.report is None else self.report.guide(be, values, self.log)
+        if not batch or f.shape[1 : 1 + len(batch)] == batch:
+            return f
+        if f.ndim > 1:
+            raise ValueError(
+                f"f was given points of shape {of_points} for a batch of limits, and returned shape {f.shape}; "
+                f"it must begin with {(of_points[0], *batch)}. Reduce over the last axis only"
+            )
+        return be.xp.broadcast_to(be.column(f, 1 + len(batch)), (of_points[0], *batch))
 
     def _check_kept(self, values: Values) -> None:
         require_room(self.keep, room_like(values.x, values.f))

@@ -99,9 +99,7 @@ class PointQueue:
 
 def evaluate_slice(problem: Problem, part: Slice, *, keep: bool = True) -> Values:
     """With `keep` the values are copied, as a function may hand back the same buffer each time."""
-    x, space, log_weights, faults = part
-    if space is not None:
-        x, log_weights, _ = problem.locate(x.T, x.shape[1], space)
+    x, _, log_weights, faults = part.located(problem)
     values, copy = problem.evaluate(x, log_weights, faults), problem.backend.copy
     if not keep:
         return values
