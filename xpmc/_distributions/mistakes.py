@@ -39,7 +39,7 @@ _FLOAT_AS_INDEX = (
 
 
 def explained_call(
-    name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None, names: Names | None = None
+    name: str, function: Callable[[Array], Any], x: Array, one_by_one: str | None, names: Names | None
 ) -> Any:
     """`function(x)`, with advice on errors. `one_by_one` says how to get single points, or is None if x is one."""
     if names is not None:

@@ -15,9 +15,7 @@ def evaluations_per_pair(inputs: int) -> int:
     return 2 * inputs + 2
 
 
-def pick_freeze(
-    be: Backend, f: Callable[[Array], Array], a: Array, b: Array, owners: Sequence[int] | None = None
-) -> Array:
+def pick_freeze(be: Backend, f: Callable[[Array], Array], a: Array, b: Array, owners: Sequence[int] | None) -> Array:
     """For independent points `a` and `b` (rows, d): f at each, and at each with one input from the other.
 
     The shape is (rows, 2d + 2, *out). With `owners`, the rising number of each coordinate's input, an input's

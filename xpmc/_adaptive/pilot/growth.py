@@ -20,16 +20,16 @@ def _end_of_cube(be: Backend) -> float:
     return 8.2 if be.bits == 64 else 5.3
 
 
-def _log_sizes(pilot: Pilot, z: Array, parts: int) -> list[Array]:
-    """(P, rows) at equal `parts` of `z`, with +∞ where f is not finite."""
-    return _in_parts(pilot.be, pilot.explore_scores(z), parts)
+def _log_sizes(pilot: Pilot, z: Array) -> list[Array]:
+    """(P, rows) at each third of `z`, with +∞ where f is not finite."""
+    return _in_thirds(pilot.be, pilot.explore_scores(z))
 
 
 @compiled
-def _in_parts(be: Backend, seen: Observation, parts: int) -> list[Array]:
+def _in_thirds(be: Backend, seen: Observation) -> list[Array]:
     xp = be.xp
     logs = xp.where(seen.log_f + seen.log_weight < math.inf, seen.log_masses(), math.inf)
-    return [xp.reshape(logs, (logs.shape[0], parts, -1))[:, i, :] for i in range(parts)]
+    return [xp.reshape(logs, (logs.shape[0], 3, -1))[:, i, :] for i in range(3)]
 
 
 def is_singular(pilot: Pilot) -> bool:
@@ -37,7 +37,7 @@ def is_singular(pilot: Pilot) -> bool:
     be = pilot.be
     if not be.holds(_has_outlier(be, pilot.baseline)):
         return False
-    inner, near, far = (be.xp.max(part, axis=0) for part in _log_sizes(pilot, _beyond_largest(be, pilot.baseline), 3))
+    inner, near, far = (be.xp.max(part, axis=0) for part in _log_sizes(pilot, _beyond_largest(be, pilot.baseline)))
     grows = (far - near > math.log(_SINGULAR_GROWTH)) & (far - near > _SPEEDING * (near - inner))
     return be.holds(be.xp.any((far == math.inf) | grows))
 
@@ -65,7 +65,7 @@ def runs_past_floats(pilot: Pilot, z: Array, weights: Array) -> Array:
     rays, share = _far_rays(be, z, weights)
     if be.holds(share < _LOST_SHARE):
         return be.adopt(False)
-    inner, near, far = _log_sizes(pilot, _pushed(be, rays), 3)
+    inner, near, far = _log_sizes(pilot, _pushed(be, rays))
     is_stuck = (inner > -math.inf) & (near > inner + math.log(2)) & ((far == near) | (near == math.inf))
     return share * xp.mean(be.asarray(is_stuck), axis=1) >= _LOST_SHARE
 

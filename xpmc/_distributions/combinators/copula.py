@@ -14,7 +14,7 @@ from ..names import Names
 from ..parameters import FINITE, POSITIVE, checked, on_host, require, shape_of
 
 
-def read_correlation(correlation: Any, count: int, names: Names | None = None) -> Array:
+def read_correlation(correlation: Any, count: int, names: Names | None) -> Array:
     """A correlation matrix for `count` coordinates. For two, a number stands for the entry off the diagonal."""
     if names is not None and (isinstance(correlation, Mapping) or is_frame(correlation)):
         correlation = _in_order(correlation, coordinates_of(names.labelled()))

@@ -13,7 +13,7 @@ _NOTE = (
 
 
 @contextlib.contextmanager
-def noting_far_points(are_far: Callable[[], bool] = lambda: True) -> Iterator[None]:
+def noting_far_points(are_far: Callable[[], bool]) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -32,7 +32,7 @@ class Pivots(NamedTuple):
     """(batch, rows, steps): what was left of each pivot's column, over the pivot."""
 
 
-def eliminate(be: Backend, matrices: Array, steps: int, negligible: Any = 0.0) -> Pivots:
+def eliminate(be: Backend, matrices: Array, steps: int, negligible: Array) -> Pivots:
     """Gaussian elimination with complete pivoting. It stops early if the host sees that all else is `negligible`."""
     xp, (count, _, width), found = be.xp, matrices.shape, []
     batch = np.arange(count)
