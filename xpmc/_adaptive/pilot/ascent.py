@@ -46,9 +46,8 @@ class Climbers(Record):
         return cls(z=z, heights=starts.heights, frames=frames, slopes=still, steps=still, reach=ones, is_done=ones < 0)
 
     def taken(self, be: Backend, places: Any) -> Self:
-        return self._replace(
-            **{name: be.xp.take(part, be.integers(places), axis=0) for name, part in vars(self).items()}
-        )
+        places = be.integers(places)
+        return self._replace(**{name: be.xp.take(part, places, axis=0) for name, part in vars(self).items()})
 
     def joined(self, be: Backend, other: Self) -> Self:
         return self._replace(**{name: be.xp.concat([part, getattr(other, name)]) for name, part in vars(self).items()})
@@ -100,9 +99,8 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     xp, frames, (slopes, curvatures) = be.xp, climbers.frames, _differences(be, climbers.heights, beside)
     # No column grows longer than the distribution's own spread, or so short that floats cannot take its step.
     lengths = xp.sum(frames * frames, axis=1)
-    scales = (
-        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
-    )
+    least, most = xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2
+    scales = be.clip(xp.abs(curvatures), least, most) ** -0.5
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
     # A frame that has just changed much says little about the gain that is left.
     slopes, is_steady = slopes * scales, xp.all(xp.abs(xp.log(scales)) < 0.5, axis=1)

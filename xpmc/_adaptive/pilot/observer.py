@@ -79,9 +79,8 @@ def is_failure_of_f(be: Backend, error: Exception) -> bool:
     """Whether f or its distribution failed, and not xpmc or the device. xpmc's own exceptions steer the run."""
     if type(error).__module__.startswith("xpmc.") or be.is_device_failure(error):
         return False
-    if isinstance(error, StopIteration) or isinstance(
-        error.__cause__, StopIteration
-    ):  # f ran out of data, at any point
+    # An f that has run out of data fails at any point, far or not.
+    if isinstance(error, StopIteration) or isinstance(error.__cause__, StopIteration):
         return False
     # Compiled code passes on an error from its callback only as text.
     is_from_callback = "callback" in str(error).lower()

@@ -1,4 +1,4 @@
-"""What a pilot's points showed, and the figures that learners and the choice read from it."""
+"""What a pilot's points showed, and the figures that learners and the policy read from it."""
 
 import functools
 import math
@@ -140,8 +140,10 @@ class Round(Record):
 
     def target(self) -> Array:
         """The terms (P, rows) to adapt to. Controls are left out, so that adding one cannot spoil the map."""
-        ends = self.backend.xp.concat([self.columns[:, :1, :], self.columns[:, -1:, :]], axis=1) if self.ratio else None
-        return self.columns[:, 0, :] if ends is None else self._contrasts(ends, lambda rows: rows)
+        if not self.ratio:
+            return self.columns[:, 0, :]
+        ends = self.backend.xp.concat([self.columns[:, :1, :], self.columns[:, -1:, :]], axis=1)
+        return self._contrasts(ends, lambda rows: rows)
 
     def _contrasts(self, columns: Array, contrast: Callable[[Array], Array]) -> Array:
         """Their `residuals`. Weights that are kept follow, as P more outputs."""

@@ -128,9 +128,8 @@ class _Starts:
         strays = min(len(self.scouts.heights), (count - rises + 1) // 2)
         found = _taken(self.rises, slice(rises)), _taken(self.scouts, slice(strays))
         self.rises, self.scouts = _taken(self.rises, slice(rises, None)), _taken(self.scouts, slice(strays, None))
-        return _taken(self.plain, list(itertools.islice(self._any, count - rises - strays))).joined(
-            self.pilot.be, *found
-        )
+        plain = _taken(self.plain, list(itertools.islice(self._any, count - rises - strays)))
+        return plain.joined(self.pilot.be, *found)
 
 
 def with_other_modes(pilot: Pilot, modes: Climbers, plain: Sites, reserve: int) -> tuple[Climbers, bool]:
@@ -143,9 +142,9 @@ def with_other_modes(pilot: Pilot, modes: Climbers, plain: Sites, reserve: int) 
     while True:
         known = len(material(modes))
         kept = reserve + (known > 1) * known * curvature_cost(dimension)
-        if len(new) and (pilot.spare - kept < starts.cost(len(new)) or known > MOST_MODES):
-            return modes, True
-        if len(new):
+        if new:
+            if pilot.spare - kept < starts.cost(len(new)) or known > MOST_MODES:
+                return modes, True
             starts.review(modes, new)
         needed = max(_FEWEST_TRIES, _TRIES_EACH * known * (known > 1))
         is_thrifty = pilot.spare - reserve < (1 - _SPARE_SHARE) * budget

@@ -56,9 +56,8 @@ class Gaps:
 
     def descent_cost(self, log_mass: float) -> int:
         """About that of one which finds nothing, in an event of this probability."""
-        return int(
-            ((self.log_size / 2 - math.log(_NEGLIGIBLE) - log_mass) / math.log(STEPS) + 1) * self.events.level_rows
-        )
+        levels = (self.log_size / 2 - math.log(_NEGLIGIBLE) - log_mass) / math.log(STEPS) + 1
+        return int(levels * self.events.level_rows)
 
     def descent(self, output: int, is_stretched: bool) -> Descent:
         """Where stretched points hit through a known way, another can die out by chance. So it gets a second try."""
@@ -91,7 +90,8 @@ class Gaps:
 
     def leave(self, found: Descent) -> None:
         """Keep it for the audit."""
-        self.left_out += [found] * (found.hits is not None)
+        if found.hits is not None:
+            self.left_out.append(found)
 
     def sample(self) -> WeightedSample | None:
         """Of all that was left. Two descents may have counted the same mass, which errs on the safe side."""

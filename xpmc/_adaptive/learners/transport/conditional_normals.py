@@ -45,9 +45,8 @@ class ConditionalNormals(Record):
     def moments(self, be: Backend, leading: Array) -> tuple[Array, Array]:
         """On the host, the means (rows, others), and roots of the covariances."""
         (means, log_scales, loads), back = self._at(be, leading), np.argsort(self.order)
-        roots = (
-            np.linalg.inv(np.tensordot(loads.T, self.shears, 1) + np.eye(len(means))) * np.exp(log_scales).T[:, None]
-        )
+        unsheared = np.linalg.inv(np.tensordot(loads.T, self.shears, 1) + np.eye(len(means)))
+        roots = unsheared * np.exp(log_scales).T[:, None]
         return means[back].T, roots[:, back]
 
     @classmethod
@@ -59,13 +58,10 @@ class ConditionalNormals(Record):
         roots *= np.sign(np.einsum("nii->ni", roots))[:, None, :]
         scales, inverses = np.einsum("nii->ni", roots), np.linalg.inv(roots)
         units = np.median(scales, axis=0)[:, None] / np.median(np.linalg.norm(roots, axis=2), axis=0)
-        left, sizes, right = np.linalg.svd(
-            (np.tril(inverses * scales[..., None], -1) / units).reshape(count, -1), False
-        )
-        loads, shears = (
-            (left * sizes).T[:_MOST_SHEARS],
-            np.tril(right[:_MOST_SHEARS].reshape(-1, others, others), -1) * units,
-        )
+        slopes = np.tril(inverses * scales[..., None], -1) / units
+        left, sizes, right = np.linalg.svd(slopes.reshape(count, -1), full_matrices=False)
+        loads = (left * sizes).T[:_MOST_SHEARS]
+        shears = np.tril(right[:_MOST_SHEARS].reshape(-1, others, others), -1) * units
         effects = np.array([np.sum((shear @ roots / scales[..., None]) ** 2, axis=(1, 2)) for shear in shears])
         kept = np.count_nonzero(np.cumsum(np.mean(effects * loads**2, axis=1)[::-1]) > 2 * _NEGLIGIBLE)
 
@@ -73,9 +69,8 @@ class ConditionalNormals(Record):
             of_means = np.sum((inverses @ errors[:, :others, None]) ** 2, axis=(1, 2)) / 2
             return float(np.mean(np.log(of_means + np.sum(errors[:, others : 2 * others] ** 2, axis=1) + _GOOD)))
 
-        spline = Spline.through(
-            be, leading, np.hstack([means[:, order], np.log(scales), loads[:kept].T]), spreads, loss
-        )
+        values = np.hstack([means[:, order], np.log(scales), loads[:kept].T])
+        spline = Spline.through(be, leading, values, spreads, loss)
         return cls(order=order.astype(float), spline=spline, shears=shears[:kept])
 
 

@@ -66,8 +66,9 @@ class TransportLearner(Learner):
         is_poor = found.is_unsettled or pilot.be.holds(mass_share(pilot.be, trial.observation) < _POOR)
         checks = {"poor_fit": Check(is_poor & pilot.baseline.peaked_outputs())} if is_poor else None
         if found.short_because:  # its own points still test the rivals, in necks that only the nodes have found
-            return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample_under(pilot.be, trial, stage))
-        sample = chains.as_sample(found.pool, found.weights, trial)
+            sample = sample_under(pilot.be, trial, stage)
+        else:
+            sample = chains.as_sample(found.pool, found.weights, trial)
         return Candidate(stage, trial, pilot.pays(_PAYS), checks, sample)
 
     def _from_afar(self, chains: Chains, moves: int) -> Reached | str:

@@ -50,7 +50,8 @@ class Spline(Record):
         first = 1 + coordinates
 
         def tried(lengths: Array, smoothing: float) -> _Trial:
-            basis = _basis(be, (places - origin) / lengths, (places - origin) / lengths)
+            nodes = (places - origin) / lengths
+            basis = _basis(be, nodes, nodes)
             system = np.block([[np.zeros((first, first)), basis[:first]], [basis.T]])
             # The slopes get a slight penalty too, so that fewer nodes than coordinates still have a fit.
             inverse = np.linalg.inv(system + np.diag(np.r_[0, np.full(coordinates, -1e-9), np.full(count, smoothing)]))

@@ -118,10 +118,8 @@ class TriangularMap(Stage):
 
     def _images(self, be: Backend, x: Array) -> tuple[Array, Array]:
         xp, count, z = be.xp, self.quantiles.shape[0], x[:0, :]
-        (leading, of_leading), (rest, of_rest) = (
-            stretched(be, x[:count, None, :], LIGHT),
-            stretched(be, x[count:, :], LIGHT),
-        )
+        leading, of_leading = stretched(be, x[:count, None, :], LIGHT)
+        rest, of_rest = stretched(be, x[count:, :], LIGHT)
         shaped, slopes = through_knots(be, leading[:, 0, :], self.knots, self.quantiles)
         log_weight = xp.sum(slopes - of_leading, axis=0) - of_rest
         for j in range(count):
@@ -151,10 +149,8 @@ class TriangularMap(Stage):
         standard, widths = (z - means) * xp.exp(-scales), self._widths(be, singles)
         leading, slopes = through_knots(be, standard[:count, :], self.quantiles, self.knots)
         rest = be.matmul(self.axes.T, standard[count:, :]) * xp.exp(-widths)
-        (leading, of_leading), (rest, of_rest) = (
-            unstretched(be, leading[:, None, :], LIGHT),
-            unstretched(be, rest, LIGHT),
-        )
+        leading, of_leading = unstretched(be, leading[:, None, :], LIGHT)
+        rest, of_rest = unstretched(be, rest, LIGHT)
         log_weight = log_weight + xp.sum(scales, axis=0) + xp.sum(widths, axis=0) - xp.sum(of_leading + slopes, axis=0)
         return xp.concat([leading[:, 0, :], rest], axis=0), log_weight - of_rest
 
