@@ -88,6 +88,34 @@ def test_f_may_reuse_its_output_buffer(method):
     assert_covers(xpmc.integrate(f, np.zeros(8), 1, method=method, n=2**19, rng=0), math.e - 1)
 
 
+def in_one_buffer(function):
+    buffer = np.empty(2**16)
+
+    def reusing(*arguments):
+        values = function(*arguments)
+        buffer[: len(values)] = values
+        return buffer[: len(values)]
+
+    return reusing
+
+
+WITH_OTHER_FUNCTIONS = {
+    "one point": lambda wrap: (wrap(lambda x: np.array([x, x * x])), xpmc.Uniform(), False),
+    "likelihood": lambda wrap: (np.exp, xpmc.Posterior(xpmc.Normal(), wrap(lambda x: -((x - 1) ** 2))), True),
+    "icdf": lambda wrap: (lambda x: x.prod(axis=1), [xpmc.Inverse(wrap(np.sqrt))] * 2, True),
+    "draw": lambda wrap: (lambda x: x.prod(axis=1), [xpmc.Sampler(wrap(lambda rng, n: rng.random(n)))] * 2, True),
+}
+
+
+@pytest.mark.parametrize("name", WITH_OTHER_FUNCTIONS)
+def test_any_function_may_reuse_its_output_buffer(name):
+    def run(f, dist, vectorized):
+        return xpmc.expect(f, dist, vectorized=vectorized, method="plain", n=2**12, rng=0).value
+
+    reusing, fresh = (run(*WITH_OTHER_FUNCTIONS[name](wrap)) for wrap in (in_one_buffer, lambda function: function))
+    assert reusing == pytest.approx(fresh, rel=1e-12)
+
+
 @pytest.mark.parametrize("f", [math.exp, lambda x: math.exp(x) if x > 0 else 0])
 def test_scalar_code(on, f):
     with pytest.raises(TypeError, match="vectorized=False"):

@@ -463,4 +463,9 @@ def is_numpy_numbers(value: Any) -> bool:
 
 def call_on_host(function: Callable[..., Any], points: Any, args: Sequence[Any]) -> Any:
     """Stack the results of `function` on each row of a NumPy array."""
-    return np.asarray([function(point, *args) for point in np.array(points)])
+    return np.asarray([_unshared(function(point, *args)) for point in np.array(points)])
+
+
+def _unshared(result: Any) -> Any:
+    """A function may hand back the same buffer each time."""
+    return result.copy() if isinstance(result, (np.ndarray, list)) else result

@@ -26,7 +26,7 @@ def one_number_each(
 
     result = explained_call(name, call, be.copy(x), _ONE_BY_ONE if names is None else "loop over the points", names)
     be.is_ready(result)  # raises NeedsJax if the function closes over a tracer
-    result = be.asarray(result)
+    result = be.copy(be.asarray(result))  # the function may hand back the same buffer each time
     wanted = x.shape[: x.ndim - ndim]
     if result.shape == wanted:
         return result
@@ -112,7 +112,7 @@ class Inverse(_WithDensity):
                 f"icdf was given shape {u.shape} and returned shape {x.shape}; they must be equal. "
                 "For vectors, pass dimension= to Inverse"
             )
-        return x
+        return be.copy(x)  # as in `one_number_each`
 
 
 class Sampler(_WithDensity):
@@ -154,7 +154,7 @@ class Sampler(_WithDensity):
         return self._replace(shape=tuple(shape), _shape_pending=False)
 
     def _sample(self, be: Backend, stream: Stream, rows: int) -> tuple[Array, None]:
-        x = be.adopt(be.call_user(self._map, stream.native(), rows))
+        x = be.copy(be.adopt(be.call_user(self._map, stream.native(), rows)))  # as in `one_number_each`
         if x.shape[:1] != (rows,):
             raise ValueError(f"draw(rng, {rows}) returned shape {x.shape}; its first axis must have length {rows}")
         return be.asarray(x) if be.xp.isdtype(x.dtype, "real floating") else x, None
