@@ -165,3 +165,10 @@ def test_a_truncated_tail_is_judged_in_the_float_type_of_the_run():
         xpmc.probability(lambda x: x > 15.05, far, dtype=np.float32, rng=0)
     with pytest.raises(ValueError, match="float32 can hold"):
         xpmc.sample(xpmc.Joint(xpmc.Normal(), far), 4, dtype=np.float32, rng=0)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_truncation_keeps_a_mixtures_atom_at_its_lower_end(order):
+    claims = xpmc.Mixture([xpmc.Exponential(), xpmc.Discrete([0.0])][::order])
+    est = xpmc.expect(lambda x: [x, x == 0], xpmc.Truncated(claims, 0), method="sobol", n=2**10, rng=0)
+    assert est.value == pytest.approx([0.5, 0.5], abs=0.01)

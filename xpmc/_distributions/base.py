@@ -121,6 +121,11 @@ class Distribution(Record):
         """The coordinates that the others determine, and that its density therefore leaves out."""
         return ()
 
+    @property
+    def _has_atoms(self) -> bool:
+        """Whether single values may have a probability, as they also do in a mixture that is only partly discrete."""
+        return bool(self._discrete)
+
     def _bind(self, be: Backend) -> Self:
         """This distribution with its parameters on the backend's device and in its float type."""
         return self._replace(**{k: _bound(be, v) for k, v in self.__dict__.items() if k not in self._static})

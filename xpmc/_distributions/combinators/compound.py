@@ -29,6 +29,10 @@ class _Compound(Distribution):
         return all(dist._has_density for dist in self.dists)
 
     @property
+    def _has_atoms(self) -> bool:
+        return any(dist._has_atoms for dist in self.dists)
+
+    @property
     def _shape_pending(self) -> bool:
         return any(getattr(dist, "_shape_pending", False) for dist in self.dists)
 

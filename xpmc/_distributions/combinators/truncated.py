@@ -48,6 +48,7 @@ class Truncated(Distribution):
                 self._bind(be)
 
     _is_product = delegated("dist._is_product")
+    _has_atoms = delegated("dist._has_atoms")
 
     def _bind(self, be: Backend) -> Self:
         # Checked for each run, whose float type may be narrower than the parameters'.
@@ -73,7 +74,7 @@ class Truncated(Distribution):
         """The probability below a, above b, and between them."""
         xp = be.xp
         start = self.a
-        if self._discrete:
+        if self._has_atoms:
             start = start - xp.where(xp.isfinite(start), xp.abs(start) * be.eps + be.tiny, 0.0)
 
         def at(tail: Callable[[Backend, Array], Array], end: Array, at_plus_infinity: float) -> Array:
@@ -106,7 +107,7 @@ class Truncated(Distribution):
         return self._quantile(be, 1 - q, q)
 
     def _inside(self, be: Backend, x: Array) -> Array:
-        return x if self._discrete else strictly_between(be, self.dist._inside(be, x), self.a, self.b)
+        return x if self._has_atoms else strictly_between(be, self.dist._inside(be, x), self.a, self.b)
 
     def _cdf(self, be: Backend, x: Array) -> Array:
         below, above, mass = self._ends(be)
