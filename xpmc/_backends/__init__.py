@@ -1,4 +1,4 @@
-"""The only layer that knows NumPy, CuPy or JAX as array libraries. What most shared code needs is named here."""
+"""The only layer that knows one array library from another. What most shared code needs is named here."""
 
 from .base import Backend, compiled
 from .fusion import fusable
