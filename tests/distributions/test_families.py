@@ -172,3 +172,10 @@ def test_a_truncation_keeps_a_mixtures_atom_at_its_lower_end(order):
     claims = xpmc.Mixture([xpmc.Exponential(), xpmc.Discrete([0.0])][::order])
     est = xpmc.expect(lambda x: [x, x == 0], xpmc.Truncated(claims, 0), method="sobol", n=2**10, rng=0)
     assert est.value == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+@pytest.mark.parametrize(("inner", "outer"), [((0, math.inf), (7.5, 9)), ((-math.inf, -7.5), (-7.55, 0))])
+def test_a_truncation_of_a_truncation_keeps_its_far_tail(inner, outer):
+    dist = xpmc.Truncated(xpmc.Truncated(xpmc.Normal(), *inner), *outer)
+    exact = stats.truncnorm(max(inner[0], outer[0]), min(inner[1], outer[1]))
+    assert dist.icdf([0.1, 0.9]) == pytest.approx(exact.ppf([0.1, 0.9]), rel=1e-10)

@@ -114,6 +114,11 @@ class Truncated(Distribution):
         from_above = 1 - (self.dist._sf(be, x) - above) / mass
         return be.clip(be.xp.where(below > 0.5, from_above, (self.dist._cdf(be, x) - below) / mass), 0.0, 1.0)
 
+    def _sf(self, be: Backend, x: Array) -> Array:
+        below, above, mass = self._ends(be)
+        from_below = 1 - (self.dist._cdf(be, x) - below) / mass
+        return be.clip(be.xp.where(above > 0.5, from_below, (self.dist._sf(be, x) - above) / mass), 0.0, 1.0)
+
     def _log_terms(self, be: Backend, x: Array) -> Array:
         terms = self.dist._log_terms(be, x) - be.xp.log(self._ends(be)[2])
         return be.xp.where((x < self.a) | (x > self.b), -math.inf, terms)
