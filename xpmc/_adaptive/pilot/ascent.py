@@ -40,18 +40,14 @@ class Climbers(Record):
 
     @classmethod
     def at(cls, be: Backend, starts: Sites, frame: Array | None = None) -> Self:
-        z, eye = starts.z.T, be.xp.eye(starts.z.shape[0], dtype=be.dtype, device=be.device)
-        frames, ones = (
-            (_FIRST_WIDTH * eye if frame is None else frame) + 0 * z[..., None],
-            be.xp.ones_like(starts.heights),
-        )
+        z, ones = starts.z.T, be.xp.ones_like(starts.heights)
+        frames = (_FIRST_WIDTH * be.eye(z.shape[1]) if frame is None else frame) + 0 * z[..., None]
         still = 0 * frames[:, 0, :]
         return cls(z=z, heights=starts.heights, frames=frames, slopes=still, steps=still, reach=ones, is_done=ones < 0)
 
     def taken(self, be: Backend, places: Any) -> Self:
-        return self._replace(
-            **{name: be.xp.take(part, be.integers(places), axis=0) for name, part in vars(self).items()}
-        )
+        places = be.integers(places)
+        return self._replace(**{name: be.xp.take(part, places, axis=0) for name, part in vars(self).items()})
 
     def joined(self, be: Backend, other: Self) -> Self:
         return self._replace(**{name: be.xp.concat([part, getattr(other, name)]) for name, part in vars(self).items()})
@@ -103,9 +99,8 @@ def _newton(be: Backend, climbers: Climbers, beside: Array) -> tuple[Climbers, A
     xp, frames, (slopes, curvatures) = be.xp, climbers.frames, _differences(be, climbers.heights, beside)
     # No column grows longer than the distribution's own spread, or so short that floats cannot take its step.
     lengths = xp.sum(frames * frames, axis=1)
-    scales = (
-        be.clip(xp.abs(curvatures), xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2) ** -0.5
-    )
+    least, most = xp.maximum(lengths, be.asarray(_FLATTEST)), lengths / (64 * be.eps) ** 2
+    scales = be.clip(xp.abs(curvatures), least, most) ** -0.5
     frames, step, change = frames * scales[:, None, :], climbers.steps / scales, (climbers.slopes - slopes) * scales
     # A frame that has just changed much says little about the gain that is left.
     slopes, is_steady = slopes * scales, xp.all(xp.abs(xp.log(scales)) < 0.5, axis=1)

@@ -1,4 +1,4 @@
-"""What a pilot's points showed, and the figures that learners and the choice read from it."""
+"""What a pilot's points showed, and the figures that learners and the policy read from it."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from xpmc._statistics.checks.sample import BOUND_SCORE
 from xpmc._statistics.controls import fit_coefficients
 from xpmc._statistics.summary import ALL_ZERO
 from .stages import Points
-from .weights import log_sum_exp
+from .weights import effective_share, log_sum_exp
 
 _ROUND_OFF = 64  # units in the last place; a smaller error is rounding, which no stage can reduce
 SPARSE = 1 / 6  # if a smaller share of the points carries the sum, f is peaked, and a second peak could hide
@@ -140,8 +140,10 @@ class Round(Record):
 
     def target(self) -> Array:
         """The terms (P, rows) to adapt to. Controls are left out, so that adding one cannot spoil the map."""
-        ends = self.backend.xp.concat([self.columns[:, :1, :], self.columns[:, -1:, :]], axis=1) if self.ratio else None
-        return self.columns[:, 0, :] if ends is None else self._contrasts(ends, lambda rows: rows)
+        if not self.ratio:
+            return self.columns[:, 0, :]
+        ends = self.backend.xp.concat([self.columns[:, :1, :], self.columns[:, -1:, :]], axis=1)
+        return self._contrasts(ends, lambda rows: rows)
 
     def _contrasts(self, columns: Array, contrast: Callable[[Array], Array]) -> Array:
         """Their `residuals`. Weights that are kept follow, as P more outputs."""
@@ -176,9 +178,8 @@ class Round(Record):
 
     @_compiled
     def share(self) -> Array:
-        """The effective share of the points that carry the sum: 1 if all terms are alike, and 0 if all are 0."""
-        be, sizes = self.backend, self.importance()
-        return be.xp.sum(sizes) ** 2 / (be.dot(sizes, sizes) * sizes.shape[0] + be.tiny)
+        """The effective share of the points that carry the sum."""
+        return effective_share(self.backend, self.importance())
 
     @_compiled
     def least_mean_share(self) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from xpmc._adaptive.pilot.rounds import Observation
 from xpmc._adaptive.pilot.stages import Points
+from xpmc._adaptive.pilot.weights import less_largest
 from xpmc._backends import Array, Backend, Record, Static, Stream
 from xpmc._designs.base import floor_power_of_two
 from xpmc._distributions.base import Distribution
@@ -112,7 +113,7 @@ def _weights(be: Backend, seen: Observation, normalizes: bool) -> Array:
     logs = xp.where(logs < math.inf, logs, -math.inf)
     if not normalizes:
         return xp.exp(logs)
-    weights = xp.exp(logs - be.clip(xp.max(logs), -be.huge, be.huge))
+    weights = xp.exp(less_largest(be, logs))
     return weights / (xp.mean(weights) + be.tiny)
 
 
@@ -213,7 +214,7 @@ def _at_ranks(be: Backend, table: Array, ranks: Array) -> Array:
     xp, (outputs, count) = be.xp, table.shape
     ranks = be.clip(ranks, 0.0, count - 1.0)
     whole = be.clip(xp.floor(ranks), 0.0, count - 2.0)
-    index = be.integers(whole + xp.reshape(be.arange(outputs) * count, (-1, *[1] * (ranks.ndim - 1))))
+    index = be.integers(whole + be.column(be.arange(outputs) * count, ranks.ndim))
     before, after = (be.lookup(xp.reshape(table, (-1,)), index + step) for step in (0, 1))
     return before + (ranks - whole) * (after - before)
 
