@@ -11,8 +11,8 @@ from .pilot.rounds import Observation
 from .pilot.stages import Points
 
 ROWS = 4  # a sum over so small a block differs clearly from one over the whole round
-_ROUNDING = 1e-4  # f may work in float32
-_MATERIAL = 0.01  # of the values' range; a solver that shares its steps among the points differs by less
+ROUNDING = 1e-4  # f may work in float32
+MATERIAL = 0.01  # of the values' range; a solver that shares its steps among the points differs by less
 
 
 def check_coupling(pilot: Pilot) -> Check:
@@ -58,7 +58,7 @@ def _differs(be: Backend, whole: Observation, places: Array, again: Observation)
         gaps = xp.abs(xp.take(before, places, axis=1) - after)
         if whole.failed is not None:  # a crash need not repeat
             gaps = xp.where(xp.take(whole.failed, places) + again.failed > 0, 0.0, gaps)
-        return xp.any(gaps > _MATERIAL * span + _ROUNDING * xp.abs(after), axis=1)
+        return xp.any(gaps > MATERIAL * span + ROUNDING * xp.abs(after), axis=1)
 
     found = moved(whole.f, again.f, whole.log)
     if whole.margin is not None:

@@ -37,7 +37,7 @@ from .bin_edges import read_bins
 from .delivery import Result
 from .failed_option import check_failures, read_failed
 from .options import DEFAULT_N, flat_known, read_controls, read_settings, read_tolerance
-from .studies.choice import is_study
+from .studies.choice import Unsuited, is_asked_for, is_chosen
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
@@ -215,12 +215,7 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         if settings.adapted is not None:
             _check_learned(settings.adapted, problem.source)
             settings = replace(settings, adapted=settings.adapted.bound(be))
-        if is_study(problem, settings, execution):
-            estimate = _as_study(problem, settings, execution)
-        else:
-            if execution.checkpoint is not None:
-                execution.checkpoint.begin(problem, settings, execution.seed)
-            estimate = solve(problem, settings, execution)
+        estimate = _as_study_or_in_blocks(problem, settings, execution)
         home = be if library_of(estimate.stderr) else host_of(be)
         if isinstance(problem.target, Box) and (mistake := problem.target.ranges_as_corners(be)) is not None:
             mistake = mistake if home is be else be.to_host_all(mistake)
@@ -229,10 +224,22 @@ def _solve_flat(be: Backend, problem: Problem, settings: Settings, execution: Ex
         return _nan_if_refused(home, estimate, refused)
 
 
-def _as_study(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
-    from .studies.conduct import conduct  # only now, so that `import xpmc` stays quick
+def _as_study_or_in_blocks(problem: Problem, settings: Settings, execution: Execution) -> Estimate:
+    spent, is_required = 0, is_asked_for(problem, settings, execution)
+    if is_required or is_chosen(problem, settings, execution):
+        from .studies.conduct import conduct  # only now, so that `import xpmc` stays quick
 
-    return conduct(problem, settings, execution)
+        try:
+            return conduct(problem, settings, execution)
+        except Unsuited as obstacle:
+            if is_required:
+                raise
+            # A resumed run skips the attempt, and must find the same budget.
+            spent = obstacle.spent if execution.checkpoint is None else 0
+            settings = replace(settings, budget=settings.budget - spent)
+    if execution.checkpoint is not None:
+        execution.checkpoint.begin(problem, settings, execution.seed)
+    return Result(solve(problem, settings, execution), problem.backend).counting(spent).estimate
 
 
 def _nan_if_refused(be: Backend, estimate: Estimate, refused: Array) -> Estimate:

@@ -1,17 +1,16 @@
 """Sobol indices, as ratios of means over pairs of points."""
 
+import contextlib
 import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from xpmc import _arguments
 from xpmc._adaptive.learners.tensor.train import TensorTrain
-from xpmc._adaptive.learners.tensor.variance_parts import VarianceParts
-from xpmc._adaptive.methods import Auto, Interpolation
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._adaptive.surrogate.request import Surrogate
 from xpmc._backends import Array, Backend, Record, Static, backend_of
@@ -31,16 +30,18 @@ from xpmc._results import formatting
 from xpmc._results.estimate import Estimate, Incidental, Stopwatch
 from xpmc._results.explanation import Explanation
 from xpmc._results.pair_indices import PAIR_TITLES, PairIndices, index_table
-from xpmc._statistics.checks.verdict import Check, Checks, announce
+from xpmc._statistics.checks.verdict import announce
 from xpmc._statistics.pick_freeze import evaluations_per_pair, index_terms, pick_freeze
 from .assembly import run, seed_for
 from .delivery import Result
 from .failed_option import read_failed
+from .index_interpolant import Fit, fitted, resumed
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
+from .studies.choice import Unsuited, is_short
 
 _LEAST_PAIRS = 4
-_INTERPOLATION_SHARE, _LEAST_INTERPOLATED, _MOST_INTERPOLATED = 0.6, 512, 2**18
+_INTERPOLATION_SHARE, _MOST_INTERPOLATED = 0.6, 2**18
 
 
 class Sensitivity(Record):
@@ -220,30 +221,33 @@ def sensitivity(
     inputs = math.prod(dist.shape) if names is None else len(names)
     if _arguments.flag("second_order", second_order) and inputs < 2:
         raise ValueError("second_order=True needs at least two inputs; a vector in a dict counts as one")
-    if known is not None or (method is not None and isinstance(read_method(method), Surrogate)):
-        return _delivered(_by_surrogate(f, dist, options), names, second_order)
+    if isinstance(method, AdaptedState):
+        raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
+    each, is_sequential = evaluations_per_pair(inputs), read_tolerance(options) is not None
+    budget = _arguments.whole_number("n", (DEFAULT_CAP if is_sequential else DEFAULT_N) if n is None else n)
+    stored = None if checkpoint is None else Checkpoint(checkpoint)
+    options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
+    if known is not None or name == Surrogate._name:
+        return _delivered(_by_surrogate(f, dist, options, name), names, second_order)
+    if name == "auto" and not (cov or trace or block_size) and is_short(budget, dist, stored):
+        with contextlib.suppress(Unsuited):  # as under a trace
+            return _delivered(_by_surrogate(f, dist, options, name), names, second_order)
     if (failures := read_failed(failed)) is not None and failures.skips:
         raise ValueError(
             "failed='skip' cannot be used with sensitivity, as the inputs are no longer independent given that the "
             "model ran. Give a number to take the place of the value, or use method='surrogate'"
         )
     has_groups = dist._names is not None and (dist._names.has_functions or inputs < dist.shape[0])
-    each, is_sequential = evaluations_per_pair(inputs), read_tolerance(options) is not None
-    budget = _arguments.whole_number("n", (DEFAULT_CAP if is_sequential else DEFAULT_N) if n is None else n)
     if budget < _LEAST_PAIRS * each:
         raise ValueError(f"n is too small: {inputs} inputs need at least {_LEAST_PAIRS * each} evaluations, not {n}")
-    if isinstance(method, AdaptedState):
-        raise ValueError("method must not be what another run learned, as sensitivity learns for pairs of points")
-    stored = None if checkpoint is None else Checkpoint(checkpoint)
-    options["rng"], name = seed_for(rng, stored), None if method is None else read_method(method)._name
-    fit = _Fit()
+    fit = Fit()
     # An earlier release gave groups no interpolant, so a run that it began must go on without one.
     if has_groups and name == "auto" and stored and stored.contents and stored.stored_stages() is None:
         options["method"] = None
     elif name in ("auto", "tensor"):
         share = min(int(_INTERPOLATION_SHARE * budget), DEFAULT_N // 2 if is_sequential else _MOST_INTERPOLATED)
         with claimed(stored):
-            fit = _resumed(stored, math.prod(dist.shape)) or _fitted(f, dist, options, share, name == "tensor")
+            fit = resumed(stored, math.prod(dist.shape)) or fitted(f, dist, options, share, name == "tensor")
         options["method"] = fit.adapted
     settings = {"vectorized": vectorized, "point_shape": dist.shape, "second_order": second_order}
     pairs = _PickFreeze(name="f", function=f, takes_args=True, **settings)
@@ -264,9 +268,9 @@ def sensitivity(
     return _delivered(result._replace(estimate=estimate), names, second_order)
 
 
-def _by_surrogate(f: Any, dist: Distribution, options: dict[str, Any]) -> Result:
+def _by_surrogate(f: Any, dist: Distribution, options: dict[str, Any], method: str | None) -> Result:
     owners = range(math.prod(dist.shape)) if dist._names is None else dist._names.owners()
-    if options["method"] is not None and isinstance(read_method(options["method"]), Auto | Surrogate):
+    if method in ("auto", Surrogate._name):
         options = options | {"method": Surrogate(tuple(owners), options["second_order"])}
     return run("f", f, dist, options)
 
@@ -306,38 +310,3 @@ def _independent(dist: Distribution) -> Distribution:
             "known to be. Pass a list with each input's own distribution, and build any dependence inside f"
         )
     return dist
-
-
-class _Fit(NamedTuple):
-    """The attempt to interpolate f, which comes before the pairs."""
-
-    adapted: AdaptedState | None = None
-    evaluations: int = 0
-    seconds: float = 0.0
-    checks: Checks | None = None
-    explanation: Explanation | None = None
-
-
-def _resumed(checkpoint: Checkpoint | None, coordinates: int) -> _Fit | None:
-    adapted = None if checkpoint is None else checkpoint.stored_stages()
-    if not (adapted and adapted.dimension == 2 * coordinates):
-        return None
-    why = Explanation("Any interpolant was read from the checkpoint.", (), {"fit": int(adapted.evaluations)})
-    return _Fit(adapted, why.spent["fit"], explanation=why)
-
-
-def _fitted(f: Any, dist: Distribution, options: dict[str, Any], budget: int, required: bool) -> _Fit:
-    if (coordinates := math.prod(dist.shape)) != dist._dimension or budget < _LEAST_INTERPOLATED:
-        return _Fit()
-    own = dict.fromkeys(("rtol", "atol", "checkpoint")) | {"cov": False, "trace": False}
-    found = run("f", f, dist, options | own | {"n": budget, "method": Interpolation(required)}, part=(0,)).estimate
-    coupled = {name: Check(check.any_failed()) for name, check in found._checks.items() if name == "coupled"}
-    if any(not is_traced(check.failed) and bool(check.failed) for check in coupled.values()):
-        # With no stages in its checkpoint, a resumed run tries the fit again, and so repeats the warning.
-        return _Fit(None, found.n, found._seconds.seconds, coupled, found._explanation.value)
-    trains = () if found.learned is None else found.learned.stages
-    with (be := backend_of(trains)).scope():
-        owners = None if dist._names is None or len(dist._names.keys) == coordinates else tuple(dist._names.owners())
-        stages = tuple(VarianceParts.of(be, train, owners, options["second_order"]) for train in trains)
-    adapted = AdaptedState(dimension=2 * coordinates, stages=stages, evaluations=np.asarray(float(found.n)))
-    return _Fit(adapted, found.n, found._seconds.seconds, coupled, found._explanation.value)

@@ -65,8 +65,9 @@ def _chances(margin: Margin, view: View, has_failures: bool) -> Array:
 
 def _corrected(margin: Margin, count: int) -> Correction:
     study, view, around = margin.study, margin.view(_ROWS), int(_AROUND * count)
-    chances, weights = _chances(margin, view, bool(np.isnan(study.values).any())), view.population.weights
-    places: Array = np.searchsorted(np.cumsum(chances)[:-1], study.uniform(count - around), "right")
+    masses, weights = _chances(margin, view, bool(np.isnan(study.values).any())), view.population.weights
+    places, chances = view.population.drawn_once(study, masses, count - around)
+    chances /= len(places)
     z, values = study.run(np.hstack([view.population.z[:, places], margin.around(view, around)]), is_plain=False)
     (means, spreads), values = margin.predicted(z), values[:, 0]
     errors = np.where(np.isfinite(values), values - means, 0.0)

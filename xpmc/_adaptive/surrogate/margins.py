@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xpmc._backends import Array
+from .hyperparameters import Tuning, tuned
 from .population import Population
 from .process import Process
 from .scales import Power
 from .study import Study
-from .tuning import Tuning, tuned
 
 _FIRST_WIDTH, _FIRST_REACH = 1.3, 3.0  # of the first runs, in normal scores; any answer needs so much of the range
 _FURTHER = 1.5  # in normal scores; a batch goes no further beyond those before, since real models break far out
@@ -79,7 +79,9 @@ def _informative(process: Process, z: Array, merits: Array, count: int) -> list[
     covariance /= np.outer(spreads := np.sqrt(np.maximum(np.diagonal(covariance), 1e-300)), spreads)
     for _ in range(count):
         left = np.maximum(np.diagonal(covariance), 1e-6)
-        chosen.append(pick := int(np.argmax((covariance * covariance) @ merits / left)))
+        gains = (covariance * covariance) @ merits / left
+        gains[chosen] = -1.0
+        chosen.append(pick := int(np.argmax(gains)))
         covariance = covariance - np.outer(covariance[pick], covariance[pick] / left[pick])
     return chosen
 
@@ -116,9 +118,7 @@ class Margin:
         return means, spreads + np.finfo(float).tiny ** 0.5
 
     def means(self, z: Array) -> Array:
-        return np.concatenate(
-            [self.process(z[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
-        )
+        return np.concatenate([self.process(z[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)])
 
     def population(self, rows: int) -> Population:
         return Population.around(self.study, *self._clusters, rows)
@@ -165,14 +165,13 @@ class Margin:
         """One batch of `count` runs."""
         study, exploring = self.study, int(_EXPLORING * count)
         self.reach = max(self.reach, min(np.abs(study.z).max(), self.reach) + _FURTHER)
-        near = np.clip(
-            view.population.z[:, view.population.drawn(study, self.doubts(view), _CANDIDATES)], -self.reach, self.reach
-        )
+        places, chances = view.population.drawn_once(study, doubts := self.doubts(view), _CANDIDATES)
+        near, shares = np.clip(view.population.z[:, places], -self.reach, self.reach), doubts[places] / chances[places]
         axes, far = self._next_axes(view, exploring), self.around(view, _CANDIDATES)
         means, spreads = self.predicted(far)
         merits = 1 / (1 + np.min(self.events.gaps(means) / spreads, axis=0) ** 2)
         chosen = [
-            near[:, _informative(self.process, near, np.ones(_CANDIDATES), count - exploring)],
+            near[:, _informative(self.process, near, shares / shares.max(), count - exploring)],
             far[:, _informative(self.process, far, merits / merits.max(), exploring - axes.shape[1])],
             axes,
         ]

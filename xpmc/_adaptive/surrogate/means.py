@@ -13,10 +13,14 @@ from xpmc._statistics.jump_allowance import JUMP_FACTOR
 from .selection import Regression
 from .study import Finding, Gaps, IsEnough, Study
 
-DEPENDENCE = 2.0  # each run enters once as itself and once through the others' regressions, which may double the variance
+DEPENDENCE = (
+    2.0  # each run enters once as itself and once through the others' regressions, which may double the variance
+)
 _NET_GAIN = 3.0  # nets lower the variance that failures add about so many times
 _PAYS = 0.2  # of the variance; a regression that leaves more may add as much roughness as it takes out
 _OWN_NETS, _OWN_LENGTHS = 8, (256, 1024, 4096)  # for the regression's own mean; the longest is right to about 10⁻⁶
+_EXPLAINED = 0.01  # of the variance; if a regression leaves less, it has accounted for the few largest values
+_TAIL_DRAWS = 2048  # of such a regression; they tell a power law from a mere skew, and stay near the probes
 _SLIGHT = 0.25  # of the correction's error; that mean need be no better
 
 
@@ -50,7 +54,7 @@ def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
     z, values, replicates = study.z[:, study.plain], study.values[study.plain], study.replicates[study.plain]
     has_failed, factors, runs = np.isnan(values), weights(z), len(values)
     terms, shares = np.where(has_failed, gaps.filler, values) * factors, 1 - has_failed * float(gaps.skips)
-    model, misfit, is_used, own_error = None, 1.0, np.False_, 0.0
+    model, misfit, is_used, own_error, draws = None, 1.0, np.False_, 0.0, None
     if np.isfinite(terms).all(axis=0).any() and Regression.is_possible(study):
         regression = Regression(study, gaps)
         misfit = float(np.max(regression.misfit / (regression.variance + np.finfo(float).tiny)))
@@ -58,6 +62,8 @@ def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
             wanted = np.sqrt((regression.misfit + failure_variance(study, gaps)) / runs) + np.finfo(float).tiny
             means, own_error = _own_means(study, regression, weights, np.where(is_used, wanted, math.inf))
             model, terms = regression.name, terms - np.where(is_used, regression.fresh * factors - means[replicates], 0)
+        if misfit < _EXPLAINED:
+            draws = regression.free(many := study.net(_TAIL_DRAWS)).mean(axis=0) * weights(many)
     value = terms.mean(axis=0) / (whole := shares.mean(axis=0)) + gaps.spoiled(study.values[study.known :])
     sums = study.by_replicate(remainders := terms - value * shares)
     squares = (sums / len(sums)) ** 2 * (len(sums) / (len(sums) - 1))
@@ -71,7 +77,7 @@ def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
     variance += np.where(is_used, own_error, 0.0) ** 2
     evenness = 3 / np.sum((squares / (squares.sum(axis=0) + np.finfo(float).tiny)) ** 2, axis=0)
     dof = np.maximum(np.fmin(len(sums) - 1, evenness), 1.0)
-    return Finding(value, np.sqrt(variance) / whole, dof, model, misfit, 0)
+    return Finding(value, np.sqrt(variance) / whole, dof, model, misfit, 0, draws=draws)
 
 
 def mean_of(study: Study, gaps: Gaps, is_enough: IsEnough | None, weights: Weights) -> Finding:

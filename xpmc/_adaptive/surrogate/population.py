@@ -11,6 +11,7 @@ from .study import Study
 
 NETS = 8  # independent ones, which show the population's own error
 _CENTERS, _CLUSTERING_STEPS = 24, 4  # enough for a boundary that curves all around; each is then a mean of many points
+_LEAST_MASS = 1e-9  # of the whole is spread over all the points, so that there are always enough to draw
 _WIDTHS, _WIDE_SHARES = (1.0, 1.7, 2.6), (0.06, 0.08, 0.06)  # about the origin; they find what the centers have not
 
 
@@ -37,6 +38,15 @@ class Population(NamedTuple):
         """The places of `count` points, each about as often as its mass says."""
         ends = np.cumsum(masses)
         return np.searchsorted(ends[:-1], (np.arange(count) + study.uniform(1)) * (ends[-1] / count), "right")
+
+    def drawn_once(self, study: Study, masses: Array, count: int) -> tuple[Array, Array]:
+        """The places of `count` distinct points; and the chance that each point had, which follows its mass up to 1."""
+        masses = masses / masses.sum() + _LEAST_MASS * (self.weights / self.weights.sum() + 1 / len(masses))
+        ranked = np.sort(masses)[::-1]
+        factors = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]  # if those before it are certain
+        chances = np.minimum(masses * factors[np.argmax(factors * ranked[:count] <= 1)], 1.0)
+        order = np.argsort(study.uniform(len(masses)))  # a net's own order has periods, which a fixed step could meet
+        return order[self.drawn(study, chances[order], count)], chances
 
     def clusters(self, study: Study, masses: Array) -> tuple[Array, Array]:
         """The centers and shares for another population. A small cluster gets more than its mass."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpmc._backends import Array
-from .tuning import Tuning
+from .hyperparameters import Tuning
 
 NAME = "Gaussian process"
 

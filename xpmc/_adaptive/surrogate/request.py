@@ -6,11 +6,11 @@ from xpmc._designs.base import Method
 
 TAG = "surrogate"
 USUAL_RUNS, MOST_RUNS = 256, 4096  # without an `n`, and under a tolerance; past that, other learners gain more
-MOST_DIMENSIONS = 100  # so few runs show nothing of more inputs
+MOST_DIMENSIONS, MOST_CHOSEN_DIMENSIONS = 100, 30  # few runs show nothing of more inputs; the default stops sooner
 
 
 def least_runs(dimension: int) -> int:
-    """A quarter of them must give an error bar, and the rest a slope for each input."""
+    """Each regression must have enough for a slope and a curvature along each input."""
     return max(28, 2 * dimension + 8)
 
 

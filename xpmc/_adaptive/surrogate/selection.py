@@ -1,7 +1,7 @@
 """Regressions that are cross-fitted: each replicate gets one that has seen none of its runs.
 
 The replicates form a few folds. The other folds choose a fold's lengths and terms, and all the other replicates give
-each its coefficients. So every run shows the error of a regression to which it is fresh, and those errors pick the kind.
+each its coefficients. So every run shows the error of a regression that has not seen it. Those errors pick the kind.
 """
 
 import math
@@ -12,10 +12,10 @@ import numpy as np
 
 from xpmc._backends import Array
 from . import process
+from .hyperparameters import Tuning, tuned
 from .polynomial import chosen_terms, polynomials
 from .scales import Power
 from .study import Gaps, Study
-from .tuning import Tuning, tuned
 
 _MOST_FITS = 4  # more outputs are fitted through so many of their principal components
 _MOST_ROWS = 1024  # a process costs their cube, and more would add little to the correction
@@ -97,14 +97,17 @@ class Regression:
     @staticmethod
     def is_possible(study: Study) -> bool:
         replicates = study.replicates[rows := _usable(study)]
-        return study.plain[rows].any() and all(np.sum(~np.isin(replicates, fold)) >= _LEAST_ROWS for fold in _folds(study))
+        return study.plain[rows].any() and all(
+            np.sum(~np.isin(replicates, fold)) >= _LEAST_ROWS for fold in _folds(study)
+        )
 
-    def _free(self, z: Array) -> Array:
+    def free(self, z: Array) -> Array:
+        """As `each`, but followed however far it goes."""
         return np.stack([fit(z) for fit in self._fits], axis=-1) @ self._loads + self._center
 
     def each(self, z: Array) -> Array:
         """(replicates, rows, outputs)."""
-        return _clipped(self._free(z), self._low, self._high)
+        return _clipped(self.free(z), self._low, self._high)
 
     def __call__(self, z: Array) -> Array:
         """(rows, outputs): the mean of the replicates' regressions."""
@@ -118,7 +121,7 @@ class Regression:
         All that the regression is not followed to counts too.
         """
         is_past = np.vstack([z, -z]) > self._edges[:, None]
-        free, factors = self._free(z[:, (is_beyond := is_past.any(axis=0))]), np.abs(factors[is_beyond])
+        free, factors = self.free(z[:, (is_beyond := is_past.any(axis=0))]), np.abs(factors[is_beyond])
         lost = np.abs(free - _clipped(free, self._low, self._high)).mean(axis=0) ** power
         parts = np.vstack([is_past[:, is_beyond] @ factors * self._at_ends**power, np.sum(factors * lost, axis=0)])
         return np.linalg.norm(parts, axis=0) / z.shape[1]

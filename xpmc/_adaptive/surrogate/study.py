@@ -11,11 +11,13 @@ from xpmc._backends import Array, Stream
 from xpmc._designs.base import floor_power_of_two
 from xpmc._designs.nets import bit_reversal, scramble
 from xpmc._designs.sobol import USUAL_REPLICATES
+from ..coupling import MATERIAL, ROUNDING
 
 MOST_BATCHES = 15  # each must wait for its slowest run, however many workers there are
-_LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)  # of each replicate, batch by batch, under a tolerance
+_LENGTHS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)  # of each replicate, batch by batch, under a tolerance
 _MOST_PROBING = 8  # one run in so many; the replicates lose little by that
 _PROBED_MASS = 0.25  # past a probe, in runs; a jump that lies further out moves a mean by under this share of one run
+_REPEATS = 2  # of one run, in one block; a random f differs between them, and so passes
 IsEnough = Callable[["Finding"], bool]
 
 
@@ -31,6 +33,8 @@ class Finding(NamedTuple):
     """How many of the study's own runs it was fitted to."""
     is_poor: Array = np.False_
     """Whether the fresh runs show that it may hide part of the answer."""
+    draws: Array = None
+    """Many values of a regression that explains f. They show its tail better than the runs do."""
 
 
 class Gaps(NamedTuple):
@@ -48,6 +52,14 @@ class Gaps(NamedTuple):
         return np.where(np.isnan(values).any(axis=0) & math.isnan(self.filler), math.nan, 0.0)
 
 
+def _shows_coupling(first_batch: Array, before: Array, repeats: Array) -> bool:
+    """Whether f's value changed with its block. Random counts can agree by chance, so tied values prove nothing."""
+    values = np.ma.masked_invalid(first_batch)
+    has_moved = np.abs(repeats[0] - before) > MATERIAL * values.ptp(axis=0).filled(0.0) + ROUNDING * np.abs(before)
+    has_ties = np.any(np.diff(np.sort(first_batch, axis=0), axis=0) == 0, axis=0)
+    return bool(np.any(has_moved & (repeats[0] == repeats[1]) & ~has_ties))
+
+
 class Study:
     """Points are normal scores (dimension, rows), and values are (rows, outputs), with NaN where the model failed.
 
@@ -61,9 +73,11 @@ class Study:
         is_bounded: Array,
         budget: int,
         known: tuple[Array, Array] | None,
+        can_couple: bool,
     ) -> None:
         self._evaluate, self._stream, self._draws, self.be = evaluate, stream, 0, stream.backend
-        self.is_bounded, self.dimension, self.left, self.batches = is_bounded, len(is_bounded), budget, 0
+        self.is_bounded, self.dimension, self._budget = is_bounded, len(is_bounded), budget
+        self.own, self.batches, self._can_couple, self.is_coupled = 0, 0, can_couple, False
         self.z: Array = np.zeros((self.dimension, 0)) if known is None else known[0]
         self.values: Array = None if known is None else known[1]
         self.known, self.plain = self.z.shape[1], np.zeros(self.z.shape[1], bool)
@@ -72,33 +86,48 @@ class Study:
         """Of each run that `run_replicates` has made, and -1 for a known one. A probe is left out of fits with one."""
 
     def run(self, z: Array, is_plain: Array) -> tuple[Array, Array]:
-        z, values = self._evaluate(z)
+        """The second batch also repeats a run of the first, if f gets several points at once."""
+        rows, repeated = z.shape[1], []
+        if self._can_couple and self.batches == 1:
+            sizes = np.nan_to_num(np.abs(self.values[self.known :]), posinf=0.0)
+            repeated = [self.known + int(np.argmax(sizes.max(axis=1)))] * _REPEATS
+        z, values = self._evaluate(np.hstack([z, self.z[:, repeated]]))
         if self.values is not None and self.values.shape[1] != values.shape[1]:
             raise ValueError(f"known has {self.values.shape[1]} values for each run, but f returns {values.shape[1]}")
-        self.z, self.plain = np.hstack([self.z, z]), np.r_[self.plain, np.full(len(values), is_plain)]
+        if repeated:
+            self.is_coupled = _shows_coupling(self.values[self.known :], self.values[repeated[0]], values[rows:])
+        self.own, self.batches, z, values = self.own + len(values), self.batches + 1, z[:, :rows], values[:rows]
+        self.z, self.plain = np.hstack([self.z, z]), np.r_[self.plain, np.full(rows, is_plain)]
         self.values = values if self.values is None else np.vstack([self.values, values])
-        self.left, self.batches = self.left - len(values), self.batches + 1
         return z, values
 
     def run_replicates(self, is_sequential: bool) -> Iterator[bool]:
-        """Spend the budget on independent nets, all at once or ever longer. Each batch yields whether to trust a stop.
+        """Spend the budget on independent nets, all at once or ever longer. Each step yields whether to trust a stop.
 
-        The last net or two become probes, with one input each pushed past where the replicates are likely to reach.
+        The last net or two become probes, each with one input pushed past where the replicates are likely to reach.
         """
-        longest, ends = max(self.left // USUAL_REPLICATES, 1), 2 * self.dimension
+        longest, repeats = max(self.left // USUAL_REPLICATES, 1), _REPEATS * self._can_couple
         longest = longest if is_sequential else floor_power_of_two(longest)
         count, whole = self.left // longest, 1 << (longest - 1).bit_length()
         nets = self.nets(count, whole).reshape(self.dimension, count, whole)[:, :, bit_reversal(whole)]
         stops = [*(length for length in _LENGTHS if is_sequential and length < longest), longest]
-        probing = min(math.ceil(ends / stops[0]), count // _MOST_PROBING)
+        kept = count - min(math.ceil((2 * self.dimension + repeats) / stops[0]), count // _MOST_PROBING)
         for start, stop in itertools.pairwise([0, *stops]):
-            z, probes = nets[:, :, start:stop].reshape(self.dimension, -1).copy(), np.arange(probing * start, probing * stop)
-            reach = -self.be.special("ndtri", np.float64(_PROBED_MASS / (count * stop)))
-            z[probes % self.dimension, np.arange(-len(probes), 0)] = np.where(probes % ends < self.dimension, reach, -reach)
-            labels = np.repeat(np.arange(count - probing), stop - start)
-            self.run(z, np.arange(z.shape[1]) < len(labels))
-            self.replicates = np.r_[self.replicates, labels, probes % (count - probing)]
+            z, labels = nets[:, :, start:stop], np.repeat(np.arange(kept), stop - start)
+            probes = self._probes(z[:, kept:].reshape(self.dimension, -1)[:, 0 if start else repeats :], count * stop)
+            self.replicates = np.r_[self.replicates, labels, np.arange(probes.shape[1]) % kept]
+            z = np.hstack([z[:, :kept].reshape(self.dimension, -1), probes])
+            # Blocks of unlike sizes show up a sum over the block.
+            for rows in np.split(np.arange(z.shape[1]), [2 * z.shape[1] // 3] if repeats and not start else []):
+                self.run(z[:, rows], rows < len(labels))
             yield bool(start or self.known)
+
+    def _probes(self, z: Array, runs: int) -> Array:
+        """From these points, at the upper ends and the lower ones in turn."""
+        z, turns = z.copy(), np.sum(~self.plain[self.known :]) + (places := np.arange(z.shape[1]))
+        reach = -self.be.special("ndtri", np.float64(_PROBED_MASS / runs))
+        z[turns % self.dimension, places] = np.where(turns // self.dimension % 2, -reach, reach)
+        return z
 
     def by_replicate(self, terms: Array) -> Array:
         """The means of `terms`, whose first axis is for the plain runs."""
@@ -106,8 +135,8 @@ class Study:
         return terms[order].reshape(replicates.max() + 1, -1, *terms.shape[1:]).mean(axis=1)
 
     @property
-    def own(self) -> int:
-        return self.z.shape[1] - self.known
+    def left(self) -> int:
+        return self._budget - self.own
 
     def failure_rate(self) -> tuple[Array, Array]:
         """For each output, from the runs that were drawn from the distribution; and its error, even if none failed."""

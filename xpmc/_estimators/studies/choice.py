@@ -1,14 +1,40 @@
 """When a call becomes a study, and what rules that out."""
 
 from xpmc._adaptive.methods import Auto
-from xpmc._adaptive.surrogate.request import MOST_DIMENSIONS, Surrogate, least_runs
+from xpmc._adaptive.pilot.sizes import BRIEF_PILOT
+from xpmc._adaptive.surrogate.request import MOST_CHOSEN_DIMENSIONS, MOST_DIMENSIONS, Surrogate, least_runs
+from xpmc._distributions.base import Distribution
 from xpmc._distributions.families.discrete import Counting
+from xpmc._engine.checkpoints.resuming import Checkpoint
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.planning import Settings
 from xpmc._engine.solve import Execution
 
 MOST_EVENTS = 8
 """Thresholds or levels. They share the runs that learn the margin."""
+
+
+class Unsuited(ValueError):
+    """An obstacle that shows only once a study has begun. If the default chose that study, it goes on without one."""
+
+    def __init__(self, message: str, spent: int = 0) -> None:
+        super().__init__(message)
+        self.spent = spent
+
+
+def holds_study(checkpoint: Checkpoint | None) -> bool | None:
+    """None if there is no file yet."""
+    contents = checkpoint and checkpoint.contents
+    return "study" in contents.header["state"]["fields"] if contents else None
+
+
+def is_short(budget: int, source: Distribution, checkpoint: Checkpoint | None) -> bool:
+    """Whether a study could serve where the default's other learners have no room. A file goes on as it was begun."""
+    if (is_begun := holds_study(checkpoint)) is not None:
+        return is_begun
+    if (dimension := source._dimension) is None or dimension > MOST_CHOSEN_DIMENSIONS:
+        return False
+    return least_runs(dimension) <= budget < BRIEF_PILOT.least_budget(1)
 
 
 def _obstacle(problem: Problem, settings: Settings) -> str | None:
@@ -29,7 +55,18 @@ def _obstacle(problem: Problem, settings: Settings) -> str | None:
     return next(filter(obstacles.get, obstacles), None)
 
 
-def is_study(problem: Problem, settings: Settings, execution: Execution) -> bool:
+def is_chosen(problem: Problem, settings: Settings, execution: Execution) -> bool:
+    """By the default, where the call shows that the fitting will pay: f is slow, or has a margin to learn."""
+    if not isinstance(settings.method, Auto) or execution.known is not None:
+        return False
+    pays = not problem.f.vectorized or problem.threshold is not None or holds_study(execution.checkpoint)
+    needs_blocks = problem.keep or problem.f.has_denominator or settings.block_size or execution.part
+    if not pays or needs_blocks or _obstacle(problem, settings):
+        return False
+    return is_short(settings.budget, problem.source, execution.checkpoint)
+
+
+def is_asked_for(problem: Problem, settings: Settings, execution: Execution) -> bool:
     """A call that asks for one, and cannot have it, is refused here."""
     method, dimension = settings.method, problem.source._dimension
     if execution.known is None and not isinstance(method, Surrogate):

@@ -28,6 +28,7 @@ from xpmc._engine.planning import Settings
 from xpmc._engine.reports.quantile_report import Quantiles
 from xpmc._engine.solve import Execution, Subject
 from xpmc._results.estimate import Estimate
+from .choice import Unsuited, holds_study
 from .known import bounded_inputs, located, read_known
 from .ledger import CLOSED, Ledger, remembering
 from .outcome import Outcome, half_widths
@@ -45,16 +46,15 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
         Subject(problem=bare, others=(execution.seed, problem.threshold, problem.report)),
     )
     if compiler.traced:
-        raise ValueError("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
+        raise Unsuited("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
     known, bare = read_known(problem, execution.known, dimension), subject.problem
     remembered = bare.f._replace(
         function=functools.partial(remembering, bare.f.function, dict(execution.first_runs), execution.first_runs)
     )
     with claimed(execution.checkpoint), open_pool(be, execution.workers) as pool:
         scheduler, progress = Scheduler(pool, compiler, None, lambda _: None), Progress(execution.progress)
-        ledger = Ledger(
-            bare if pool.remote else bare._replace(f=remembered), scheduler.pilot_slices(), pool.size, progress
-        )
+        own, needs_one = bare if pool.remote else bare._replace(f=remembered), bool(problem.threshold or problem.report)
+        ledger = Ledger(own, needs_one, scheduler.pilot_slices(), pool.size, progress)
         progress.total = None if execution.tolerance else settings.budget
         if execution.checkpoint is not None:
             _resume(ledger, problem, settings, execution, known)
@@ -70,6 +70,8 @@ def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Exe
     assert checkpoint is not None
     method = settings.method if isinstance(settings.method, Surrogate) else Surrogate()
     checkpoint.begin(problem, replace(settings, method=method), execution.seed)
+    if holds_study(checkpoint) is False:
+        raise checkpoint.refusal("was made with other settings: method differ")
     plan = {
         "n": settings.budget,
         "known": known and known[0].shape[1],
@@ -97,14 +99,12 @@ def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Ex
 
     def evaluate(z: Array) -> tuple[Array, Array]:
         found = ledger.batch(z)
-        if found[1].shape[1] > 1 and (problem.threshold or problem.report):
-            raise ValueError(
-                f"for an event or a quantile, method='surrogate' needs one output, not shape {ledger.shape}"
-            )
         execution.under_way, execution.first_runs[CLOSED] = True, None
         return found
 
-    study = Study(evaluate, stream, bounded_inputs(problem, dimension), settings.budget - earlier, known)
+    study = Study(
+        evaluate, stream, bounded_inputs(problem, dimension), settings.budget - earlier, known, problem.can_couple
+    )
     is_enough: IsEnough | None = None
     if (tolerance := execution.tolerance) is not None:
         is_enough = lambda found: (

@@ -32,6 +32,12 @@ class Runs:
         """An estimate of some outputs keeps them all, as `known` needs the whole of f's value."""
         return self
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"the runs of a surrogate have x and values, but no {name!r}, as they carry no weights. Pass them as "
+            "known= to another call, or use keep=True with another method"
+        )
+
     def __len__(self) -> int:
         return self._count
 

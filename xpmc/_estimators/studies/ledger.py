@@ -20,6 +20,7 @@ from xpmc._engine.evaluation.problem import Problem
 from xpmc._engine.evaluation.slices import MapSlices, PointQueue
 from xpmc._engine.evaluation.terms import Values
 from xpmc._engine.parallel.progress import Progress
+from .choice import Unsuited
 
 Memory = dict[bytes, Any]
 CLOSED = b"closed"  # in a `Memory`, once the first batch is done and no restart can follow
@@ -55,9 +56,12 @@ def _code_of(function: Any) -> str:
 
 
 class Ledger:
-    """`problem` gives f's own values. Runs are planned a batch at a time, and are done in that order."""
+    """`problem` gives f's own values, of which an event or a quantile `needs_one`."""
 
-    def __init__(self, problem: Problem, map_slices: MapSlices, workers: int, progress: Progress) -> None:
+    def __init__(
+        self, problem: Problem, needs_one: bool, map_slices: MapSlices, workers: int, progress: Progress
+    ) -> None:
+        self._needs_one = needs_one
         self.problem, self.map_slices, self.workers, self.progress = problem, map_slices, workers, progress
         self.z, self.values = np.zeros((problem.source._dimension or 0, 0)), np.zeros((0, 0))
         """Of all that are planned; and of those that are done, as (rows, outputs)."""
@@ -114,9 +118,12 @@ class Ledger:
         slices = PointQueue(problem, be.asarray(z.T.copy()), z.shape[1], "normal").slices(most)
         with contextlib.closing(cast(Generator[Values, None, None], self.map_slices(problem, slices))) as results:
             for found in results:
+                self.shape, spent = tuple(found.f.shape[1:]), min(most * self.workers, z.shape[1])
                 if is_complex(be, found.f):
-                    raise TypeError("a surrogate needs real values; return the two parts, or name another method")
-                self.shape = tuple(found.f.shape[1:])
+                    raise Unsuited("a surrogate needs real values; return the two parts, or name another method", spent)
+                if self._needs_one and math.prod(self.shape) > 1:
+                    fault = f"for an event or a quantile, method='surrogate' needs one output, not shape {self.shape}"
+                    raise Unsuited(fault, spent)
                 yield np.asarray(be.to_host(found.f), float).reshape(found.f.shape[0], -1)
 
     def batch(self, z: Array) -> tuple[Array, Array]:

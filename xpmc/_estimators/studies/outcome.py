@@ -21,13 +21,13 @@ from xpmc._results.figures import Diagnostics
 from xpmc._results.layout import by_name
 from xpmc._statistics.checks.advice import OF_SPREAD
 from xpmc._statistics.checks.verdict import Check, Checks
-from xpmc._statistics.intervals import Basis
+from xpmc._statistics.intervals import ADAPTED_IN_SHORT_RUN, Basis
 from ..draws import estimate_of_draws
 from .known import Runs, located
 
 _OF_DRAWS = ("no_hits", "few_points", "heavy_tail")
+_FITTED = "a surrogate has been fitted to f; choose a method such as 'plain'"
 _FEWEST_CARRYING = 6.0  # runs, in effect; if fewer carry the variance, much of it may lie beyond them all
-_EXPLAINED = 0.01  # of the variance; if a regression leaves less, it has accounted for the few largest values
 
 
 def half_widths(found: Finding, tolerance: Tolerance) -> tuple[Array, Array]:
@@ -78,15 +78,16 @@ class Outcome(NamedTuple):
             "not_finite": Check.of_outputs(is_spoiled & ~is_flat, shared=(np.float64(len(bad)), example, np.False_)),
             "no_hits": Check.of_outputs(is_flat, shared=(np.float64(len(own)), np.float64(OF_SPREAD))),
             "poor_surrogate": Check.of_outputs(shaped["is_poor"] & ~is_spoiled),
+            "coupled": Check(np.bool_(study.is_coupled)),
         }
         if failures is not None:
             checks["always_failed"] = Check(np.bool_(not has_run.any()))
-        if self._is_mean and has_run.sum() > 1:
-            drawn = [own[has_run].reshape(-1, *self.outputs)]
+        if self._is_mean and (is_drawn := has_run & study.plain[study.known :]).sum() > 1:
+            drawn = [(own[is_drawn] if found.draws is None else found.draws).reshape(-1, *self.outputs)]
             plain = estimate_of_draws(study.be, drawn, None, (), None, 1, False, False, False)._checks
-            checks |= {name: plain[name] for name in _OF_DRAWS if name == "no_hits" or not found.misfit < _EXPLAINED}
-        if self._owners is not None and has_run.any():
-            squares = (own[has_run] - own[has_run].mean(axis=0)) ** 2
+            checks |= {name: plain[name] for name in _OF_DRAWS}
+        if self._owners is not None and (is_drawn := has_run & study.plain[study.known :]).any():
+            squares = (own[is_drawn] - own[is_drawn].mean(axis=0)) ** 2
             carrying = np.broadcast_to(
                 (squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0)).reshape(self.outputs), shape
             )
@@ -99,8 +100,9 @@ class Outcome(NamedTuple):
 
     def _explanation(self, found: Finding) -> Explanation:
         study, known = self.study, self.study.known - self.earlier
-        summary = f"The model was run in {study.batches} batches{f', beside {known:,} known runs' * bool(known)}."
-        verdict = KEPT, f"its {found.model} left {found.misfit:.2g}× the variance at the fresh runs"
+        batches = "one batch" if study.batches == 1 else f"{study.batches} batches"
+        summary = f"The model was run in {batches}{f', beside {known:,} known runs' * bool(known)}."
+        verdict = KEPT, f"its {found.model} left {found.misfit:.2g}× the variance at runs that it had not seen"
         if found.model is None:
             verdict = DECLINED, "no regression fitted well enough, so the runs served as Sobol points"
         spent = {"earlier runs": self.earlier, "learners": found.fitted}
@@ -130,7 +132,7 @@ class Outcome(NamedTuple):
             trials=runs,
             probability=self.problem.probability,
             binomial=False,
-            unbounded_because="a surrogate has been fitted to f; choose a method such as 'plain'",
+            unbounded_because=_FITTED if isinstance(self.settings.method, Surrogate) else ADAPTED_IN_SHORT_RUN,
             identical=False,
         )
         diagnostics = Diagnostics(

@@ -112,7 +112,11 @@ def _loss_and_slopes(tuning: Tuning, places: Array, values: Array) -> tuple[floa
 def _improved(start: Tuning, z: Array, values: Array, steps: int) -> Tuning:
     from scipy import optimize  # only now, so that `import xpmc` stays quick
 
-    places, counts, has_exponent = features(z, start.is_bounded), [len(z), len(z), 1, 1], start.power.exponent is not None
+    places, counts, has_exponent = (
+        features(z, start.is_bounded),
+        [len(z), len(z), 1, 1],
+        start.power.exponent is not None,
+    )
     strides = np.repeat(_STRIDES, counts)
 
     def at(point: Array) -> Tuning:
