@@ -8,6 +8,7 @@ or to what a stored block means, add a format, and freeze the reader of this one
 
 import dataclasses
 import hashlib
+import itertools
 from typing import Any
 
 import numpy as np
@@ -74,14 +75,14 @@ _JOB = _fields(
     "is_wide horizon restart"
 )
 _VALUES = _fields("f controls given log_weights faults margin observed denominator x returned failed")
+_OF_REUSE = "needs_audit", "needs_chains", "is_periodic"
 _UNEXPLAINED = "The run was resumed from a checkpoint that holds its stages, but not the reasons for them."
 _PLAIN = (str, int, float, complex, np.generic, np.ndarray)
 
 
 def identity(problem: Problem, settings: Settings, seed: Any) -> dict[str, Any]:
     """What a call must share with the one that made the file. What "auto" would learn is no part of it."""
-    be, adapted = problem.backend, settings.adapted
-    stages = adapted and (adapted.store()["stages"], adapted.store()["axes"])
+    be, stages = problem.backend, settings.adapted and _stages_in(settings.adapted)
     return {
         "backend": be.name,
         "dtype": f"float{be.bits}",
@@ -102,6 +103,35 @@ def identity(problem: Problem, settings: Settings, seed: Any) -> dict[str, Any]:
         "failed": problem.failures and repr(problem.failures.stand_in),
         "block_size": settings.block_size,
     }
+
+
+def _stages_in(adapted: AdaptedState) -> Any:
+    return adapted.store()["stages"], adapted.store()["axes"]
+
+
+def is_reuse_of(be: Backend, given: AdaptedState, method: str, stored: AdaptedState | None) -> bool:
+    """Whether `method`, from a file that holds the `stored` stages, is the identity of a call with `method=given`.
+
+    That identity also covers how a release plans for the stages, and the round-off of binding them on one machine.
+    """
+    candidates = [_stages_in(given)]
+    if stored is not None and _are_near(be, _stages_in(given), _stages_in(stored)):
+        candidates.append(_stages_in(stored))
+    choices = (names for count in range(len(_OF_REUSE) + 1) for names in itertools.combinations(_OF_REUSE, count))
+    plans = [["learned", dict.fromkeys(("has_stages", *names), True)] for names in choices]
+    return any(_digest(be, pair) == method for pair in itertools.product(plans, candidates))
+
+
+def _are_near(be: Backend, new: Any, old: Any) -> bool:
+    """Whether two trees are equal up to round-off. The arrays of `old` are on the host."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        return new.keys() == old.keys() and all(_are_near(be, new[name], old[name]) for name in new)
+    if isinstance(new, tuple) and isinstance(old, tuple):
+        return len(new) == len(old) and all(_are_near(be, *pair) for pair in zip(new, old, strict=True))
+    if hasattr(new, "dtype") and hasattr(old, "dtype"):
+        new, size = be.to_host(new), np.max(abs(old), where=np.isfinite(old), initial=0)
+        return new.shape == old.shape and np.allclose(new, old, rtol=0, atol=256 * be.eps * size)
+    return type(new) is type(old) and new == old
 
 
 def _digest(be: Backend, tree: Any) -> str:

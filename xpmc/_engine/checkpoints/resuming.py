@@ -58,6 +58,12 @@ class Checkpoint:
     def begin(self, problem: Problem, settings: Settings, seed: Any) -> None:
         self.settings, self.seed = settings, seed
         self.identity = format_3.identity(problem, settings, seed)
+        if self.contents is not None and settings.adapted is not None:
+            method = self.contents.header["identity"]["method"]
+            if method != self.identity["method"] and format_3.is_reuse_of(
+                problem.backend, settings.adapted, method, self.stored_stages()
+            ):
+                self.identity["method"] = method
         is_old = self.contents is not None and self.contents.header["version"] == 1
         self._in_format_1 = format_1.identity(problem, settings, seed) if is_old else {}
 
