@@ -25,6 +25,16 @@ def assert_same(est, expected):
     assert_same_figures(figures(est), expected, coarse=np.asarray(est.value).dtype == np.float32)
 
 
+def assert_holds_the_same(found, expected, coarse=False):
+    """For what `held_by` gives."""
+    assert found["parts"].keys() == expected["parts"].keys()
+    for name, part in found["parts"].items():
+        assert_same_figures(part, expected["parts"][name], coarse)
+    for name, numbers in expected["numbers"].items():
+        np.testing.assert_allclose(found["numbers"][name], numbers, rtol=1e-6, err_msg=name)
+    assert (found["stages"], found["decisions"]) == (expected["stages"], expected["decisions"])
+
+
 def assert_same_figures(found, expected, coarse=False):
     assert found["reliable"] >= expected["reliable"]  # a false alarm may be mended
     for name in ("n", "method", "has_proposal"):
@@ -42,7 +52,8 @@ def assert_same_figures(found, expected, coarse=False):
     }
     for name in allowed.keys() & expected.keys():
         assert np.shape(found[name]) == np.shape(expected[name]), name
-        assert np.all(np.abs(np.subtract(found[name], expected[name])) <= allowed[name]), (name, found[name])
+        is_near = np.abs(np.subtract(found[name], expected[name])) <= allowed[name]
+        assert np.all(is_near | (np.isnan(found[name]) & np.isnan(expected[name]))), (name, found[name])
 
 
 @pytest.mark.parametrize("file", [name for name in ANSWERS if name.endswith(("finished.xpmc", "interrupted.xpmc"))])
