@@ -16,14 +16,14 @@ from .hyperparameters import Tuning, tuned
 from .polynomial import chosen_terms, polynomials
 from .scales import Power
 from .study import Gaps, Study
+from .tails import Tails
 
 _MOST_FITS = 4  # more outputs are fitted through so many of their principal components
 _MOST_ROWS = 1024  # a process costs their cube, and more would add little to the correction
 _LEAST_ROWS = 8  # for each fold; fewer could not choose a length
 _FOLDS, _AMPLE_ROWS = 4, 400  # half of so many runs choose as well as three quarters, so two folds then save time
 _CHUNK = 512  # points at a time, so that a process's kernel stays in cache
-_BEYOND = 2.0  # of the range of the values; a regression is not followed further outside it
-_WORSENING = 6.0  # past the last run, a power's mean departure is up to so many times the error at that run
+_BEYOND = 8.0  # of the range of the values; a regression is not followed further outside it
 _CREDIBLE = 0.05  # of the variance; a process that leaves more says nothing of the inputs' scales
 
 Predictor = Callable[[Array], Array]
@@ -85,14 +85,8 @@ class Regression:
         fresh, is_plain = self.each(z)[labels, np.arange(len(labels))], study.plain[study.known :]
         self.fresh = fresh[is_plain]
         """At each of the plain runs, by the regression that has not seen it."""
-        errors = np.ma.masked_invalid(study.values[study.known :] - fresh)
-        self.misfit = np.mean(errors[is_plain] ** 2, axis=0).filled(math.inf)
-        errors = np.abs(gaps.filled(study.values[study.known :], fresh) - fresh)
-        outward = np.vstack([z, -z])
-        self._edges = outward[:, is_plain].max(axis=1)
-        past_plain, past_all = (study.be.special("ndtr", -edges) for edges in (self._edges, outward.max(axis=1)))
-        worst = np.stack([errors[is_far].max(axis=0) for is_far in outward >= self._edges[:, None]])
-        self._at_ends = worst * np.maximum(_WORSENING * past_all / past_plain, 1.0)[:, None]
+        self.misfit = np.ma.masked_invalid((study.values[study.plain] - self.fresh) ** 2).mean(axis=0).filled(math.inf)
+        self.tails = Tails.of(study, self, np.abs(gaps.filled(study.values[study.known :], fresh) - fresh))
 
     @staticmethod
     def is_possible(study: Study) -> bool:
@@ -117,13 +111,12 @@ class Regression:
     def unseen(self, z: Array, factors: Array, power: int = 1) -> Array:
         """An allowance for the mean over `z` of `factors` times a power of its error, where no plain run has been.
 
-        Each end of each input takes its worst error at a probe or at the last run, and the ends count as independent.
-        All that the regression is not followed to counts too.
+        The ends count as independent. So does all that the regression is not followed to.
         """
-        is_past = np.vstack([z, -z]) > self._edges[:, None]
+        is_past = np.vstack([z, -z]) > self.tails.edges[:, None]
         free, factors = self.free(z[:, (is_beyond := is_past.any(axis=0))]), np.abs(factors[is_beyond])
         lost = np.abs(free - _clipped(free, self._low, self._high)).mean(axis=0) ** power
-        parts = np.vstack([is_past[:, is_beyond] @ factors * self._at_ends**power, np.sum(factors * lost, axis=0)])
+        parts = np.vstack([is_past[:, is_beyond] @ factors * self.tails.errors**power, np.sum(factors * lost, axis=0)])
         return np.linalg.norm(parts, axis=0) / z.shape[1]
 
 
