@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpmc._backends import Array
-from .scales import Power, features
+from .scales import Power, Scales
 
 _MOST_ROWS = 256  # the lengths need no more, and each step costs their cube
 _FIRST, _LEAST, _MOST = -4.0, -16.0, 3.0  # logs of one over a squared length, for coordinates of variance 1
@@ -21,7 +21,7 @@ _STRIDES, _LOSS_UNIT = (1.0, 0.075, 0.15, 2.0), 30.0  # for lengths, bends, expo
 class Tuning(NamedTuple):
     is_smooth: bool
     """Whether the kernel is Gauss's, or else Matérn's of order 5/2."""
-    is_bounded: Array
+    scales: Scales
     sizes: Array
     """The log of one over each squared length."""
     bends: Array
@@ -31,12 +31,12 @@ class Tuning(NamedTuple):
     loss: float = math.inf
 
     @classmethod
-    def first(cls, is_smooth: bool, is_bounded: Array, power: Power) -> "Tuning":
-        return cls(is_smooth, is_bounded, np.full(len(is_bounded), _FIRST), 0.0 * is_bounded, power, _FIRST_NOISE)
+    def first(cls, is_smooth: bool, scales: Scales, power: Power) -> "Tuning":
+        return cls(is_smooth, scales, np.full(len(scales.kinds), _FIRST), 0.0 * scales.kinds, power, _FIRST_NOISE)
 
     def scaled(self, z: Array) -> Array:
         """In units of the lengths."""
-        return _stretched(features(z, self.is_bounded), self.sizes, self.bends)
+        return _stretched(self.scales.features(z), self.sizes, self.bends)
 
     def kernel(self, left: Array, right: Array) -> Array:
         """Between scaled points."""
@@ -112,11 +112,7 @@ def _loss_and_slopes(tuning: Tuning, places: Array, values: Array) -> tuple[floa
 def _improved(start: Tuning, z: Array, values: Array, steps: int) -> Tuning:
     from scipy import optimize  # only now, so that `import xpmc` stays quick
 
-    places, counts, has_exponent = (
-        features(z, start.is_bounded),
-        [len(z), len(z), 1, 1],
-        start.power.exponent is not None,
-    )
+    places, counts, has_exponent = (start.scales.features(z), [len(z), len(z), 1, 1], start.power.exponent is not None)
     strides = np.repeat(_STRIDES, counts)
 
     def at(point: Array) -> Tuning:
@@ -135,21 +131,21 @@ def _improved(start: Tuning, z: Array, values: Array, steps: int) -> Tuning:
     return at(found.x)._replace(loss=found.fun * _LOSS_UNIT)
 
 
-def _rescaled(tuning: Tuning, z: Array, values: Array, declared: Array) -> Tuning:
-    """f may turn a normal input into a bounded one itself, or the reverse. So each input tries its other scale."""
-    cost = lambda own: _loss(own, z, values) + _CLEAR * np.sum(own.is_bounded != declared)
+def _rescaled(tuning: Tuning, z: Array, values: Array, usual: Scales) -> Tuning:
+    """f may turn a normal input into a bounded one itself, or the reverse. So each input tries its other scales."""
+    cost = lambda own: _loss(own, z, values) + _CLEAR * np.sum(own.scales.kinds != usual.kinds)
     least = cost(tuning)
-    for is_changed in np.eye(len(z), dtype=bool):
-        if (own := cost(other := tuning._replace(is_bounded=tuning.is_bounded ^ is_changed))) < least:
-            least, tuning = own, other
+    for index in range(len(z)):
+        for scales in tuning.scales.others(index):
+            if (own := cost(other := tuning._replace(scales=scales))) < least:
+                least, tuning = own, other
     return tuning
 
 
-def tuned(start: Tuning, z: Array, values: Array, declared: Array) -> Tuning:
-    """`declared` says which inputs' distributions are bounded."""
+def tuned(start: Tuning, z: Array, values: Array, usual: Scales) -> Tuning:
     few = np.linspace(0, len(values) - 1, min(len(values), _MOST_ROWS)).astype(int)
     tuning, z, values = start, z[:, few], values[few]
     for stage, steps in enumerate(_COLD_STEPS if start.loss == math.inf else _WARM_STEPS):
-        tuning = _rescaled(tuning, z, values, declared) if stage else tuning
+        tuning = _rescaled(tuning, z, values, usual) if stage else tuning
         tuning = _improved(tuning, z, values, steps) if steps else tuning
     return tuning

@@ -94,7 +94,7 @@ class Margin:
     def __init__(self, study: Study, events: Events) -> None:
         self.study, self.events = study, events
         self._probed = np.zeros(2 * study.dimension)
-        self._tunings = [Tuning.first(is_smooth, study.is_bounded, Power(1.0, math.inf)) for is_smooth in (False, True)]
+        self._tunings = [Tuning.first(is_smooth, study.scales, Power(1.0, math.inf)) for is_smooth in (False, True)]
         self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
         """How far from the origin the runs may go."""
 
@@ -109,7 +109,7 @@ class Margin:
             rows = np.r_[order[_MOST_ROWS // 2 :: 2 * len(rows) // _MOST_ROWS], order[: _MOST_ROWS // 2]]
         z, values = self.study.z[:, rows[-_MOST_ROWS:]], values[rows[-_MOST_ROWS:]]
         starts = (own._replace(power=Power.for_values(values, None)) for own in self._tunings)
-        self._tunings = [tuned(start, z, values, self.study.is_bounded) for start in starts]
+        self._tunings = [tuned(start, z, values, self.study.scales) for start in starts]
         self.process = Process.through(min(self._tunings, key=lambda own: own.loss), z, values)
 
     def predicted(self, z: Array) -> tuple[Array, Array]:

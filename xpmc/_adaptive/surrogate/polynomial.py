@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
 from xpmc._backends import Array
-from .scales import Power, features
+from .scales import Power, Scales
 
 _HIGHEST, _HIGHEST_NORMAL = 16, 6  # degrees; a higher one of an unbounded input is decided by its few farthest points
 _STEPS = (-1, 1, 2)  # to a neighbour's degree; an even or an odd function skips every other one
@@ -18,10 +18,10 @@ _PATIENCE = 20  # terms that fail to lower the error of cross-validation
 _NEARLY_SPANNED = 1e-3  # a candidate with less of its variance left would only fit round-off
 
 
-def _tables(z: Array, is_bounded: Array, degrees: Array) -> list[Array]:
+def _tables(z: Array, scales: Scales, degrees: Array) -> list[Array]:
     """For each coordinate, (degree + 1, rows) of its orthonormal polynomials."""
     tables = []
-    for t, has_ends, degree in zip(features(z, is_bounded), is_bounded, degrees, strict=True):
+    for t, has_ends, degree in zip(scales.features(z), scales.is_bounded, degrees, strict=True):
         each = np.arange(degree + 1)
         if has_ends:
             tables.append((legendre.legvander(t / math.sqrt(3), degree) * np.sqrt(2 * each + 1)).T)
@@ -42,10 +42,10 @@ def _neighbours(term: tuple[int, ...], highest: Array) -> list[tuple[int, ...]]:
     return [(*term[:j], degree, *term[j + 1 :]) for j, degree in changes if 0 <= degree <= highest[j]]
 
 
-def chosen_terms(z: Array, values: Array, is_bounded: Array) -> Array:
+def chosen_terms(z: Array, values: Array, scales: Scales) -> Array:
     """Their degrees, as (terms, dimension)."""
-    (dimension, rows), highest = z.shape, np.where(is_bounded, _HIGHEST, _HIGHEST_NORMAL)
-    tables, most = _tables(z, is_bounded, highest), min(int(_MOST_SHARE * rows), _MOST_TERMS)
+    (dimension, rows), highest = z.shape, np.where(scales.is_bounded, _HIGHEST, _HIGHEST_NORMAL)
+    tables, most = _tables(z, scales, highest), min(int(_MOST_SHARE * rows), _MOST_TERMS)
     basis, residuals, leverages = np.full((most, rows), rows**-0.5), values - values.mean(), np.full(rows, 1 / rows)
     chosen = [(0,) * dimension]
     seen, degrees, candidates = set(chosen), np.zeros((0, dimension), int), np.zeros((0, rows))
@@ -76,10 +76,10 @@ def chosen_terms(z: Array, values: Array, is_bounded: Array) -> Array:
 
 
 def polynomials(
-    degrees: Array, is_bounded: Array, power: Power, z: Array, values: Array, subsets: Array
+    degrees: Array, scales: Scales, power: Power, z: Array, values: Array, subsets: Array
 ) -> Callable[[Array], Array]:
     """One for each row of `subsets`, fitted to the runs that it marks. Their predictions are (subsets, rows)."""
-    terms = lambda at: _terms(_tables(at, is_bounded, degrees.max(axis=0)), degrees)
+    terms = lambda at: _terms(_tables(at, scales, degrees.max(axis=0)), degrees)
     # Most runs are in every subset, so in a basis that is orthonormal on them all, each fit is well conditioned.
     (basis, triangle), targets = np.linalg.qr(terms(z).T), power.forward(values)
     shift = _NEARLY_SPANNED**5 * np.eye(len(degrees))

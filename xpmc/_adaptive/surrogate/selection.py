@@ -14,7 +14,7 @@ from xpmc._backends import Array
 from . import process
 from .hyperparameters import Tuning, tuned
 from .polynomial import chosen_terms, polynomials
-from .scales import Power
+from .scales import Power, Scales
 from .study import Gaps, Study
 from .tails import Tails
 
@@ -39,18 +39,18 @@ class Fit(NamedTuple):
         return np.hstack([np.vstack([predict(part) for predict in self.folds]) for part in parts])
 
 
-def _rivals(z: Array, values: Array, declared: Array, is_chosen_by: Array, subsets: Array) -> Iterator[tuple]:
+def _rivals(z: Array, values: Array, usual: Scales, is_chosen_by: Array, subsets: Array) -> Iterator[tuple]:
     """Each kind of regression for one fold, with its name."""
     own = z[:, is_chosen_by], values[is_chosen_by]
-    tuning = tuned(Tuning.first(True, declared, Power.for_values(values, 0.5)), *own, declared)
+    tuning = tuned(Tuning.first(True, usual, Power.for_values(values, 0.5)), *own, usual)
     yield process.NAME, process.processes(tuning, z, values, subsets)
     halves = np.arange(len(own[1])) % _FOLDS > 0
     left = own[1][~halves] - process.processes(tuning, *own, halves[None])(own[0][:, ~halves])
-    is_bounded = tuning.is_bounded if np.mean(left**2) < _CREDIBLE * own[1].var() else declared
+    scales = tuning.scales if np.mean(left**2) < _CREDIBLE * own[1].var() else usual
     for name, exponent in (("sparse polynomial", None), ("sparse polynomial of the log", 0.0)):
         if (power := Power.for_values(values, exponent)).exponent == exponent:
-            degrees = chosen_terms(own[0], power.forward(own[1]), is_bounded)
-            yield name, polynomials(degrees, is_bounded, power, z, values, subsets)
+            degrees = chosen_terms(own[0], power.forward(own[1]), scales)
+            yield name, polynomials(degrees, scales, power, z, values, subsets)
 
 
 def _best(study: Study, rows: Array, values: Array) -> Fit:
@@ -58,7 +58,7 @@ def _best(study: Study, rows: Array, values: Array) -> Fit:
     fits: dict[str, Fit] = {}
     for fold in _folds(study):
         subsets = replicates != fold[:, None]
-        for name, predict in _rivals(z, values, study.is_bounded, subsets.all(axis=0), subsets):
+        for name, predict in _rivals(z, values, study.scales, subsets.all(axis=0), subsets):
             fits.setdefault(name, Fit(name, [])).folds.append(predict)
 
     def misfit(fit: Fit) -> float:

@@ -12,6 +12,7 @@ from xpmc._designs.base import floor_power_of_two
 from xpmc._designs.nets import bit_reversal, scramble
 from xpmc._designs.sobol import USUAL_REPLICATES
 from ..coupling import MATERIAL, ROUNDING
+from .scales import Scales
 
 MOST_BATCHES = 15  # each must wait for its slowest run, however many workers there are
 _LENGTHS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)  # of each replicate, batch by batch, under a tolerance
@@ -70,13 +71,13 @@ class Study:
         self,
         evaluate: Callable[[Array], tuple[Array, Array]],
         stream: Stream,
-        is_bounded: Array,
+        scales: Scales,
         budget: int,
         known: tuple[Array, Array] | None,
         can_couple: bool,
     ) -> None:
         self._evaluate, self._stream, self._draws, self.be = evaluate, stream, 0, stream.backend
-        self.is_bounded, self.dimension, self._budget = is_bounded, len(is_bounded), budget
+        self.scales, self.dimension, self._budget = scales, len(scales.kinds), budget
         self.own, self.batches, self._can_couple, self.is_coupled = 0, 0, can_couple, False
         self.z: Array = np.zeros((self.dimension, 0)) if known is None else known[0]
         self.values: Array = None if known is None else known[1]

@@ -29,7 +29,7 @@ from xpmc._engine.reports.quantile_report import Quantiles
 from xpmc._engine.solve import Execution, Subject
 from xpmc._results.estimate import Estimate
 from .choice import Unsuited, holds_study
-from .known import bounded_inputs, located, read_known
+from .known import located, read_known, scales_of
 from .ledger import CLOSED, Ledger, remembering
 from .outcome import Outcome, half_widths
 
@@ -102,9 +102,7 @@ def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Ex
         execution.under_way, execution.first_runs[CLOSED] = True, None
         return found
 
-    study = Study(
-        evaluate, stream, bounded_inputs(problem, dimension), settings.budget - earlier, known, problem.can_couple
-    )
+    study = Study(evaluate, stream, scales_of(problem, dimension), settings.budget - earlier, known, problem.can_couple)
     is_enough: IsEnough | None = None
     if (tolerance := execution.tolerance) is not None:
         is_enough = lambda found: (

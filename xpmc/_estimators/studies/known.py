@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from xpmc._adaptive.surrogate.scales import GRID, Scales
 from xpmc._backends import Array
 from xpmc._engine.evaluation.problem import Problem
 from xpmc._results.layout import is_frame
 
 _FARTHEST, _HALVINGS = 8.3, 48  # in normal scores, where the cube ends; and enough to reach round-off from there
 _NEWTON_STEPS = 24  # eight reach the farthest score, and the rest converge
+_FLATTENING = 1.15  # from 4 to 5.2 standard deviations, a normal input moves 1.3 times as far, and a bounded one hardly
 _MATCH = 1e-6  # of an input's spread, and of its size; tables are often rounded
 
 
@@ -55,11 +57,13 @@ def _flat(problem: Problem, z: Array) -> Array:
     return np.reshape(located(problem, z)[0], (z.shape[1], -1)).T.astype(float)
 
 
-def bounded_inputs(problem: Problem, dimension: int) -> Array:
-    """Whether each coordinate moves its input more as a uniform number does than as a normal one."""
+def scales_of(problem: Problem, dimension: int) -> Scales:
+    """An input has ends if it stops moving far out. Dependent inputs have no values of their own to offer."""
     steps = np.eye(dimension)
-    near, far = (np.abs(_flat(problem, size * steps) - _flat(problem, -size * steps)).max(axis=0) for size in (1, 3))
-    return far < 2 * near
+    near, far = (np.abs(_flat(problem, size * steps) - _flat(problem, -size * steps)) for size in (4, 5.2))
+    has_own_score = near.shape == steps.shape and not np.any(far * (1 - steps))
+    values = _flat(problem, np.tile(GRID, (dimension, 1))) if has_own_score else None
+    return Scales.of(far.max(axis=0) < _FLATTENING * near.max(axis=0), values)
 
 
 def _by_bisection(problem: Problem, x: Array) -> Array:
