@@ -10,9 +10,9 @@ import numpy as np
 import xpmc
 from bench.harness import peers, surrogate_peers
 from bench.harness.tables import print_table
-from bench.problems import fresh_simulators, models, unseen_simulators, workloads
+from bench.problems import held_out_simulators, models, named_simulators, score_simulators, workloads
 from bench.problems.cube import Problem
-from bench.problems.fresh_simulators import Simulator
+from bench.problems.named_simulators import Simulator
 
 GROSS, PEER_SEEDS = 6, 4
 COVERAGE = ["silent, %", "gross, %", "warned, %", "seconds"]
@@ -23,17 +23,24 @@ def on_cube(problem: Problem) -> Simulator:
 
 
 def on_scores(problem: Problem) -> Simulator:
-    indices = unseen_simulators.INDICES.get(problem.name)
+    indices = score_simulators.INDICES.get(problem.name)
     return Simulator(problem.name, problem.f, xpmc.Normal(np.zeros(problem.d)), problem.exact, indices)
 
 
+def standard() -> dict[str, list[Simulator]]:
+    smooth, margins = map(on_cube, models.smooth()[:4]), map(on_scores, workloads.simulators())
+    return {"smooth": list(smooth), "rough": [], "margins": list(margins)}
+
+
+def of_module(module, convert: Callable = lambda simulator: simulator) -> dict[str, list[Simulator]]:
+    return {kind: list(map(convert, getattr(module, kind)())) for kind in ("smooth", "rough", "margins")}
+
+
 SETS = {
-    "tuned": lambda: {
-        "smooth": [*map(on_cube, models.smooth()[:4]), *map(on_scores, unseen_simulators.smooth())],
-        "rough": list(map(on_scores, unseen_simulators.rough())),
-        "margins": list(map(on_scores, workloads.simulators() + unseen_simulators.margins())),
-    },
-    "fresh": lambda: {name: getattr(fresh_simulators, name)() for name in ("smooth", "rough", "margins")},
+    "standard": standard,
+    "scores": lambda: of_module(score_simulators, on_scores),
+    "named": lambda: of_module(named_simulators),
+    "held-out": lambda: of_module(held_out_simulators),
 }
 
 
@@ -103,7 +110,7 @@ GROUPS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(GROUPS), help=f"of {', '.join(GROUPS)}")
-    parser.add_argument("--set", default="tuned", choices=SETS)
+    parser.add_argument("--set", default="standard", choices=SETS)
     parser.add_argument("--seeds", type=int, default=24)
     parser.add_argument("--budgets", nargs="+", type=int)
     given = parser.parse_args()

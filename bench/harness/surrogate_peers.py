@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 import xpmc
-from bench.problems.fresh_simulators import Simulator
+from bench.problems.named_simulators import Simulator
 
 
 def _are_uniform(problem: Simulator) -> np.ndarray:

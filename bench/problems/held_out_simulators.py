@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench.problems.fresh_simulators import Simulator, about, toleranced
+from bench.problems.named_simulators import Simulator, about, toleranced
 from xpmc import Beta, Exponential, Gamma, Gumbel, Normal, Triangular, Truncated, Uniform, Weibull
 
 GRAVITY = 9.81

@@ -123,7 +123,8 @@ def test_draws_with_no_quantile_function_have_nothing_to_learn():
 
 def test_a_run_that_is_extended_far_searches(tmp_path):
     def run(n, f=lambda z: z.sum(axis=1)):
-        return xpmc.probability(f, xpmc.Normal(np.zeros(4)), above=9, n=n, rng=0, checkpoint=tmp_path / "run.xpmc")
+        options = {"n": n, "rng": 0, "checkpoint": tmp_path / "run.xpmc", "block_size": 4096}  # blocks rule out a study
+        return xpmc.probability(f, xpmc.Normal(np.zeros(4)), above=9, **options)
 
     with pytest.warns(xpmc.ReliabilityWarning):
         assert run(500).value == 0

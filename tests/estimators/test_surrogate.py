@@ -10,7 +10,7 @@ from scipy import stats
 
 import xpmc
 from tests.support import bits, exp
-from xpmc._adaptive.surrogate import process
+from xpmc._adaptive.surrogate import hyperparameters, scales
 
 pytestmark = pytest.mark.filterwarnings("ignore::xpmc.ReliabilityWarning")
 INPUTS = [xpmc.Normal(), xpmc.Uniform(0, 1), xpmc.LogNormal(0, 0.2)]
@@ -45,7 +45,7 @@ def test_a_smooth_mean_takes_few_runs_in_few_batches():
     assert (est.method, est.stages, est.explain().decisions[0].outcome) == ("surrogate", ("surrogate",), "kept")
     assert sum(map(len, f.calls)) == est.n == sum(est.explain().spent.values()) <= 150
     assert len(f.calls) <= 15
-    np.testing.assert_array_equal(est.points.x, np.concatenate(f.calls))
+    np.testing.assert_array_equal(est.points.x, np.concatenate(f.calls)[:-2], "the last two test for coupling")
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(est)).points.values, model(est.points.x))
 
 
@@ -77,13 +77,59 @@ def test_an_integral_has_its_volume_and_many_outputs_share_a_few_fits():
     assert_close(est, -4 * np.expm1(2 * rates) / rates, 0.02)
 
 
-def test_the_slopes_of_a_process_are_those_of_its_loss():
-    rng = np.random.default_rng(0)
-    places, logs = rng.standard_normal((2, 20)), np.array([-1, -2, 0.1, -0.2, -5])
-    for is_smooth in (False, True):
-        loss = lambda logs, own=is_smooth: process._loss(logs, places, np.sin(places).sum(axis=0), own)
-        differences = [(loss(logs + step)[0] - loss(logs - step)[0]) / 2e-5 for step in 1e-5 * np.eye(5)]
-        np.testing.assert_allclose(loss(logs)[1], differences, rtol=1e-4)
+@pytest.mark.parametrize("is_smooth", [False, True])
+def test_the_slopes_of_a_process_are_those_of_its_loss(is_smooth):
+    z, point = np.random.default_rng(0).standard_normal((2, 20)), np.array([-1, -2, 0.1, -0.2, 0.3, -5])
+    values, usual = 3 + np.sin(z).sum(axis=0), scales.Scales.of(np.zeros(2, bool), None)
+
+    def tuning(at):
+        return hyperparameters.Tuning(is_smooth, usual, at[:2], at[2:4], scales.Power.for_values(values, at[4]), at[5])
+
+    loss = lambda at: hyperparameters._loss(tuning(at), z, values)
+    differences = [(loss(point + step) - loss(point - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+    np.testing.assert_allclose(hyperparameters._loss_and_slopes(tuning(point), z, values)[1], differences, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("f", "inputs", "exact"),
+    [
+        (lambda z: stats.norm.cdf(z[:, 0]) * (2 + z[:, 1]), PLANE, 1.0),
+        (lambda u: stats.norm.ppf(u[:, 0]) + u[:, 1] * u[:, 2], SQUARE, 0.25),
+        (lambda x: x[:, 0] * (1 + x[:, 1]), [xpmc.Triangular(0, 0, 3), xpmc.Beta(2, 6)], 1.25),
+    ],
+)
+def test_it_finds_the_scale_on_which_each_input_acts(f, inputs, exact):
+    assert_close(xpmc.expect(f, inputs, n=128, **STUDY), exact, xpmc.expect(f, inputs, n=128, rng=0).stderr / 10)
+
+
+def test_a_jump_near_the_end_of_an_input_is_met_by_a_probe():
+    f, exact = lambda u: u[:, 0] + 5 * (u[:, 1] > 0.99), 0.55
+    for seed in range(12):
+        assert_close(xpmc.expect(f, SQUARE, method="surrogate", n=64, rng=seed), exact, 0.3)
+
+
+def test_a_tail_that_grows_past_the_probes_is_in_the_error():
+    runs = [xpmc.expect(np.square, xpmc.StudentT(7), method="surrogate", n=128, rng=seed) for seed in range(12)]
+    assert np.median([abs(est.value - 1.4) / est.stderr for est in runs]) < 2
+    assert np.median([est.stderr for est in runs]) < 0.06
+
+
+def test_a_divergent_mean_is_not_vouched_for_however_well_it_is_fitted():
+    assert not xpmc.integrate(lambda x: x**-1.2, 0, 1, n=128, **STUDY).reliable
+
+
+def test_a_forgotten_axis_is_noticed_and_a_random_model_passes():
+    coupled, rng = lambda x: x[:, 0] / np.linalg.norm(x), np.random.default_rng(0)
+    assert "other points" in xpmc.expect(coupled, SQUARE, n=64, **STUDY).warnings[0]
+    assert "other points" in xpmc.probability(coupled, SQUARE, above=0.3, n=64, rng=0).warnings[0]
+    assert not xpmc.sensitivity(coupled, SQUARE, n=64, rng=0).reliable
+    assert xpmc.expect(lambda x: x[:, 0] + rng.normal(size=len(x)), SQUARE, n=64, **STUDY).reliable
+
+
+def test_no_point_of_an_event_is_run_twice():
+    est = xpmc.probability(lambda z: z.sum(), xpmc.Normal(np.zeros(4)), above=6, vectorized=False, n=100, rng=1)
+    assert len(np.unique(est.points.x, axis=0)) == est.n == 100
+    assert_close(est, stats.norm.sf(3), 1e-4)
 
 
 def test_it_finds_each_way_to_fail_and_stays_near_them():
@@ -111,7 +157,7 @@ def test_indices_of_groups_and_pairs():
     inputs = {"a": xpmc.Normal(), "b": xpmc.Normal([0, 0]), "c": xpmc.Normal()}
     f = lambda p: p["a"] + p["b"][:, 0] * p["b"][:, 1] + p["a"] * p["c"]
     found = xpmc.sensitivity(f, inputs, second_order=True, n=80, **STUDY)
-    assert (found.first.method, found.n, len(found.points)) == ("surrogate", 80, 80)
+    assert (found.first.method, found.n, len(found.points)) == ("surrogate", 80, 78)
     assert_close(found.first, [1 / 3, 1 / 3, 0], 0.01)
     assert_close(found.total, [2 / 3, 1 / 3, 1 / 3], 0.01)
     assert_close(found.pairs["a", "c"], 1 / 3, 0.01)
@@ -129,9 +175,9 @@ def test_known_runs_from_any_design_teach_it_and_are_not_counted():
     inputs, f = {"a": xpmc.Normal(), "b": xpmc.Uniform(0, 1)}, lambda p: np.sin(p["a"]) + np.exp(p["b"])
     est = xpmc.expect(f, inputs, known=(table, f(table)), n=28, rng=0)
     assert_close(est, math.e - 1, 0.003)
-    assert (est.n, len(est.points)) == (28, 128)
+    assert (est.n, len(est.points)) == (28, 126)
     again = xpmc.expect(f, inputs, known=est.points, n=28, rng=0)
-    assert len(np.unique(again.points.x["a"])) == 156, "the same seed gives other runs"
+    assert len(np.unique(again.points.x["a"])) == 152, "the same seed gives other runs"
 
 
 def test_wrong_known_values_cost_accuracy_and_cause_no_bias():
@@ -158,6 +204,7 @@ def test_known_points_of_dependent_inputs_are_placed():
         ({"known": (np.full((2, 3), 0.5), [1, 2]), "method": "sobol"}, "method='sobol' cannot use it"),
         ({"method": "surrogate", "n": 20}, "at least 28 runs"),
         ({"method": "surrogate", "given": lambda x: x[:, 0] > 0}, "cannot be used with given"),
+        ({"method": "surrogate", "n": 10**5}, "at most 16,384"),
         ({"method": "surrogate", "log": True}, "log=True"),
     ],
 )
@@ -167,10 +214,47 @@ def test_bad_input_is_refused_before_f_is_called(options, words):
     assert not f.calls
 
 
-def test_the_default_picks_it_for_known_runs():
-    x = xpmc.sample(INPUTS, 20, rng=0)
-    assert xpmc.expect(model, INPUTS, n=40, known=(x, model(x)), rng=0).method == "surrogate"
-    assert xpmc.expect(model, INPUTS, n=40, rng=0).method == "sobol"
+def test_the_default_picks_it_where_a_short_call_shows_that_it_pays():
+    x, short = xpmc.sample(INPUTS, 20, rng=0), {"n": 40, "rng": 0}
+    studies = [
+        xpmc.expect(model, INPUTS, known=(x, model(x)), **short),
+        xpmc.expect(model, INPUTS, vectorized=False, **short),
+        xpmc.probability(model, INPUTS, above=4, **short),
+        xpmc.sensitivity(model, INPUTS, **short).first,
+    ]
+    assert {est.method for est in studies} == {"surrogate"}
+    low, high = studies[1].interval(kind="hoeffding", bounds=(0, 50))
+    assert low <= MEAN <= high
+    others = [
+        xpmc.expect(model, INPUTS, **short),
+        xpmc.expect(model, INPUTS, vectorized=False, keep=True, **short),
+        xpmc.expect(model, INPUTS, given=lambda x: x[0] > 0, vectorized=False, **short),
+        xpmc.expect(model, INPUTS, vectorized=False, n=2000, rng=0),
+    ]
+    assert "surrogate" not in {est.method for est in others}
+
+
+def test_the_default_goes_on_without_a_study_that_f_turns_out_not_to_suit(tmp_path):
+    est = xpmc.probability(f := Counted(lambda z: z), PLANE, above=0, n=256, rng=0)
+    assert_close(est, [0.5, 0.5], 0.05)
+    assert (est.method, est.n) == ("sobol", sum(map(len, f.calls)))
+    assert est.n <= 256
+    wave, options = lambda z: np.exp(1j * z[0]), {"vectorized": False, "n": 128, "rng": 0, "checkpoint": tmp_path / "c"}
+    assert_close(est := xpmc.expect(wave, PLANE, **options), math.exp(-0.5), 0.1)
+    assert bits(xpmc.expect(wave, PLANE, **options)) == bits(est)
+    with pytest.raises(ValueError, match="needs one output"):
+        xpmc.probability(lambda z: z, PLANE, above=0, **STUDY)
+
+
+def test_a_default_study_that_is_outgrown_keeps_its_runs(tmp_path):
+    options = {"above": 4, "rng": 0, "checkpoint": tmp_path / "run"}
+    short = xpmc.probability(model, INPUTS, n=40, **options)
+    long = xpmc.probability(model, INPUTS, n=10_000, **options)
+    assert long.method != "surrogate"
+    assert_close(short, long.value, 0.01)
+    again = xpmc.probability(f := Counted(model), INPUTS, n=40, **options | {"checkpoint": tmp_path / "run.study"})
+    assert bits(again) == bits(short)
+    assert len(f.calls) <= 1
 
 
 def test_crashes_are_skipped_or_replaced_and_named_outputs_cost_no_second_run():
@@ -208,6 +292,7 @@ def test_a_killed_study_repeats_no_saved_run_and_can_grow(tmp_path):
     resumed = xpmc.expect(f := Counted(model), INPUTS, workers=2, **options)
     assert len(f.calls) == 64 - 37
     assert bits(resumed) == bits(xpmc.expect(model, INPUTS, **options | {"checkpoint": None}))
+    assert bits(xpmc.expect(model, INPUTS, **options | {"n": 70})) == bits(resumed)
     grown = xpmc.expect(f := Counted(model), INPUTS, **options | {"n": 96})
     assert (grown.n, len(f.calls)) == (96, 32)
     assert_close(grown, MEAN, 0.01)
@@ -215,6 +300,14 @@ def test_a_killed_study_repeats_no_saved_run_and_can_grow(tmp_path):
         xpmc.expect(lambda x: model(x) + 1, INPUTS, **options | {"n": 96})
     with pytest.raises(ValueError, match="method differ"):
         xpmc.expect(model, INPUTS, **options | {"method": "sobol"})
+
+
+def test_a_tighter_tolerance_goes_on_from_the_saved_runs(tmp_path):
+    options = STUDY | {"vectorized": False, "n": 300, "checkpoint": tmp_path / "study"}
+    loose = xpmc.expect(Counted(model), INPUTS, rtol=0.01, **options)
+    tight = xpmc.expect(f := Counted(model), INPUTS, rtol=1e-9, **options)
+    assert 0 < len(f.calls) == tight.n - loose.n
+    assert bits(tight) == bits(xpmc.expect(model, INPUTS, rtol=1e-9, **options | {"checkpoint": None}))
 
 
 def test_each_backend_serves(on):

@@ -30,7 +30,7 @@ def raises_far_out(z):
     [
         (raises_far_out, NORMAL, 8192, "search was dropped: f raised an error, ValueError.*Make f return"),
         (lambda z: np.where(total(z) > 9, np.nan, total(z)), NORMAL, 8192, "NaN"),
-        (total, NORMAL, 1000, "no search: it needs 1,781 evaluations.*Raise n"),
+        (lambda z: z[:, 0], xpmc.Normal(np.zeros(31)), 1000, "no search: it needs 1,781 evaluations.*Raise n"),
         (lambda z: z[:, 0], xpmc.Normal(np.zeros(8200)), 256, "no search.*dimensions.*at most 256, or 8,192"),
         (lambda z: z[:, 0], xpmc.Normal(np.zeros(600)), 1000, "no search: it needs 12,000 evaluations.*Raise n"),
     ],

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from xpmc import _arguments
+from xpmc._adaptive.methods import Auto
 from xpmc._adaptive.pilot.stages import is_control
 from xpmc._adaptive.pilot.state import AdaptedState
 from xpmc._adaptive.surrogate.request import Surrogate
@@ -37,7 +38,7 @@ from .bin_edges import read_bins
 from .delivery import Result
 from .failed_option import check_failures, read_failed
 from .options import DEFAULT_N, flat_known, read_controls, read_settings, read_tolerance
-from .studies.choice import Unsuited, is_asked_for, is_chosen
+from .studies.choice import Unsuited, is_asked_for, is_chosen, set_aside_if_outgrown
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
@@ -237,6 +238,8 @@ def _as_study_or_in_blocks(problem: Problem, settings: Settings, execution: Exec
             # A resumed run skips the attempt, and must find the same budget.
             spent = obstacle.spent if execution.checkpoint is None else 0
             settings = replace(settings, budget=settings.budget - spent)
+    if isinstance(settings.method, Auto):
+        set_aside_if_outgrown(settings.budget, execution.checkpoint)
     if execution.checkpoint is not None:
         execution.checkpoint.begin(problem, settings, execution.seed)
     return Result(solve(problem, settings, execution), problem.backend).counting(spent).estimate

@@ -9,7 +9,7 @@ from xpmc import _arguments
 from xpmc._adaptive.audit.auditor import is_audited, needs_chains
 from xpmc._adaptive.methods import Auto, Laplace, Reuse, Tempered, Tensor, Vegas
 from xpmc._adaptive.pilot.state import AdaptedState
-from xpmc._adaptive.surrogate.request import MOST_RUNS, USUAL_RUNS, Surrogate
+from xpmc._adaptive.surrogate.request import LARGEST_STUDY, MOST_RUNS, USUAL_RUNS, Surrogate
 from xpmc._backends import Array, Backend
 from xpmc._designs.antithetic import Antithetic
 from xpmc._designs.base import Method
@@ -152,7 +152,8 @@ def _finite(name: str, value: Any) -> Any:
 def read_settings(options: Mapping[str, Any], controls: Controls, tolerance: Tolerance | None) -> Settings:
     given, n = options.get("method", "auto"), options.get("n")
     method = Reuse() if given is None else read_method(given)
-    if n is None and (isinstance(method, Surrogate) or options.get("known") is not None):
+    is_study = isinstance(method, Surrogate) or options.get("known") is not None
+    if n is None and is_study:
         n = MOST_RUNS if tolerance else USUAL_RUNS
     if n is None:
         counts = getattr(method, "allocation", None)
@@ -161,7 +162,7 @@ def read_settings(options: Mapping[str, Any], controls: Controls, tolerance: Tol
     if budget > MAX_N:
         raise ValueError(f"n must be at most 2**53, not {n!r}")
     return Settings(
-        budget=budget,
+        budget=min(budget, LARGEST_STUDY) if is_study and tolerance else budget,
         method=method,
         adapted=given if isinstance(given, AdaptedState) else None,
         sequential=tolerance is not None,

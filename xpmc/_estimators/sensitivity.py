@@ -38,7 +38,7 @@ from .failed_option import read_failed
 from .index_interpolant import Fit, fitted, resumed
 from .integrals import read_target
 from .options import DEFAULT_CAP, DEFAULT_N, read_method, read_tolerance, with_hints
-from .studies.choice import Unsuited, is_short
+from .studies.choice import Unsuited, is_short, set_aside_if_outgrown
 
 _LEAST_PAIRS = 4
 _INTERPOLATION_SHARE, _MOST_INTERPOLATED = 0.6, 2**18
@@ -240,6 +240,8 @@ def sensitivity(
     has_groups = dist._names is not None and (dist._names.has_functions or inputs < dist.shape[0])
     if budget < _LEAST_PAIRS * each:
         raise ValueError(f"n is too small: {inputs} inputs need at least {_LEAST_PAIRS * each} evaluations, not {n}")
+    if name == "auto":
+        set_aside_if_outgrown(budget, stored)
     fit = Fit()
     # An earlier release gave groups no interpolant, so a run that it began must go on without one.
     if has_groups and name == "auto" and stored and stored.contents and stored.stored_stages() is None:

@@ -75,7 +75,8 @@ class View(NamedTuple):
 
 def _informative(process: Process, z: Array, merits: Array, count: int) -> list[int]:
     """Those of the points `z` that would in turn explain most of the others' doubt, as weighted by their `merits`."""
-    covariance, chosen = process.covariance(z), []
+    chosen: list[int] = []
+    covariance = process.covariance(z)
     covariance /= np.outer(spreads := np.sqrt(np.maximum(np.diagonal(covariance), 1e-300)), spreads)
     for _ in range(count):
         left = np.maximum(np.diagonal(covariance), 1e-6)

@@ -13,11 +13,10 @@ from xpmc._statistics.jump_allowance import JUMP_FACTOR
 from .selection import Regression
 from .study import Finding, Gaps, IsEnough, Study
 
-DEPENDENCE = (
-    2.0  # each run enters once as itself and once through the others' regressions, which may double the variance
-)
+DEPENDENCE = 2.0  # a run enters as itself and through the other regressions, which may double the variance
 _NET_GAIN = 3.0  # nets lower the variance that failures add about so many times
 _PAYS = 0.2  # of the variance; a regression that leaves more may add as much roughness as it takes out
+_WILD = 1.5  # times the error without it; a regression whose own mean is less sure than that is left out
 _OWN_NETS, _OWN_LENGTHS = 8, (256, 1024, 4096)  # for the regression's own mean; the longest is right to about 10⁻⁶
 _EXPLAINED = 0.01  # of the variance; if a regression leaves less, it has accounted for the few largest values
 _TAIL_DRAWS = 2048  # of such a regression; they tell a power law from a mere skew, and stay near the probes
@@ -50,34 +49,48 @@ def failure_variance(study: Study, gaps: Gaps) -> Array:
     return rate * (values.var(axis=0).filled(0.0) + (1 - rate) * gap**2)
 
 
-def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
-    z, values, replicates = study.z[:, study.plain], study.values[study.plain], study.replicates[study.plain]
-    has_failed, factors, runs = np.isnan(values), weights(z), len(values)
-    terms, shares = np.where(has_failed, gaps.filler, values) * factors, 1 - has_failed * float(gaps.skips)
-    model, misfit, is_used, own_error, draws = None, 1.0, np.False_, 0.0, None
-    if np.isfinite(terms).all(axis=0).any() and Regression.is_possible(study):
-        regression = Regression(study, gaps)
-        misfit = float(np.max(regression.misfit / (regression.variance + np.finfo(float).tiny)))
-        if (is_used := regression.misfit < _PAYS * regression.variance).any():
-            wanted = np.sqrt((regression.misfit + failure_variance(study, gaps)) / runs) + np.finfo(float).tiny
-            means, own_error = _own_means(study, regression, weights, np.where(is_used, wanted, math.inf))
-            model, terms = regression.name, terms - np.where(is_used, regression.fresh * factors - means[replicates], 0)
-        if misfit < _EXPLAINED:
-            draws = regression.free(many := study.net(_TAIL_DRAWS)).mean(axis=0) * weights(many)
+def _summed(study: Study, gaps: Gaps, terms: Array, dependence: float, outliers: Array) -> Finding:
+    """The mean of the plain runs' `terms`. `outliers` are terms that count only toward the largest jump."""
+    shares, runs = 1 - np.isnan(study.values[study.plain]) * float(gaps.skips), len(terms)
     value = terms.mean(axis=0) / (whole := shares.mean(axis=0)) + gaps.spoiled(study.values[study.known :])
-    sums = study.by_replicate(remainders := terms - value * shares)
-    squares = (sums / len(sums)) ** 2 * (len(sums) / (len(sums) - 1))
+    means = study.by_replicate(remainders := terms - value * shares)
+    squares = means**2 / (len(means) * (len(means) - 1))
     # Replicates can agree by chance about a jump, a spike or a failure, which one run more or less would show.
     floors = [
-        (JUMP_FACTOR * np.ptp(remainders, axis=0) / runs) ** 2,
+        (JUMP_FACTOR * np.ptp(np.vstack([remainders, gaps.filled(outliers, value) - value]), axis=0) / runs) ** 2,
         failure_variance(study, gaps) / (_NET_GAIN * runs) + 0 * value,
         (4 * np.finfo(float).eps * value) ** 2,
     ]
-    variance = np.max([np.where(is_used, DEPENDENCE, 1.0) * squares.sum(axis=0), *floors], axis=0)
-    variance += np.where(is_used, own_error, 0.0) ** 2
+    variance = np.max([dependence * squares.sum(axis=0), *floors], axis=0)
     evenness = 3 / np.sum((squares / (squares.sum(axis=0) + np.finfo(float).tiny)) ** 2, axis=0)
-    dof = np.maximum(np.fmin(len(sums) - 1, evenness), 1.0)
-    return Finding(value, np.sqrt(variance) / whole, dof, model, misfit, 0, draws=draws)
+    return Finding(
+        value, np.sqrt(variance) / whole, np.clip(np.fmin(len(means) - 1, evenness), 1.0, None), None, 1.0, 0
+    )
+
+
+def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
+    factors, is_plain = weights(study.z[:, study.known :]), study.plain[study.known :]
+    values = study.values[study.known :] * factors
+    terms = np.where(np.isnan(values), gaps.filler * factors, values)[is_plain]
+    sobol = _summed(study, gaps, terms, 1.0, values[~is_plain])
+    if not (np.isfinite(sobol.value).any() and Regression.is_possible(study)):
+        return sobol
+    regression = Regression(study, gaps)
+    if not (pays := regression.misfit < _PAYS * regression.variance).any():
+        return sobol
+    wanted = np.sqrt((regression.misfit + failure_variance(study, gaps)) / len(terms)) + np.finfo(float).tiny
+    means, own_error = _own_means(study, regression, weights, np.where(pays, wanted, math.inf))
+    # It may fit every run, and still be wild where there is none.
+    if not (pays := pays & (own_error < _WILD * sobol.stderr)).any():
+        return sobol
+    controls = regression.fresh * factors[is_plain] - means[study.replicates[study.plain]]
+    found = _summed(study, gaps, terms - controls, DEPENDENCE, values[:0])
+    found = found._replace(stderr=np.hypot(found.stderr, own_error))
+    misfit, draws = float(np.max(regression.misfit / (regression.variance + np.finfo(float).tiny))), None
+    if misfit < _EXPLAINED:
+        draws = regression.free(z := study.net(_TAIL_DRAWS)).mean(axis=0) * weights(z)
+    value, stderr, dof = (np.where(pays, own, other) for own, other in zip(found[:3], sobol[:3], strict=True))
+    return Finding(value, stderr, dof, regression.name, misfit, 0, draws=draws)
 
 
 def mean_of(study: Study, gaps: Gaps, is_enough: IsEnough | None, weights: Weights) -> Finding:

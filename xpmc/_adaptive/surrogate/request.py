@@ -6,6 +6,7 @@ from xpmc._designs.base import Method
 
 TAG = "surrogate"
 USUAL_RUNS, MOST_RUNS = 256, 4096  # without an `n`, and under a tolerance; past that, other learners gain more
+LARGEST_STUDY = 2**14  # runs; an event's correction draws them from a population of twice as many
 MOST_DIMENSIONS, MOST_CHOSEN_DIMENSIONS = 100, 30  # few runs show nothing of more inputs; the default stops sooner
 
 

@@ -57,7 +57,7 @@ class Scales(NamedTuple):
     def features(self, z: Array) -> Array:
         features = np.array(z)
         features[self.kinds == _PLACE] = _places(z[self.kinds == _PLACE])
-        for index in np.flatnonzero(self.kinds == _OWN):
+        for index in np.flatnonzero(self.kinds == _OWN).tolist():
             steps = np.clip((z[index] - GRID[0]) / (GRID[1] - GRID[0]), 0, len(GRID) - 1)
             cells, table = np.minimum(steps.astype(int), len(GRID) - 2), self.tables[index]
             features[index] = table[cells] + (steps - cells) * (table[cells + 1] - table[cells])

@@ -5,26 +5,28 @@ each its coefficients. So every run shows the error of a regression that has not
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from xpmc._backends import Array
 from . import process
+from .past_the_runs import Tails
 from .hyperparameters import Tuning, tuned
 from .polynomial import chosen_terms, polynomials
 from .scales import Power, Scales
 from .study import Gaps, Study
-from .tails import Tails
 
 _MOST_FITS = 4  # more outputs are fitted through so many of their principal components
 _MOST_ROWS = 1024  # a process costs their cube, and more would add little to the correction
 _LEAST_ROWS = 8  # for each fold; fewer could not choose a length
 _FOLDS, _AMPLE_ROWS = 4, 400  # half of so many runs choose as well as three quarters, so two folds then save time
 _CHUNK = 512  # points at a time, so that a process's kernel stays in cache
-_BEYOND = 8.0  # of the range of the values; a regression is not followed further outside it
+_BEYOND = 4.0  # of the range of the values; a regression is not followed further outside it
 _CREDIBLE = 0.05  # of the variance; a process that leaves more says nothing of the inputs' scales
+_OUTCLASSED = 12.0  # times the best one's squared errors so far; a rival with more is dropped, to save its later fits
+_POLYNOMIALS = {"sparse polynomial": None, "sparse polynomial of the log": 0.0}  # with the exponents of their values
 
 Predictor = Callable[[Array], Array]
 
@@ -39,33 +41,37 @@ class Fit(NamedTuple):
         return np.hstack([np.vstack([predict(part) for predict in self.folds]) for part in parts])
 
 
-def _rivals(z: Array, values: Array, usual: Scales, is_chosen_by: Array, subsets: Array) -> Iterator[tuple]:
-    """Each kind of regression for one fold, with its name."""
+def _rivals(z: Array, values: Array, usual: Scales, subsets: Array, names: Collection[str]) -> dict[str, Predictor]:
+    """The kinds of regression that `names` lists, for one fold."""
+    is_chosen_by, rivals = subsets.all(axis=0), {}
     own = z[:, is_chosen_by], values[is_chosen_by]
     tuning = tuned(Tuning.first(True, usual, Power.for_values(values, 0.5)), *own, usual)
-    yield process.NAME, process.processes(tuning, z, values, subsets)
-    halves = np.arange(len(own[1])) % _FOLDS > 0
-    left = own[1][~halves] - process.processes(tuning, *own, halves[None])(own[0][:, ~halves])
+    if process.NAME in names:
+        rivals[process.NAME] = process.processes(tuning, z, values, subsets)
+    is_fitted = np.arange(len(own[1])) % _FOLDS > 0
+    left = own[1][~is_fitted] - process.processes(tuning, *own, is_fitted[None])(own[0][:, ~is_fitted])
     scales = tuning.scales if np.mean(left**2) < _CREDIBLE * own[1].var() else usual
-    for name, exponent in (("sparse polynomial", None), ("sparse polynomial of the log", 0.0)):
-        if (power := Power.for_values(values, exponent)).exponent == exponent:
+    for name, exponent in _POLYNOMIALS.items():
+        if name in names and (power := Power.for_values(values, exponent)).exponent == exponent:
             degrees = chosen_terms(own[0], power.forward(own[1]), scales)
-            yield name, polynomials(degrees, scales, power, z, values, subsets)
+            rivals[name] = polynomials(degrees, scales, power, z, values, subsets)
+    return rivals
 
 
 def _best(study: Study, rows: Array, values: Array) -> Fit:
-    z, replicates, own = study.z[:, rows], study.replicates[rows], np.flatnonzero(study.plain[rows])
-    fits: dict[str, Fit] = {}
+    z, replicates, unit = study.z[:, rows], study.replicates[rows], np.ptp(values) or 1.0
+    fits = {name: Fit(name, []) for name in (process.NAME, *_POLYNOMIALS)}
+    squares = dict.fromkeys(fits, 0.0)
     for fold in _folds(study):
-        subsets = replicates != fold[:, None]
-        for name, predict in _rivals(z, values, study.scales, subsets.all(axis=0), subsets):
-            fits.setdefault(name, Fit(name, [])).folds.append(predict)
-
-    def misfit(fit: Fit) -> float:
-        fresh = _clipped(fit(z[:, own])[replicates[own], np.arange(len(own))], values.min(), values.max())
-        return np.mean((values[own] - fresh) ** 2)
-
-    return min(fits.values(), key=misfit)
+        own = np.flatnonzero(np.isin(replicates, fold) & study.plain[rows])
+        rivals = _rivals(z, values, study.scales, replicates != fold[:, None], fits)
+        for name, predict in rivals.items():
+            fresh = predict(z[:, own])[replicates[own] - fold[0], np.arange(len(own))]
+            squares[name] += np.sum(((values[own] - _clipped(fresh, values.min(), values.max())) / unit) ** 2)
+            fits[name].folds.append(predict)
+        least = min(squares[name] for name in rivals)
+        fits = {name: fits[name] for name in rivals if not squares[name] > _OUTCLASSED * least}
+    return fits[min(fits, key=squares.__getitem__)]
 
 
 class Regression:

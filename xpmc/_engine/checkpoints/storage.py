@@ -1,6 +1,7 @@
 """A checkpoint's place on disk: who may write to it, and what a run does when it cannot."""
 
 import contextlib
+import itertools
 import os
 import time
 from collections.abc import Iterator
@@ -54,6 +55,14 @@ class Storage:
             yield
         finally:
             self._lock.release()
+
+    def set_aside(self, suffix: str) -> None:
+        """Keep the file under a name that is free, so that a new run can start here."""
+        with self.claimed():
+            self.require_writable()
+            names = (f"{self.path}.{suffix}{number or ''}" for number in itertools.count())
+            os.rename(self.path, next(itertools.filterfalse(os.path.lexists, names)))
+            self._read()
 
     def _claim(self) -> OSError | None:
         try:

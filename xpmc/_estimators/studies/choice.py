@@ -2,7 +2,14 @@
 
 from xpmc._adaptive.methods import Auto
 from xpmc._adaptive.pilot.sizes import BRIEF_PILOT
-from xpmc._adaptive.surrogate.request import MOST_CHOSEN_DIMENSIONS, MOST_DIMENSIONS, Surrogate, least_runs
+from xpmc._adaptive.surrogate.request import (
+    LARGEST_STUDY,
+    MOST_CHOSEN_DIMENSIONS,
+    MOST_DIMENSIONS,
+    MOST_RUNS,
+    Surrogate,
+    least_runs,
+)
 from xpmc._distributions.base import Distribution
 from xpmc._distributions.families.discrete import Counting
 from xpmc._engine.checkpoints.resuming import Checkpoint
@@ -31,10 +38,16 @@ def holds_study(checkpoint: Checkpoint | None) -> bool | None:
 def is_short(budget: int, source: Distribution, checkpoint: Checkpoint | None) -> bool:
     """Whether a study could serve where the default's other learners have no room. A file goes on as it was begun."""
     if (is_begun := holds_study(checkpoint)) is not None:
-        return is_begun
+        return is_begun and budget <= MOST_RUNS
     if (dimension := source._dimension) is None or dimension > MOST_CHOSEN_DIMENSIONS:
         return False
     return least_runs(dimension) <= budget < BRIEF_PILOT.least_budget(1)
+
+
+def set_aside_if_outgrown(budget: int, checkpoint: Checkpoint | None) -> None:
+    """A default study has been given a budget at which other learners gain more. Its runs are dear, and stay."""
+    if checkpoint is not None and holds_study(checkpoint) and budget > MOST_RUNS:
+        checkpoint.storage.set_aside("study")
 
 
 def _obstacle(problem: Problem, settings: Settings) -> str | None:
@@ -79,4 +92,6 @@ def is_asked_for(problem: Problem, settings: Settings, execution: Execution) -> 
         raise ValueError(
             f"n is too small: a surrogate of {dimension} inputs needs at least {least} runs, not {settings.budget}"
         )
+    if settings.budget > LARGEST_STUDY:
+        raise ValueError(f"n must be at most {LARGEST_STUDY:,} for a surrogate; with more, leave method and known out")
     return True

@@ -57,7 +57,7 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
         ledger = Ledger(own, needs_one, scheduler.pilot_slices(), pool.size, progress)
         progress.total = None if execution.tolerance else settings.budget
         if execution.checkpoint is not None:
-            _resume(ledger, problem, settings, execution, known)
+            settings = _resume(ledger, problem, settings, execution, known)
         try:
             outcome = _studied(ledger, problem, settings, execution, known)
         finally:
@@ -65,23 +65,24 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
     return outcome.estimate(time.perf_counter() - started)
 
 
-def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> None:
+def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> Settings:
     checkpoint, tolerance = execution.checkpoint, execution.tolerance
     assert checkpoint is not None
     method = settings.method if isinstance(settings.method, Surrogate) else Surrogate()
     checkpoint.begin(problem, replace(settings, method=method), execution.seed)
     if holds_study(checkpoint) is False:
         raise checkpoint.refusal("was made with other settings: method differ")
-    plan = {
-        "n": settings.budget,
-        "known": known and known[0].shape[1],
-        "tolerance": tolerance and repr(vars(tolerance)),
-    }
+    stored = checkpoint.contents.header["plan"]["n"] if checkpoint.contents else 0
+    if stored < settings.budget < stored + least_runs(0):  # so few more could not make a study of their own
+        settings = replace(settings, budget=stored)
+    # Any tolerance stops somewhere along the same series of batches.
+    plan = {"n": settings.budget, "known": known and known[0].shape[1], "is_sequential": tolerance is not None}
     ledger.keep_in(checkpoint, problem.f.function, plan)
     if (held := ledger.ends[0]) and settings.budget < held + least_runs(0):
         raise checkpoint.refusal(
             f"already holds {held:,} evaluations, so a new n must be at least {held + least_runs(0):,}"
         )
+    return settings
 
 
 def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> Outcome:

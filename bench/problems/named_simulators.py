@@ -1,4 +1,4 @@
-"""Quick stand-ins for slow models, with named inputs and known answers. None was chosen by a surrogate's result."""
+"""Quick stand-ins for slow models, with named inputs and known answers."""
 
 from collections.abc import Callable
 from typing import NamedTuple

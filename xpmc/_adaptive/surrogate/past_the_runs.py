@@ -9,6 +9,7 @@ from xpmc._backends import Array
 from .study import Study
 
 _WORSENING = 6.0  # past the last run, a power's mean departure is up to so many times the error at that run
+_MOST_WORSENING = 1e7  # times that error; a fit that is exact at a probe, as a polynomial can be, is believed past it
 _STEP = 0.55  # in normal scores; near a probe, the mass beyond falls about fivefold in each
 _SHORTFALL = 2.5  # times a slope's last growth; a regression that levels off misses about so much of a power's tail
 
@@ -31,5 +32,5 @@ class Tails(NamedTuple):
         # Past the probes too, nothing has tested the regression. It is in most doubt where it was growing ever faster.
         inward = (z[:, outward.argmax(axis=1)] - steps * _STEP * np.hstack([eye, -eye]) for steps in range(3))
         last, before = np.abs(np.diff([regression(own) for own in inward], axis=0))
-        untested = _WORSENING * seen + _SHORTFALL * np.maximum(last - before, 0.0)
+        untested = _WORSENING * seen + np.clip(_SHORTFALL * (last - before), 0.0, _MOST_WORSENING * seen)
         return cls(edges, np.maximum(seen, untested * past_all / past_plain))

@@ -1,7 +1,6 @@
 """Quick stand-ins for engineers' slow models. Each f maps standard normal inputs to physical ones itself.
 
-They were written without sight of the estimators, and none was chosen by its result. The numbers are plausible, but
-describe no real design. Units are SI unless a comment says otherwise.
+The numbers are plausible, but describe no real design. Units are SI unless a comment says otherwise.
 """
 
 import math
