@@ -153,6 +153,34 @@ def test_a_margin_that_it_cannot_learn_is_not_vouched_for():
     assert not est.reliable or est.stderr > 0.1 * est.value
 
 
+@pytest.mark.parametrize(
+    ("margin", "exact"),
+    [
+        (lambda z: np.sin(1e4 * z.sum(axis=1)), 0.5),
+        (lambda z: np.maximum(z[:, 0] - 1, 0), stats.norm.sf(1)),
+        (lambda z: np.where(z[:, 1] > 1, np.inf, z[:, 0] - 2), 1 - stats.norm.cdf(1) * stats.norm.cdf(2)),
+        (lambda z: z[:, 0] / z[:, 1] - 1, 0.25),
+    ],
+    ids=["noise", "plateau", "infinity", "pole"],
+)
+def test_a_common_event_with_a_rough_margin_fares_about_as_on_plain_points(margin, exact):
+    assert_close(
+        xpmc.probability(margin, PLANE, above=0, n=300, rng=0), exact, 3.5 * math.sqrt(exact * (1 - exact) / 300)
+    )
+
+
+def test_quantiles_of_rough_values_are_counted_or_allow_for_their_steps():
+    noisy = lambda z: z[:, 0] + stats.norm.ppf(1e4 * z[:, 1] % 1)
+    assert_close(xpmc.quantile(noisy, PLANE, 0.8, n=300, **STUDY), math.sqrt(2) * stats.norm.ppf(0.8), 0.4)
+    assert_close(xpmc.quantile(lambda z: np.floor(2 * z[:, 0] + 0.3), PLANE, 0.7, n=100, **STUDY), 1, 1.1)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_unit_of_f_does_not_matter(unit):
+    assert_close(xpmc.expect(lambda x: unit * model(x), INPUTS, n=64, **STUDY), unit * MEAN, unit * 0.01)
+    assert_close(xpmc.quantile(lambda z: unit * z[:, 0], PLANE, 0.01, n=64, **STUDY), unit * -2.3263, unit * 0.03)
+
+
 def test_indices_of_groups_and_pairs():
     inputs = {"a": xpmc.Normal(), "b": xpmc.Normal([0, 0]), "c": xpmc.Normal()}
     f = lambda p: p["a"] + p["b"][:, 0] * p["b"][:, 1] + p["a"] * p["c"]

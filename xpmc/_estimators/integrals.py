@@ -66,8 +66,8 @@ def integrate(
     rtol, atol, level : float
         Run until the half-width of the interval at `level` (0.95) is at most ``atol + rtol * abs(value)``.
     method : str or settings, default "auto"
-        "auto", "plain", "antithetic", "stratified", "latin", "sobol", "vegas", "tempered", "laplace" or "tensor";
-        or a `Stratified`, `Sobol` or `Vegas`; or an earlier result's `learned`, to use its stages with no pilot.
+        "auto", "plain", "antithetic", "stratified", "latin", "sobol", "vegas", "tempered", "laplace", "tensor" or
+        "surrogate"; or a `Stratified`, `Sobol` or `Vegas`; or an earlier result's `learned`, to reuse its stages.
     proposal : distribution
         Draw from this, and weight the points. For named inputs it is a dict, and any that it leaves out keep their
         own distributions.

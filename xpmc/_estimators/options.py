@@ -80,6 +80,8 @@ def _hint(name: str, accepted: Collection[str]) -> str:
         return "; only integrate, expect, probability and series keep their points, which then give quantiles too"
     if name == "failed":
         return "; replace the NaN inside your function, and for multilevel do so before the levels are subtracted"
+    if name == "checkpoint":
+        return "; this call keeps no checkpoint, so store its result with pickle"
     if name in _NOT_NEEDED:
         return f"; {_NOT_NEEDED[name]}"
     return _arguments.suggestion(_NAMES_ELSEWHERE.get(name, name), accepted) or "; pass parameters of f with args="

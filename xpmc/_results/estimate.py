@@ -90,7 +90,8 @@ class Estimate(Formulas, Record):
     trace : Trace or None
         The running estimate, with ``trace=True``.
     points : KeptPoints or None
-        The run's evaluations, with ``keep=True``. A formula, a merge and a JAX transformation give None.
+        The run's evaluations, with ``keep=True``. A formula, a merge and a JAX transformation give None. A surrogate
+        always gives its runs here, unweighted, as ``x`` and ``values``.
     levels : tuple of Estimate, or None
     cost : float or None
         From `multilevel`: each level's own estimate, and the work that was done.

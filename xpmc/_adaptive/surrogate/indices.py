@@ -84,7 +84,8 @@ def indices_of(study: Study, gaps: Gaps, owners: Array, pairs: bool, is_enough: 
     found = None
     for may_stop in study.run_replicates(is_enough is not None):
         if Regression.is_possible(study):
-            found = _corrected(study, gaps, Regression(study, gaps), owners, pairs)
+            own = gaps.in_units(study.unit)
+            found = _corrected(study, own, Regression(study, own), owners, pairs)
             if may_stop and is_enough is not None and is_enough(found):
                 break
     return found

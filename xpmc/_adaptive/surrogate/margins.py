@@ -18,6 +18,8 @@ _CAUTION = 2.0  # times its own spread; a process is too sure of a margin that i
 _ROWS, _CANDIDATES, _CHUNK = 4096, 320, 512  # of a population; of those that a batch is chosen from; and at a time
 _EXPLORING = 0.3  # of each batch goes in all directions, where another way to fail would matter
 _BEYOND, _FARTHEST = 0.5, 7.0  # in normal scores: past the events' distance, a way to fail is under a tenth of them
+_OFF_AXIS = 0.1  # in normal scores; a model may be singular where an input is at its very median
+_TO_SPREAD = 1.48  # from the median size of normal errors
 _SETTLING = 2  # batches, after which the events' distance is about known
 _MOST_ROWS = 512  # of the runs, nearest to the events first; each costs a product at every point of a population
 
@@ -40,6 +42,9 @@ class Events(NamedTuple):
     def gaps(self, values: Array) -> Array:
         """(events, rows): from the nearest end."""
         return np.minimum(np.abs(values - self.lows), np.abs(values - self.highs))
+
+    def in_units(self, unit: Array) -> "Events":
+        return self._replace(lows=self.lows / unit, highs=self.highs / unit)
 
     def at_shares(self, values: Array, weights: Array) -> "Events":
         if self.shares is None:
@@ -72,6 +77,21 @@ class View(NamedTuple):
     def sizes(self) -> Array:
         return self.is_rare_side @ self.population.weights
 
+    @property
+    def depths(self) -> Array:
+        """The mean gap on each rare side."""
+        return (self.is_rare_side * self.events.gaps(self.means)) @ self.population.weights / (self.sizes + 1e-300)
+
+
+def _within(z: Array, reach: float) -> Array:
+    """Clipping would make coordinates equal, where a model may be singular."""
+    return z * (reach / np.maximum(np.abs(z).max(axis=0), reach))
+
+
+def run_first_batch(study: Study, count: int, is_plain: bool) -> None:
+    z = study.net(count)
+    study.run(z if is_plain else _within(_FIRST_WIDTH * z, _FIRST_REACH), is_plain)
+
 
 def _informative(process: Process, z: Array, merits: Array, count: int) -> list[int]:
     """Those of the points `z` that would in turn explain most of the others' doubt, as weighted by their `merits`."""
@@ -94,17 +114,22 @@ class Margin:
 
     def __init__(self, study: Study, events: Events) -> None:
         self.study, self.events = study, events
+        self.overconfidence = 1.0
+        """Its errors near the events in the last batch, over the spreads that it gave."""
         self._probed = np.zeros(2 * study.dimension)
         self._tunings = [Tuning.first(is_smooth, study.scales, Power(1.0, math.inf)) for is_smooth in (False, True)]
         self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
         """How far from the origin the runs may go."""
 
-    def start(self, count: int, is_plain: bool) -> None:
-        z = self.study.net(count)
-        self.study.run(z if is_plain else np.clip(_FIRST_WIDTH * z, -_FIRST_REACH, _FIRST_REACH), is_plain)
+    def finite(self, values: Array) -> Array:
+        """An infinity is fitted as a value that lies well past all the others, and past the events' ends."""
+        seen = np.r_[self.study.values[:, 0], self.events.lows.ravel(), self.events.highs.ravel()]
+        seen = seen[np.isfinite(seen)]
+        return np.clip(values, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
 
     def refit(self) -> None:
-        rows = np.flatnonzero(np.isfinite(values := self.study.values[:, 0]))
+        values = self.finite(self.study.values[:, 0])
+        rows = np.flatnonzero(~np.isnan(values))
         if len(rows) > _MOST_ROWS and self.events.shares is None:  # half are kept at any distance, to show the shape
             order = rows[np.argsort(self.events.gaps(values[rows]).min(axis=0), stable=True)]
             rows = np.r_[order[_MOST_ROWS // 2 :: 2 * len(rows) // _MOST_ROWS], order[: _MOST_ROWS // 2]]
@@ -160,14 +185,15 @@ class Margin:
         distance = min(self.distance(view) + _BEYOND, self.reach)
         ends = np.flatnonzero(self._probed < distance - _FURTHER / 2)[: most * (self.study.batches > _SETTLING)]
         self._probed[ends] = distance
-        return distance * np.hstack([eye := np.eye(self.study.dimension), -eye])[:, ends]
+        offsets = _OFF_AXIS * (self.study.uniform(self.study.dimension, 2 * self.study.dimension) - 0.5)
+        return (distance * np.hstack([eye := np.eye(self.study.dimension), -eye]) + offsets)[:, ends]
 
     def learn(self, view: View, count: int) -> None:
         """One batch of `count` runs."""
         study, exploring = self.study, int(_EXPLORING * count)
         self.reach = max(self.reach, min(np.abs(study.z).max(), self.reach) + _FURTHER)
         places, chances = view.population.drawn_once(study, doubts := self.doubts(view), _CANDIDATES)
-        near, shares = np.clip(view.population.z[:, places], -self.reach, self.reach), doubts[places] / chances[places]
+        near, shares = _within(view.population.z[:, places], self.reach), doubts[places] / chances[places]
         axes, far = self._next_axes(view, exploring), self.around(view, _CANDIDATES)
         means, spreads = self.predicted(far)
         merits = 1 / (1 + np.min(self.events.gaps(means) / spreads, axis=0) ** 2)
@@ -176,5 +202,8 @@ class Margin:
             far[:, _informative(self.process, far, merits / merits.max(), exploring - axes.shape[1])],
             axes,
         ]
-        study.run(np.hstack(chosen), is_plain=False)
+        z, values = study.run(np.hstack(chosen), is_plain=False)
+        means, spreads = self.predicted(z)
+        scores = np.nan_to_num((self.finite(values[:, 0]) - means) / spreads)[: count - exploring]
+        self.overconfidence = max(_TO_SPREAD * float(np.median(np.abs(scores))), 1.0)
         self.refit()

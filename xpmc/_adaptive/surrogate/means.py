@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xpmc._backends import Array
+from xpmc._statistics.intervals import pooled_dof
 from xpmc._statistics.jump_allowance import JUMP_FACTOR
 from .selection import Regression
 from .study import Finding, Gaps, IsEnough, Study
@@ -20,6 +21,7 @@ _WILD = 1.5  # times the error without it; a regression whose own mean is less s
 _OWN_NETS, _OWN_LENGTHS = 8, (256, 1024, 4096)  # for the regression's own mean; the longest is right to about 10⁻⁶
 _EXPLAINED = 0.01  # of the variance; if a regression leaves less, it has accounted for the few largest values
 _TAIL_DRAWS = 2048  # of such a regression; they tell a power law from a mere skew, and stay near the probes
+_OWN_CAUTION = 1.5  # so few nets mostly understate their error on a smooth function
 _SLIGHT = 0.25  # of the correction's error; that mean need be no better
 
 
@@ -36,7 +38,7 @@ def _own_means(study: Study, regression: Regression, weights: Weights, wanted: A
         means = np.stack([np.mean(regression.each(net) * own, axis=1) for net, own in nets])
         error = means.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(_OWN_NETS)
         if length == _OWN_LENGTHS[-1] or not (excess := np.max(error / (_SLIGHT * wanted))) > 1:
-            return means.mean(axis=0), np.hypot(error, regression.unseen(z, factors) / 2)
+            return means.mean(axis=0), np.hypot(_OWN_CAUTION * error, regression.unseen(z, factors) / 2)
         length = next((own for own in _OWN_LENGTHS if own > excess * length), _OWN_LENGTHS[-1])
 
 
@@ -85,7 +87,8 @@ def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
         return sobol
     controls = regression.fresh * factors[is_plain] - means[study.replicates[study.plain]]
     found = _summed(study, gaps, terms - controls, DEPENDENCE, values[:0])
-    found = found._replace(stderr=np.hypot(found.stderr, own_error))
+    dof = pooled_dof(study.be, [found.stderr, own_error], [found.dof, np.float64(_OWN_NETS - 1)])
+    found = found._replace(stderr=np.hypot(found.stderr, own_error), dof=dof)
     misfit, draws = float(np.max(regression.misfit / (regression.variance + np.finfo(float).tiny))), None
     if misfit < _EXPLAINED:
         draws = regression.free(z := study.net(_TAIL_DRAWS)).mean(axis=0) * weights(z)
@@ -95,7 +98,7 @@ def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
 
 def mean_of(study: Study, gaps: Gaps, is_enough: IsEnough | None, weights: Weights) -> Finding:
     for may_stop in study.run_replicates(is_enough is not None):
-        found = _estimated(study, gaps, weights)
+        found = _estimated(study, gaps.in_units(study.unit), weights).times(study.unit)
         # More runs cannot mend a value that is not finite, unless those so far have all failed.
         if not (gaps.skips or np.isfinite(found.value).any()) or (may_stop and is_enough and is_enough(found)):
             break

@@ -12,8 +12,8 @@ import numpy as np
 
 from xpmc._backends import Array
 from . import process
-from .past_the_runs import Tails
 from .hyperparameters import Tuning, tuned
+from .past_the_runs import Tails
 from .polynomial import chosen_terms, polynomials
 from .scales import Power, Scales
 from .study import Gaps, Study

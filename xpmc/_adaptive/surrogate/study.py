@@ -37,12 +37,18 @@ class Finding(NamedTuple):
     draws: Array = None
     """Many values of a regression that explains f. They show its tail better than the runs do."""
 
+    def times(self, factor: Array) -> "Finding":
+        return self._replace(value=factor * self.value, stderr=abs(factor) * self.stderr)
+
 
 class Gaps(NamedTuple):
     """What a failed run means."""
 
-    filler: float = math.nan
+    filler: Array = math.nan
     skips: bool = False
+
+    def in_units(self, unit: Array) -> "Gaps":
+        return self._replace(filler=self.filler / unit)
 
     def filled(self, values: Array, expected: Array) -> Array:
         """Under "skip", a regression's `expected` values stand for the model where that fails."""
@@ -50,7 +56,12 @@ class Gaps(NamedTuple):
 
     def spoiled(self, values: Array) -> Array:
         """For each output: NaN if a failure has no meaning, even one that does not enter the estimate, and else 0."""
-        return np.where(np.isnan(values).any(axis=0) & math.isnan(self.filler), math.nan, 0.0)
+        return np.where(np.isnan(values).any(axis=0) & np.isnan(self.filler), math.nan, 0.0)
+
+
+def _unit_of(values: Array) -> Array:
+    """A power of two, so that no digit is lost."""
+    return np.ldexp(0.5, np.frexp(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0))[1])
 
 
 def _shows_coupling(first_batch: Array, before: Array, repeats: Array) -> bool:
@@ -80,13 +91,15 @@ class Study:
         self.scales, self.dimension, self._budget = scales, len(scales.kinds), budget
         self.own, self.batches, self._can_couple, self.is_coupled = 0, 0, can_couple, False
         self.z: Array = np.zeros((self.dimension, 0)) if known is None else known[0]
-        self.values: Array = None if known is None else known[1]
+        self.unit: Array = 1.0 if known is None else _unit_of(known[1])
+        """For each output. Values are held in these, so that their squares neither overflow nor vanish."""
+        self.values: Array = None if known is None else known[1] / self.unit
         self.known, self.plain = self.z.shape[1], np.zeros(self.z.shape[1], bool)
         """How many of the runs came from elsewhere; and which were drawn from the distribution itself."""
         self.replicates: Array = np.full(self.known, -1)
-        """Of each run that `run_replicates` has made, and -1 for a known one. A probe is left out of fits with one."""
+        """Of each run that `run_replicates` has made, and else -1. A probe is left out of fits with one."""
 
-    def run(self, z: Array, is_plain: Array) -> tuple[Array, Array]:
+    def run(self, z: Array, is_plain: Array, replicates: Array = -1) -> tuple[Array, Array]:
         """The second batch also repeats a run of the first, if f gets several points at once."""
         rows, repeated = z.shape[1], []
         if self._can_couple and self.batches == 1:
@@ -95,32 +108,37 @@ class Study:
         z, values = self._evaluate(np.hstack([z, self.z[:, repeated]]))
         if self.values is not None and self.values.shape[1] != values.shape[1]:
             raise ValueError(f"known has {self.values.shape[1]} values for each run, but f returns {values.shape[1]}")
+        if self.values is None:
+            self.unit = _unit_of(values)
+        values = values / self.unit
         if repeated:
             self.is_coupled = _shows_coupling(self.values[self.known :], self.values[repeated[0]], values[rows:])
         self.own, self.batches, z, values = self.own + len(values), self.batches + 1, z[:, :rows], values[:rows]
         self.z, self.plain = np.hstack([self.z, z]), np.r_[self.plain, np.full(rows, is_plain)]
+        self.replicates = np.r_[self.replicates, np.full(rows, replicates)]
         self.values = values if self.values is None else np.vstack([self.values, values])
         return z, values
 
-    def run_replicates(self, is_sequential: bool) -> Iterator[bool]:
+    def run_replicates(self, is_sequential: bool, has_probes: bool = True) -> Iterator[bool]:
         """Spend the budget on independent nets, all at once or ever longer. Each step yields whether to trust a stop.
 
         The last net or two become probes, each with one input pushed past where the replicates are likely to reach.
         """
-        longest, repeats = max(self.left // USUAL_REPLICATES, 1), _REPEATS * self._can_couple
+        longest, repeats = max(self.left // USUAL_REPLICATES, 1), _REPEATS * (self._can_couple and not self.batches)
         longest = longest if is_sequential else floor_power_of_two(longest)
         count, whole = self.left // longest, 1 << (longest - 1).bit_length()
         nets = self.nets(count, whole).reshape(self.dimension, count, whole)[:, :, bit_reversal(whole)]
-        stops = [*(length for length in _LENGTHS if is_sequential and length < longest), longest]
-        kept = count - min(math.ceil((2 * self.dimension + repeats) / stops[0]), count // _MOST_PROBING)
+        lengths = _LENGTHS[1::2] if self.batches else _LENGTHS  # fewer batches are left then
+        stops = [*(length for length in lengths if is_sequential and length < longest), longest]
+        kept = count - has_probes * min(math.ceil((2 * self.dimension + repeats) / stops[0]), count // _MOST_PROBING)
         for start, stop in itertools.pairwise([0, *stops]):
-            z, labels = nets[:, :, start:stop], np.repeat(np.arange(kept), stop - start)
+            z, plain = nets[:, :, start:stop], kept * (stop - start)
             probes = self._probes(z[:, kept:].reshape(self.dimension, -1)[:, 0 if start else repeats :], count * stop)
-            self.replicates = np.r_[self.replicates, labels, np.arange(probes.shape[1]) % kept]
+            labels = np.r_[np.repeat(np.arange(kept), stop - start), np.arange(probes.shape[1]) % kept]
             z = np.hstack([z[:, :kept].reshape(self.dimension, -1), probes])
             # Blocks of unlike sizes show up a sum over the block.
             for rows in np.split(np.arange(z.shape[1]), [2 * z.shape[1] // 3] if repeats and not start else []):
-                self.run(z[:, rows], rows < len(labels))
+                self.run(z[:, rows], rows < plain, labels[rows])
             yield bool(start or self.known)
 
     def _probes(self, z: Array, runs: int) -> Array:
@@ -131,9 +149,14 @@ class Study:
         return z
 
     def by_replicate(self, terms: Array) -> Array:
-        """The means of `terms`, whose first axis is for the plain runs."""
-        order = np.argsort(replicates := self.replicates[self.plain], stable=True)
+        """The means of `terms`, whose first axis is for the `sampled` runs."""
+        order = np.argsort(replicates := self.replicates[self.sampled], stable=True)
         return terms[order].reshape(replicates.max() + 1, -1, *terms.shape[1:]).mean(axis=1)
+
+    @property
+    def sampled(self) -> Array:
+        """Which runs belong to the replicates."""
+        return self.plain & (self.replicates >= 0)
 
     @property
     def left(self) -> int:

@@ -137,5 +137,4 @@ def _found(study: Study, problem: Problem, settings: Settings, is_enough: IsEnou
         if isinstance(box, Measure) and box.kind != "unit"
         else 1.0
     )
-    scaled = lambda found: found._replace(value=volume * found.value, stderr=abs(volume) * found.stderr)
-    return scaled(mean_of(study, gaps, is_enough and (lambda found: is_enough(scaled(found))), weights))
+    return mean_of(study, gaps, is_enough and (lambda found: is_enough(found.times(volume))), weights).times(volume)

@@ -121,6 +121,8 @@ class Ledger:
                 self.shape, spent = tuple(found.f.shape[1:]), min(most * self.workers, z.shape[1])
                 if is_complex(be, found.f):
                     raise Unsuited("a surrogate needs real values; return the two parts, or name another method", spent)
+                if self._needs_one and found.f.dtype == be.xp.bool:
+                    raise Unsuited("for an event or a quantile, method='surrogate' needs a margin, not booleans", spent)
                 if self._needs_one and math.prod(self.shape) > 1:
                     fault = f"for an event or a quantile, method='surrogate' needs one output, not shape {self.shape}"
                     raise Unsuited(fault, spent)

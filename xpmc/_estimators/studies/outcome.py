@@ -109,7 +109,7 @@ class Outcome(NamedTuple):
         return Explanation(summary, (Decision(TAG, found.fitted, *verdict),), {k: v for k, v in spent.items() if v})
 
     def _runs(self) -> Runs:
-        problem, values = self.problem, self.study.values.reshape(-1, *self.outputs)
+        problem, values = self.problem, (self.study.values * self.study.unit).reshape(-1, *self.outputs)
         x, names, layout = located(problem, self.study.z)[0], problem.f.names, problem.f.layout
         x = x if names is None else problem.backend.to_host_all(names).shown(host_of(problem.backend), x)
         return Runs(x, values if layout is None else by_name(layout, values), len(values))
@@ -167,12 +167,7 @@ class Outcome(NamedTuple):
 
     def _variance_ratio(self, value: Array, stderr: Array, count: int) -> Array:
         """Against as many plain points; NaN where those would not estimate a mean of f."""
-        plain = value * (1 - value) if self.problem.probability else value * math.nan
         if self._is_mean and not self.problem.is_integral:
-            plain = (
-                np.ma.masked_invalid(self.study.values[self.study.plain])
-                .var(axis=0)
-                .filled(math.nan)
-                .reshape(value.shape)
-            )
-        return count * stderr**2 / plain
+            spreads = np.ma.masked_invalid(self.study.values[self.study.plain]).std(axis=0).filled(math.nan)
+            return count * (stderr / (spreads * self.study.unit).reshape(value.shape)) ** 2
+        return count * stderr**2 / (value * (1 - value)) if self.problem.probability else value * math.nan
