@@ -142,6 +142,15 @@ def test_it_finds_each_way_to_fail_and_stays_near_them():
     assert np.abs(est.points.x).max() < 7.5
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_each_member_of_a_series_system_gets_its_own_process(sign):
+    loads, strengths = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 3)))[0], np.array([3.5, 3.7, 3.9])
+    margin, exact = lambda z: sign * np.min(strengths - z @ loads, axis=1), 1 - stats.norm.cdf(strengths).prod()
+    est = xpmc.probability(margin, xpmc.Normal(np.zeros(6)), **{"below" if sign > 0 else "above": 0}, n=200, rng=0)
+    assert_close(est, exact, 0.1 * exact)
+    assert ("least of" if sign > 0 else "greatest of") in str(est.explain())
+
+
 def test_quantiles_and_likely_events():
     total = lambda z: z.sum(axis=1) / math.sqrt(2)
     assert_close(xpmc.quantile(total, PLANE, [0.001, 0.9], n=60, **STUDY), [-3.0902, 1.2816], 0.03)

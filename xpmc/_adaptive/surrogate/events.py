@@ -12,7 +12,6 @@ from xpmc._backends import Array
 from .common_events import LARGEST_ERROR, counts_of, is_better_counted
 from .margins import Events, Margin, View, run_first_batch
 from .population import NETS
-from .process import NAME
 from .study import MOST_BATCHES, Finding, Gaps, IsEnough, Study
 
 _FIRST_SHARE, _LEARNING_SHARE, _MOST_LEARNING = 1 / 8, 0.7, 480  # of the runs; more than the last would slow each fit
@@ -151,7 +150,7 @@ def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copie
             errors = np.hypot(errors, np.diff(np.pad(seen, 1, "edge"))[np.searchsorted(seen, value)] / 2)
         is_poor |= found.is_blurred
     value = value + gaps.spoiled(study.values[study.known :])
-    return Finding(value, errors, np.full(len(value), NETS + 2.0), NAME, found.misfit, fitted, is_poor)
+    return Finding(value, errors, np.full(len(value), NETS + 2.0), margin.process.name, found.misfit, fitted, is_poor)
 
 
 def events_of(study: Study, events: Events, gaps: Gaps, is_enough: IsEnough | None) -> Finding | None:

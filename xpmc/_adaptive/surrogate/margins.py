@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpmc._backends import Array
+from .branches import Branches, fit_branches, typical_size
 from .hyperparameters import Tuning, tuned
 from .population import Population
 from .process import Process
@@ -20,6 +21,7 @@ _EXPLORING = 0.3  # of each batch goes in all directions, where another way to f
 _BEYOND, _FARTHEST = 0.5, 7.0  # in normal scores: past the events' distance, a way to fail is under a tenth of them
 _OFF_AXIS = 0.1  # in normal scores; a model may be singular where an input is at its very median
 _TO_SPREAD = 1.48  # from the median size of normal errors
+_SMOOTH = 1e-3  # of the values' spread; a process that typically errs by less has met no kink
 _SETTLING = 2  # batches, after which the events' distance is about known
 _MOST_ROWS = 512  # of the runs, nearest to the events first; each costs a product at every point of a population
 
@@ -93,7 +95,7 @@ def run_first_batch(study: Study, count: int, is_plain: bool) -> None:
     study.run(z if is_plain else _within(_FIRST_WIDTH * z, _FIRST_REACH), is_plain)
 
 
-def _informative(process: Process, z: Array, merits: Array, count: int) -> list[int]:
+def _informative(process: Process | Branches, z: Array, merits: Array, count: int) -> list[int]:
     """Those of the points `z` that would in turn explain most of the others' doubt, as weighted by their `merits`."""
     chosen: list[int] = []
     covariance = process.covariance(z)
@@ -110,10 +112,13 @@ def _informative(process: Process, z: Array, merits: Array, count: int) -> list[
 class Margin:
     """The process of the model's first output, with the population that follows it."""
 
-    process: Process
+    process: Process | Branches
 
     def __init__(self, study: Study, events: Events) -> None:
         self.study, self.events = study, events
+        self._branches: Branches | None = None
+        self._lead = 0.0
+        """The log of the factor by which the branches have lately beaten the whole process on new runs."""
         self.overconfidence = 1.0
         """Its errors near the events in the last batch, over the spreads that it gave."""
         self._probed = np.zeros(2 * study.dimension)
@@ -136,7 +141,13 @@ class Margin:
         z, values = self.study.z[:, rows[-_MOST_ROWS:]], values[rows[-_MOST_ROWS:]]
         starts = (own._replace(power=Power.for_values(values, None)) for own in self._tunings)
         self._tunings = [tuned(start, z, values, self.study.scales) for start in starts]
-        self.process = Process.through(min(self._tunings, key=lambda own: own.loss), z, values)
+        self._whole = Process.through(min(self._tunings, key=lambda own: own.loss), z, values)
+        if np.median(np.abs(self._whole.left_out)) > _SMOOTH * (spread := values.std()) > 0:
+            nearness = 1 / (1 + np.minimum(self.events.gaps(values).min(axis=0) / spread, 1e6) ** 2)
+            self._branches = fit_branches(self.study, self._branches, z, values, nearness)
+        else:
+            self._branches = None
+        self.process = self._branches if self._branches and self._lead > 0 else self._whole
 
     def predicted(self, z: Array) -> tuple[Array, Array]:
         parts = [self.process.with_spread(z[:, start : start + _CHUNK]) for start in range(0, z.shape[1], _CHUNK)]
@@ -203,6 +214,10 @@ class Margin:
             axes,
         ]
         z, values = study.run(np.hstack(chosen), is_plain=False)
+        if self._branches is not None:
+            errors = (np.nan_to_num(self.finite(values[:, 0]) - own(z)) for own in (self._whole, self._branches))
+            whole, branched = map(typical_size, errors)
+            self._lead = self._lead / 2 + math.log(whole) - math.log(branched)
         means, spreads = self.predicted(z)
         scores = np.nan_to_num((self.finite(values[:, 0]) - means) / spreads)[: count - exploring]
         self.overconfidence = max(_TO_SPREAD * float(np.median(np.abs(scores))), 1.0)

@@ -24,6 +24,10 @@ class Process(NamedTuple):
     scale: float
     """The standard deviation far from all the nodes."""
 
+    @property
+    def name(self) -> str:
+        return NAME
+
     @classmethod
     def through(cls, tuning: Tuning, z: Array, values: Array) -> "Process":
         from scipy import linalg
@@ -35,6 +39,11 @@ class Process(NamedTuple):
 
     def __call__(self, z: Array) -> Array:
         return self.center + self.weights @ self.tuning.kernel(self.nodes, self.tuning.scaled(z))
+
+    @property
+    def left_out(self) -> Array:
+        """At each node, what a fit without it would lack."""
+        return self.weights / np.sum(self.inverse_root**2, axis=0)
 
     def with_spread(self, z: Array) -> tuple[Array, Array]:
         """The means and the standard deviations of a run there."""
