@@ -94,6 +94,7 @@ def bench(session: nox.Session) -> None:
         "vegas",
         "qmcpy",
         "openturns",
+        "SALib",
         "dynesty",
         "nautilus-sampler",
         "cubature",

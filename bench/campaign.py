@@ -24,7 +24,7 @@ from bench.problems.families import FAMILIES, Case
 
 Budget = int | float | str
 """A number of evaluations; a tolerance, if it is below 1; or "tolerance", for one drawn from 10⁻⁴ to 10⁻²."""
-BUDGETS: tuple[Budget, ...] = (2**13, 2**16, "tolerance")
+BUDGETS: tuple[Budget, ...] = (2**8, 2**10, 2**13, 2**16, "tolerance")
 TOLERANCE_CAP = 2**18
 GROSS = 6
 """Standard errors."""
@@ -124,6 +124,13 @@ def survey(
             yield from pool.map(judge, *zip(*jobs, strict=True), chunksize=4)
 
 
+def is_study(run: Run) -> bool:
+    """A surrogate refuses many kinds of call, and a call on draws that were made elsewhere takes no method."""
+    if run.exception:
+        return not run.exception.startswith(("ValueError: method='surrogate' cannot", "ValueError: n is too small"))
+    return run.stages == "surrogate"
+
+
 def tally(runs: Sequence[Run]) -> Tally:
     silent, warned = sum(run.silent for run in runs), sum(run.warned for run in runs)
     errors = [math.inf if math.isnan(run.relative_error) else run.relative_error for run in runs if not run.exception]
@@ -220,7 +227,8 @@ def main() -> None:
     if min(given.draws, given.workers) < 1 or given.first < 0:
         parser.error("--draws and --workers must be at least 1, and --first at least 0")
     draws = range(given.first, given.first + given.draws)
-    runs = print_families(survey(given.families, draws, given.budgets, given.method, given.workers))
+    found = survey(given.families, draws, given.budgets, given.method, given.workers)
+    runs = print_families(filter(is_study, found) if given.method == "surrogate" else found)
     if given.json:
         save(runs, given.json)
     if given.show_misses:

@@ -70,7 +70,7 @@ def _minus_squares(left: Array, right: Array) -> Array:
 
 def _centred(power: Power, values: Array) -> Array:
     targets = power.forward(values)
-    return targets - targets.mean() + (np.ptp(targets) == 0) * np.finfo(float).eps
+    return targets - targets.mean() if np.ptp(targets) else np.full(len(targets), np.finfo(float).eps)
 
 
 def _loss_from(tuning: Tuning, root: Array, white: Array) -> float:
