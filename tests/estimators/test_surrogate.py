@@ -151,6 +151,12 @@ def test_each_member_of_a_series_system_gets_its_own_process(sign):
     assert ("least of" if sign > 0 else "greatest of") in str(est.explain())
 
 
+def test_a_margin_that_spans_many_decades_is_learned_in_its_log():
+    damage, inputs = lambda z: np.exp(1.5 * z.sum(axis=1) - 12), xpmc.Normal(np.zeros(4))
+    assert_close(xpmc.probability(lambda z: 1 - damage(z), inputs, below=0, n=200, rng=0), stats.norm.sf(4), 5e-6)
+    assert_close(xpmc.quantile(damage, inputs, stats.norm.cdf(4), n=200, **STUDY), 1, 0.15)
+
+
 def test_quantiles_and_likely_events():
     total = lambda z: z.sum(axis=1) / math.sqrt(2)
     assert_close(xpmc.quantile(total, PLANE, [0.001, 0.9], n=60, **STUDY), [-3.0902, 1.2816], 0.03)

@@ -95,17 +95,17 @@ def _corrected(margin: Margin, count: int) -> Correction:
     places, chances = view.population.drawn_once(study, masses, drawn)
     z, values = study.run(np.hstack([view.population.z[:, places], margin.around(view, count - drawn)]), is_plain=False)
     (means, spreads), values, stands_for = margin.predicted(z), values[:, 0], view.population.weights / chances
-    errors = np.nan_to_num(margin.finite(values) - means)  # a run that fails is off the regression
+    errors = np.nan_to_num(margin.target(values) - means)  # a run that fails is off the regression
     typical = np.sqrt(np.mean(errors[:drawn] ** 2))
     return Correction(
         view,
-        values[:drawn],
+        margin.warp.forward(values[:drawn]),
         places,
         stands_for[places],
         _expected(margin, view, stands_for + np.finfo(float).tiny, errors[:drawn], spreads[:drawn]),
         _is_surprised(view, means[drawn:], errors[drawn:], typical),
         typical > view.depths,
-        float(np.mean(errors**2) / (np.ma.masked_invalid(study.values).var() + 1e-300)),
+        float(np.mean(errors**2) / (np.nanvar(margin.target(study.values)) + 1e-300)),
     )
 
 
@@ -135,7 +135,7 @@ def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copie
     if gaps.skips:
         masses, variances = masses / (1 - rate), (variances + (masses * rate_error) ** 2) / (1 - rate) ** 2
     elif np.isnan(study.values).any():
-        counts = (events.hold(gaps.filler) ^ is_flipped)[:, 0]
+        counts = (events.hold(margin.warp.forward(gaps.filler)) ^ is_flipped)[:, 0]
         masses, variances = masses + counts * rate, variances + counts * rate_error**2
     errors = np.sqrt(variances)
     is_poor = found.is_surprised | ~(errors < LARGEST_ERROR * masses)
@@ -144,7 +144,7 @@ def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copie
     else:  # the ends at which the population's own masses would make up for the correction, and for its error
         shares = events.shares + (own - masses)[:, None] + np.array([0, -2, 2]) * errors[:, None]
         moved = [events._replace(shares=column[:, None]).at_shares(census.means, census.weights) for column in shares.T]
-        value, *ends = (each.ends for each in moved)
+        value, *ends = (margin.warp.back(each.ends) for each in moved)
         errors, seen = np.abs(ends[1] - ends[0]) / 4, np.unique(study.values[np.isfinite(study.values)])
         if len(seen) < np.isfinite(study.values).sum():  # f has atoms, and the process runs smoothly between them
             errors = np.hypot(errors, np.diff(np.pad(seen, 1, "edge"))[np.searchsorted(seen, value)] / 2)
@@ -162,7 +162,7 @@ def events_of(study: Study, events: Events, gaps: Gaps, is_enough: IsEnough | No
     if np.isfinite(study.values).sum() < _LEAST_RUNS:
         return None
     shown = lambda found: found if events.shares is None else found.times(study.unit)
-    margin, gaps = Margin(study, events.in_units(study.unit)), gaps.in_units(study.unit)
+    margin, gaps = Margin(study, events.mapped(lambda ends: ends / study.unit)), gaps.in_units(study.unit)
     return shown(_learned(margin, gaps, budget, is_enough and (lambda found: is_enough(shown(found)))))
 
 
@@ -177,7 +177,7 @@ def _learned(margin: Margin, gaps: Gaps, budget: int, is_enough: IsEnough | None
             margin.view()
             view = margin.view()
             if not spent and index == _TRIAL_ROUNDS and is_better_counted(margin, view):
-                return counts_of(study, margin.events, gaps, is_enough)
+                return counts_of(study, margin.asked, gaps, is_enough)
             margin.learn(view, size)
         margin.view()
         fitted = study.own

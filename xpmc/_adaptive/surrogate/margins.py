@@ -1,6 +1,7 @@
 """Learn a model's value where it decides some events, in batches (after Echard, Gayton and Lemaire, 2011)."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .population import Population
 from .process import Process
 from .scales import Power
 from .study import Study
+from .warps import Warp, best_warp
 
 _FIRST_WIDTH, _FIRST_REACH = 1.3, 3.0  # of the first runs, in normal scores; any answer needs so much of the range
 _FURTHER = 1.5  # in normal scores; a batch goes no further beyond those before, since real models break far out
@@ -45,8 +47,8 @@ class Events(NamedTuple):
         """(events, rows): from the nearest end."""
         return np.minimum(np.abs(values - self.lows), np.abs(values - self.highs))
 
-    def in_units(self, unit: Array) -> "Events":
-        return self._replace(lows=self.lows / unit, highs=self.highs / unit)
+    def mapped(self, rising: Callable[[Array], Array]) -> "Events":
+        return self._replace(lows=rising(self.lows), highs=rising(self.highs))
 
     def at_shares(self, values: Array, weights: Array) -> "Events":
         if self.shares is None:
@@ -110,30 +112,45 @@ def _informative(process: Process | Branches, z: Array, merits: Array, count: in
 
 
 class Margin:
-    """The process of the model's first output, with the population that follows it."""
+    """The process of the model's first output, with the population that follows it.
+
+    It works on a warped scale, which `events` and all its predictions are on.
+    """
 
     process: Process | Branches
+    _whole: Process
 
     def __init__(self, study: Study, events: Events) -> None:
-        self.study, self.events = study, events
+        self.study, self.asked, self.events, self.warp = study, events, events, Warp()
         self._branches: Branches | None = None
         self._lead = 0.0
         """The log of the factor by which the branches have lately beaten the whole process on new runs."""
         self.overconfidence = 1.0
         """Its errors near the events in the last batch, over the spreads that it gave."""
         self._probed = np.zeros(2 * study.dimension)
-        self._tunings = [Tuning.first(is_smooth, study.scales, Power(1.0, math.inf)) for is_smooth in (False, True)]
+        self._tunings = self._untuned()
         self._clusters, self.reach = (np.zeros((study.dimension, 0)), np.zeros(0)), _FIRST_REACH
         """How far from the origin the runs may go."""
 
-    def finite(self, values: Array) -> Array:
-        """An infinity is fitted as a value that lies well past all the others, and past the events' ends."""
-        seen = np.r_[self.study.values[:, 0], self.events.lows.ravel(), self.events.highs.ravel()]
+    def _untuned(self) -> list[Tuning]:
+        return [Tuning.first(is_smooth, self.study.scales, Power(1.0, math.inf)) for is_smooth in (False, True)]
+
+    def target(self, values: Array) -> Array:
+        """What is fitted for f's `values`. An infinity lies well past all the others, and past the events' ends."""
+        seen = np.r_[self.warp.forward(self.study.values[:, 0]), self.events.lows.ravel(), self.events.highs.ravel()]
         seen = seen[np.isfinite(seen)]
-        return np.clip(values, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
+        return np.clip(self.warp.forward(values), seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
+
+    def _rewarp(self) -> None:
+        rows = np.flatnonzero(np.isfinite(values := self.study.values[:, 0]))[-_MOST_ROWS:]
+        if (warp := best_warp(self.warp, self._whole.tuning, self.study.z[:, rows], values[rows])) != self.warp:
+            self.warp, self.events = warp, self.asked.mapped(warp.forward)
+            self._tunings, self._branches = self._untuned(), None
 
     def refit(self) -> None:
-        values = self.finite(self.study.values[:, 0])
+        if self._tunings[0].loss < math.inf and self._lead <= 0:  # a kink, too, makes another scale look better
+            self._rewarp()
+        values = self.target(self.study.values[:, 0])
         rows = np.flatnonzero(~np.isnan(values))
         if len(rows) > _MOST_ROWS and self.events.shares is None:  # half are kept at any distance, to show the shape
             order = rows[np.argsort(self.events.gaps(values[rows]).min(axis=0), stable=True)]
@@ -215,10 +232,10 @@ class Margin:
         ]
         z, values = study.run(np.hstack(chosen), is_plain=False)
         if self._branches is not None:
-            errors = (np.nan_to_num(self.finite(values[:, 0]) - own(z)) for own in (self._whole, self._branches))
+            errors = (np.nan_to_num(self.target(values[:, 0]) - own(z)) for own in (self._whole, self._branches))
             whole, branched = map(typical_size, errors)
             self._lead = self._lead / 2 + math.log(whole) - math.log(branched)
         means, spreads = self.predicted(z)
-        scores = np.nan_to_num((self.finite(values[:, 0]) - means) / spreads)[: count - exploring]
+        scores = np.nan_to_num((self.target(values[:, 0]) - means) / spreads)[: count - exploring]
         self.overconfidence = max(_TO_SPREAD * float(np.median(np.abs(scores))), 1.0)
         self.refit()
