@@ -74,7 +74,7 @@ class Sensitivity(Record):
 
     @property
     def points(self) -> Any:
-        """Under ``method="surrogate"``, the runs of f, for `known` in a later call."""
+        """If a surrogate was fitted, the runs of f, for `known` in a later call."""
         return self.first.points
 
     @property
