@@ -153,7 +153,8 @@ def test_each_member_of_a_series_system_gets_its_own_process(sign):
 
 def test_a_margin_that_spans_many_decades_is_learned_in_its_log():
     damage, inputs = lambda z: np.exp(1.5 * z.sum(axis=1) - 12), xpmc.Normal(np.zeros(4))
-    assert_close(xpmc.probability(lambda z: 1 - damage(z), inputs, below=0, n=200, rng=0), stats.norm.sf(4), 5e-6)
+    runs = [xpmc.probability(lambda z: 1 - damage(z), inputs, below=0, n=200, rng=seed) for seed in range(5)]
+    assert_close(sorted(runs, key=lambda est: est.stderr)[2], stats.norm.sf(4), 2e-6)
     assert_close(xpmc.quantile(damage, inputs, stats.norm.cdf(4), n=200, **STUDY), 1, 0.15)
 
 
@@ -219,6 +220,8 @@ def test_known_runs_from_any_design_teach_it_and_are_not_counted():
     est = xpmc.expect(f, inputs, known=(table, f(table)), n=28, rng=0)
     assert_close(est, math.e - 1, 0.003)
     assert (est.n, len(est.points)) == (28, 126)
+    assert bits(xpmc.expect(f, inputs, known=(table.assign(y=f(table)), f(table)), n=28, rng=0)) == bits(est)
+    assert len(xpmc.expect(f, inputs, known=(table[:0], []), n=28, rng=0).points) == 26
     again = xpmc.expect(f, inputs, known=est.points, n=28, rng=0)
     assert len(np.unique(again.points.x["a"])) == 152, "the same seed gives other runs"
 
@@ -285,6 +288,10 @@ def test_the_default_goes_on_without_a_study_that_f_turns_out_not_to_suit(tmp_pa
     wave, options = lambda z: np.exp(1j * z[0]), {"vectorized": False, "n": 128, "rng": 0, "checkpoint": tmp_path / "c"}
     assert_close(est := xpmc.expect(wave, PLANE, **options), math.exp(-0.5), 0.1)
     assert bits(xpmc.expect(wave, PLANE, **options)) == bits(est)
+    assert xpmc.probability(lambda z: z[:, 0], PLANE, below=[0, np.inf], n=128, rng=0).value[1] == 1
+    assert xpmc.quantile(lambda z: z, PLANE, 0.5, vectorized=False, n=64, rng=0).method == "sobol"
+    with pytest.raises(ValueError, match="known needs one value"):
+        xpmc.probability(lambda z: z, PLANE, above=0, known=(np.eye(2), np.eye(2)), rng=0)
     with pytest.raises(ValueError, match="needs one output"):
         xpmc.probability(lambda z: z, PLANE, above=0, **STUDY)
 
@@ -319,6 +326,26 @@ def test_an_event_among_crashes():
     rate, tail = stats.norm.sf([1, 3])
     assert_close(xpmc.probability(margin, PLANE, below=0, failed="skip", n=120, **STUDY), tail, 0.2 * tail)
     assert_close(xpmc.probability(margin, PLANE, below=0, failed=-1, n=120, **STUDY), rate + tail * (1 - rate), 0.1)
+
+
+def test_failures_that_only_known_runs_show_are_in_the_error():
+    f = lambda z: np.where(z[:, 1] > 2.8, np.nan, z.sum(axis=1))
+    known = np.array([[0.0, 3.0]]), [np.nan]
+    for seed in range(6):
+        est = xpmc.expect(f, PLANE, failed="skip", known=known, n=64, rng=seed)
+        assert_close(est, -stats.norm.pdf(2.8) / stats.norm.cdf(2.8), 0.15)
+        assert est.stderr > 0.005
+
+
+def test_a_stand_in_can_be_the_quantile():
+    f = lambda z: np.where(z[:, 0] > 1.2, np.nan, z[:, 1])
+    assert xpmc.quantile(f, PLANE, 0.98, failed=100, n=300, **STUDY).value == 100
+
+
+def test_a_common_event_keeps_the_runs_near():
+    est = xpmc.probability(lambda z: np.sqrt(5 + z[:, 0]) - z[:, 1], PLANE, below=0, n=300, rng=0)
+    assert np.abs(est.points.x).max() < 4.5
+    assert_close(est, xpmc.expect(lambda z: stats.norm.sf(np.sqrt(abs(5 + z))), xpmc.Normal(), rng=0).value, 1e-3)
 
 
 def test_a_tolerance_stops_it_early():

@@ -42,6 +42,7 @@ from .studies.choice import Unsuited, is_asked_for, is_chosen, set_aside_if_outg
 
 SMALL_JOB = 2**20
 """Points times coordinates. NumPy draws that many in about the time that a device takes to start and finish a run."""
+_LEAST_AFTER_STUDY = 64  # evaluations; a quantile needs so many, and much fewer would rule out Sobol points
 _LEAST_KEPT = 2**13  # a run to a tolerance may need so many points for its first look
 
 
@@ -236,7 +237,8 @@ def _as_study_or_in_blocks(problem: Problem, settings: Settings, execution: Exec
             if is_required:
                 raise
             # A resumed run skips the attempt, and must find the same budget.
-            spent = obstacle.spent if execution.checkpoint is None else 0
+            can_spare = execution.checkpoint is None and settings.budget - obstacle.spent >= _LEAST_AFTER_STUDY
+            spent = obstacle.spent * can_spare
             settings = replace(settings, budget=settings.budget - spent)
     if isinstance(settings.method, Auto):
         set_aside_if_outgrown(settings.budget, execution.checkpoint)

@@ -16,7 +16,12 @@ _DOUBTFUL = (
 _NET_GAIN = 2.0  # nets lower the error of a count at most about so many times, however well the replicates agree
 
 
-def is_better_counted(margin: Margin, view: View) -> bool:
+def is_better_counted(margin: Margin, view: View, gaps: Gaps) -> bool:
+    if (shares := view.events.shares) is not None and not gaps.skips:
+        # No regression shows a quantile that the failures' stand-in may decide.
+        in_tail = view.events.hold(margin.warp.forward(gaps.filler)) * margin.study.failure_rate()[0]
+        if np.any(in_tail > shares / 2):
+            return True
     wrong = margin.study.be.special("ndtr", -view.scores / margin.overconfidence)
     least_variances, sizes = (np.sqrt(wrong) @ view.population.weights) ** 2, view.sizes
     # A process that fits nothing may put no point in an event that it thinks likely enough.

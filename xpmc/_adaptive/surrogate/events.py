@@ -10,7 +10,7 @@ import numpy as np
 
 from xpmc._backends import Array
 from .common_events import LARGEST_ERROR, counts_of, is_better_counted
-from .margins import Events, Margin, View, run_first_batch
+from .margins import NEGLIGIBLE, Events, Margin, View, run_first_batch
 from .population import NETS
 from .study import MOST_BATCHES, Finding, Gaps, IsEnough, Study
 
@@ -92,9 +92,10 @@ def _is_surprised(view: View, means: Array, errors: Array, typical: float) -> bo
 def _corrected(margin: Margin, count: int) -> Correction:
     study, view, drawn = margin.study, margin.view(_ROWS), count - int(_AROUND * count)
     masses = _chances(margin, view, bool(np.isnan(study.values).any()))
-    places, chances = view.population.drawn_once(study, masses, drawn)
+    places, chances = view.population.drawn_once(study, masses, drawn, margin.limit(view))
     z, values = study.run(np.hstack([view.population.z[:, places], margin.around(view, count - drawn)]), is_plain=False)
-    (means, spreads), values, stands_for = margin.predicted(z), values[:, 0], view.population.weights / chances
+    stands_for = np.where(chances > 0, view.population.weights / chances, NEGLIGIBLE * view.sizes.min())
+    (means, spreads), values = margin.predicted(z), values[:, 0]
     errors = np.nan_to_num(margin.target(values) - means)  # a run that fails is off the regression
     typical = np.sqrt(np.mean(errors[:drawn] ** 2))
     return Correction(
@@ -148,7 +149,7 @@ def _concluded(margin: Margin, found: Correction, gaps: Gaps, fitted: int, copie
         errors, seen = np.abs(ends[1] - ends[0]) / 4, np.unique(study.values[np.isfinite(study.values)])
         if len(seen) < np.isfinite(study.values).sum():  # f has atoms, and the process runs smoothly between them
             errors = np.hypot(errors, np.diff(np.pad(seen, 1, "edge"))[np.searchsorted(seen, value)] / 2)
-        is_poor |= found.is_blurred
+        is_poor |= found.is_blurred | (shares.min(axis=1) <= 0)  # as when failures alone may fill the tail
     value = value + gaps.spoiled(study.values[study.known :])
     return Finding(value, errors, np.full(len(value), NETS + 2.0), margin.process.name, found.misfit, fitted, is_poor)
 
@@ -176,7 +177,7 @@ def _learned(margin: Margin, gaps: Gaps, budget: int, is_enough: IsEnough | None
         for index, size in enumerate(filter(None, map(len, np.array_split(np.arange(max(learning, 0)), rounds)))):
             margin.view()
             view = margin.view()
-            if not spent and index == _TRIAL_ROUNDS and is_better_counted(margin, view):
+            if not spent and index == _TRIAL_ROUNDS and is_better_counted(margin, view, gaps):
                 return counts_of(study, margin.asked, gaps, is_enough)
             margin.learn(view, size)
         margin.view()

@@ -24,6 +24,7 @@ _BEYOND, _FARTHEST = 0.5, 7.0  # in normal scores: past the events' distance, a 
 _OFF_AXIS = 0.1  # in normal scores; a model may be singular where an input is at its very median
 _TO_SPREAD = 1.48  # from the median size of normal errors
 _SMOOTH = 1e-3  # of the values' spread; a process that typically errs by less has met no kink
+NEGLIGIBLE = 0.003  # of the least event; where an input's tail holds less, the process is believed without a run
 _SETTLING = 2  # batches, after which the events' distance is about known
 _MOST_ROWS = 512  # of the runs, nearest to the events first; each costs a product at every point of a population
 
@@ -203,6 +204,11 @@ class Margin:
         least = max(view.sizes.min(), np.finfo(float).tiny)
         return min(_BEYOND - float(self.study.be.special("ndtri", least)), _FARTHEST, self.reach)
 
+    def limit(self, view: View) -> float:
+        """The largest normal score that the answer needs."""
+        least = max(NEGLIGIBLE * view.sizes.min(), np.finfo(float).tiny)
+        return float(np.clip(-self.study.be.special("ndtri", least), _FIRST_REACH, _FARTHEST))
+
     def around(self, view: View, count: int) -> Array:
         """Points in all directions, at that distance."""
         z = self.study.net(count)
@@ -219,7 +225,7 @@ class Margin:
     def learn(self, view: View, count: int) -> None:
         """One batch of `count` runs."""
         study, exploring = self.study, int(_EXPLORING * count)
-        self.reach = max(self.reach, min(np.abs(study.z).max(), self.reach) + _FURTHER)
+        self.reach = min(max(self.reach, min(np.abs(study.z).max(), self.reach) + _FURTHER), self.limit(view))
         places, chances = view.population.drawn_once(study, doubts := self.doubts(view), _CANDIDATES)
         near, shares = _within(view.population.z[:, places], self.reach), doubts[places] / chances[places]
         axes, far = self._next_axes(view, exploring), self.around(view, _CANDIDATES)

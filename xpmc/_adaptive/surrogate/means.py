@@ -16,6 +16,7 @@ from .study import Finding, Gaps, IsEnough, Study
 
 DEPENDENCE = 2.0  # a run enters as itself and through the other regressions, which may double the variance
 _NET_GAIN = 3.0  # nets lower the variance that failures add about so many times
+_MISSED, _EXTREME = 1.5, 2.0  # the runs that unmet failures might have had, and their values in standard deviations
 _PAYS = 0.2  # of the variance; a regression that leaves more may add as much roughness as it takes out
 _WILD = 1.5  # times the error without it; a regression whose own mean is less sure than that is left out
 _OWN_NETS, _OWN_LENGTHS = 8, (256, 1024, 4096)  # for the regression's own mean; the longest is right to about 10⁻⁶
@@ -35,7 +36,7 @@ def _own_means(study: Study, regression: Regression, weights: Weights, wanted: A
     while True:
         factors = weights(z := study.nets(_OWN_NETS, length))
         nets = zip(np.split(z, _OWN_NETS, axis=1), np.split(factors, _OWN_NETS), strict=True)
-        means = np.stack([np.mean(regression.each(net) * own, axis=1) for net, own in nets])
+        means = np.stack([regression.means(net, own) for net, own in nets])
         error = means.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(_OWN_NETS)
         if length == _OWN_LENGTHS[-1] or not (excess := np.max(error / (_SLIGHT * wanted))) > 1:
             return means.mean(axis=0), np.hypot(_OWN_CAUTION * error, regression.unseen(z, factors) / 2)
@@ -44,11 +45,13 @@ def _own_means(study: Study, regression: Regression, weights: Weights, wanted: A
 
 def failure_variance(study: Study, gaps: Gaps) -> Array:
     """What failed runs add to the variance of a term. No regression takes it out."""
-    if not (rate := np.isnan(study.values[study.plain]).mean(axis=0)).any():
+    if not (has_failed := np.isnan(study.values).any(axis=0)).any():
         return 0.0
-    values = np.ma.masked_invalid(study.values[study.plain])
-    gap = 0.0 if gaps.skips else gaps.filler - values.mean(axis=0).filled(0.0)
-    return rate * (values.var(axis=0).filled(0.0) + (1 - rate) * gap**2)
+    values, rate = np.ma.masked_invalid(study.values[study.plain]), np.isnan(study.values[study.plain]).mean(axis=0)
+    gap, variance = 0.0 if gaps.skips else gaps.filler - values.mean(axis=0).filled(0.0), values.var(axis=0).filled(0.0)
+    # If only a probe or a known run has failed, the replicates have missed those inputs, which are likely extreme.
+    missed = has_failed * _NET_GAIN * _MISSED / len(values) * (_EXTREME**2 * variance + gap**2)
+    return np.where(rate > 0, rate * (variance + (1 - rate) * gap**2), missed)
 
 
 def _summed(study: Study, gaps: Gaps, terms: Array, dependence: float, outliers: Array) -> Finding:
@@ -91,7 +94,7 @@ def _estimated(study: Study, gaps: Gaps, weights: Weights) -> Finding:
     found = found._replace(stderr=np.hypot(found.stderr, own_error), dof=dof)
     misfit, draws = float(np.max(regression.misfit / (regression.variance + np.finfo(float).tiny))), None
     if misfit < _EXPLAINED:
-        draws = regression.free(z := study.net(_TAIL_DRAWS)).mean(axis=0) * weights(z)
+        draws = regression.unclipped(z := study.net(_TAIL_DRAWS)) * weights(z)
     value, stderr, dof = (np.where(pays, own, other) for own, other in zip(found[:3], sobol[:3], strict=True))
     return Finding(value, stderr, dof, regression.name, misfit, 0, draws=draws)
 

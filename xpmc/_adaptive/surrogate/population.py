@@ -39,9 +39,13 @@ class Population(NamedTuple):
         ends = np.cumsum(masses)
         return np.searchsorted(ends[:-1], (np.arange(count) + study.uniform(1)) * (ends[-1] / count), "right")
 
-    def drawn_once(self, study: Study, masses: Array, count: int) -> tuple[Array, Array]:
-        """The places of `count` distinct points; and the chance that each point had, which follows its mass up to 1."""
+    def drawn_once(self, study: Study, masses: Array, count: int, reach: float = math.inf) -> tuple[Array, Array]:
+        """The places of `count` distinct points; and the chance that each point had, which follows its mass up to 1.
+
+        A point with a score past the `reach` has none.
+        """
         masses = masses / masses.sum() + _LEAST_MASS * (self.weights / self.weights.sum() + 1 / len(masses))
+        masses *= np.abs(self.z).max(axis=0) <= reach
         ranked = np.sort(masses)[::-1]
         factors = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]  # if those before it are certain
         chances = np.minimum(masses * factors[np.argmax(factors * ranked[:count] <= 1)], 1.0)

@@ -80,15 +80,15 @@ class Regression:
     def __init__(self, study: Study, gaps: Gaps) -> None:
         rows = _usable(study)
         values = study.values[rows]
-        self._low, self._high, self.variance = values.min(axis=0), values.max(axis=0), values.var(axis=0)
-        self._loads, self._center, targets = np.eye(values.shape[1]), 0.0, values
+        self.variance, self._loads, self._center, targets = values.var(axis=0), np.eye(values.shape[1]), 0.0, values
         if values.shape[1] > _MOST_FITS:
             self._center, spreads = values.mean(axis=0), np.sqrt(self.variance) + (self.variance == 0)
             axes = np.linalg.svd(standard := (values - self._center) / spreads, False)[2][:_MOST_FITS]
             self._loads, targets = axes * spreads, standard @ axes.T
+        self._range = targets.min(axis=0), targets.max(axis=0)
         self._fits = [_best(study, rows, own) for own in targets.T]
         self.name, z, labels = self._fits[0].name, study.z[:, study.known :], study.replicates[study.known :]
-        fresh, is_plain = self.each(z)[labels, np.arange(len(labels))], study.plain[study.known :]
+        fresh, is_plain = self._outputs(self._each(z)[labels, np.arange(len(labels))]), study.plain[study.known :]
         self.fresh = fresh[is_plain]
         """At each of the plain runs, by the regression that has not seen it."""
         self.misfit = np.ma.masked_invalid((study.values[study.plain] - self.fresh) ** 2).mean(axis=0).filled(math.inf)
@@ -101,18 +101,27 @@ class Regression:
             np.sum(~np.isin(replicates, fold)) >= _LEAST_ROWS for fold in _folds(study)
         )
 
-    def free(self, z: Array) -> Array:
-        """As `each`, but followed however far it goes."""
-        return np.stack([fit(z) for fit in self._fits], axis=-1) @ self._loads + self._center
+    def _free(self, z: Array) -> Array:
+        """(replicates, rows, fits), followed however far it goes."""
+        return np.stack([fit(z) for fit in self._fits], axis=-1)
 
-    def each(self, z: Array) -> Array:
-        """(replicates, rows, outputs)."""
-        return _clipped(self.free(z), self._low, self._high)
+    def _each(self, z: Array) -> Array:
+        return _clipped(self._free(z), *self._range)
+
+    def _outputs(self, fitted: Array) -> Array:
+        return fitted @ self._loads + self._center
 
     def __call__(self, z: Array) -> Array:
         """(rows, outputs): the mean of the replicates' regressions."""
-        step = 8 * _CHUNK
-        return np.vstack([self.each(z[:, start : start + step]).mean(axis=0) for start in range(0, z.shape[1], step)])
+        parts = np.array_split(z, 1 + z.shape[1] // (8 * _CHUNK), axis=1)
+        return self._outputs(np.vstack([self._each(part).mean(axis=0) for part in parts]))
+
+    def unclipped(self, z: Array) -> Array:
+        return self._outputs(self._free(z).mean(axis=0))
+
+    def means(self, z: Array, factors: Array) -> Array:
+        """(replicates, outputs): of each one's regression over `z`, times the `factors` (rows, 1)."""
+        return np.mean(self._each(z) * factors, axis=1) @ self._loads + self._center * factors.mean()
 
     def unseen(self, z: Array, factors: Array, power: int = 1) -> Array:
         """An allowance for the mean over `z` of `factors` times a power of its error, where no plain run has been.
@@ -120,8 +129,8 @@ class Regression:
         The ends count as independent. So does all that the regression is not followed to.
         """
         is_past = np.vstack([z, -z]) > self.tails.edges[:, None]
-        free, factors = self.free(z[:, (is_beyond := is_past.any(axis=0))]), np.abs(factors[is_beyond])
-        lost = np.abs(free - _clipped(free, self._low, self._high)).mean(axis=0) ** power
+        free, factors = self._free(z[:, (is_beyond := is_past.any(axis=0))]), np.abs(factors[is_beyond])
+        lost = (np.abs(free - _clipped(free, *self._range)).mean(axis=0) @ np.abs(self._loads)) ** power
         parts = np.vstack([is_past[:, is_beyond] @ factors * self.tails.errors**power, np.sum(factors * lost, axis=0)])
         return np.linalg.norm(parts, axis=0) / z.shape[1]
 

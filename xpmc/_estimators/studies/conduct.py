@@ -47,6 +47,8 @@ def conduct(problem: Problem, settings: Settings, execution: Execution) -> Estim
     )
     if compiler.traced:
         raise Unsuited("method='surrogate' and known cannot be used under jit, vmap or grad; call outside them")
+    if (events := _events(problem)) is not None and not np.isfinite([events.lows, events.highs]).any(axis=0).all():
+        raise Unsuited("method='surrogate' needs a finite below or above for each event")
     known, bare = read_known(problem, execution.known, dimension), subject.problem
     remembered = bare.f._replace(
         function=functools.partial(remembering, bare.f.function, dict(execution.first_runs), execution.first_runs)
@@ -114,17 +116,23 @@ def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Ex
     )
 
 
+def _events(problem: Problem) -> Events | None:
+    be = problem.backend
+    if (threshold := problem.threshold) is not None:
+        ends = np.broadcast_arrays(*be.to_host_all((threshold.above, threshold.below)))
+        return Events(*(np.reshape(end, (-1, 1)).astype(float) for end in ends))
+    if isinstance(report := problem.report, Quantiles):
+        shares, is_upper = (np.reshape(part, (-1, 1)) for part in be.to_host_all((report.shares, report.is_upper)))
+        return Events(np.where(is_upper, 0.0, -math.inf), np.where(is_upper, math.inf, 0.0), shares.astype(float))
+    return None
+
+
 def _found(study: Study, problem: Problem, settings: Settings, is_enough: IsEnough | None) -> Finding | None:
     failures, method, be = problem.failures, settings.method, problem.backend
     gaps = Gaps() if failures is None else Gaps(failures.stand_in or 0.0, failures.skips)
     if isinstance(method, Surrogate) and method.owners is not None:
         return indices_of(study, gaps, np.array(method.owners), method.second_order, is_enough)
-    if (threshold := problem.threshold) is not None:
-        ends = np.broadcast_arrays(*be.to_host_all((threshold.above, threshold.below)))
-        return events_of(study, Events(*(np.reshape(end, (-1, 1)).astype(float) for end in ends)), gaps, is_enough)
-    if isinstance(report := problem.report, Quantiles):
-        shares, is_upper = (np.reshape(part, (-1, 1)) for part in be.to_host_all((report.shares, report.is_upper)))
-        events = Events(np.where(is_upper, 0.0, -math.inf), np.where(is_upper, math.inf, 0.0), shares.astype(float))
+    if (events := _events(problem)) is not None:
         return events_of(study, events, gaps, is_enough)
 
     def weights(z: Array) -> Array:

@@ -1,5 +1,6 @@
 """The runs of a study as users get them, and as they give them back with `known=`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -114,13 +115,15 @@ def _table(name: str, given: Any) -> Any:
 def _known_points(problem: Problem, given: Any) -> Array:
     x, be, shape = _table("points", given), problem.backend, problem.target.shape
     if (names := problem.f.names) is not None:
+        if isinstance(x, Mapping):  # a table may hold the values too, and other columns
+            x = {key: column for key, column in x.items() if key in names.keys}
         x = be.to_host(names.flat(be, "the points of known", x))
     elif isinstance(x, Mapping):
         x = np.column_stack(list(x.values()))
     if np.ndim(x) < 1 or (x.shape[1:] != shape and {x.shape[1:], shape} != {(), (1,)}):
         wanted = ", ".join(["runs", *map(str, shape)])
         raise ValueError(f"the points of known must have shape ({wanted}), as f gets them, not {np.shape(x)}")
-    return np.asarray(x, float).reshape(len(x), -1).T
+    return np.asarray(x, float).reshape(len(x), math.prod(shape)).T
 
 
 def _known_values(problem: Problem, given: Any, count: int) -> Array:
@@ -149,8 +152,10 @@ def read_known(problem: Problem, known: Any, dimension: int) -> tuple[Array, Arr
         known = known.x, known.values
     if not (isinstance(known, tuple | list) and len(known) == 2):
         raise TypeError(f"known must be a pair (x, values), or the points of an estimate, not {type(known).__name__}")
-    x = _known_points(problem, known[0])
-    if not x.shape[1]:
+    if not isinstance(values := _table("values", known[1]), Mapping) and not values.size:
         return None
+    x = _known_points(problem, known[0])
     values = _known_values(problem, known[1], x.shape[1])
+    if values.shape[1] > 1 and (problem.threshold or problem.report):
+        raise ValueError(f"for an event or a quantile, known needs one value for each run, not {values.shape[1]}")
     return _scores_of(problem, x, dimension), values

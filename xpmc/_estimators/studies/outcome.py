@@ -25,7 +25,7 @@ from xpmc._statistics.intervals import ADAPTED_IN_SHORT_RUN, Basis
 from ..draws import estimate_of_draws
 from .known import Runs, located
 
-_OF_DRAWS = ("no_hits", "few_points", "heavy_tail")
+_OF_TAILS = ("few_points", "heavy_tail")
 _FITTED = "a surrogate has been fitted to f; choose a method such as 'plain'"
 _FEWEST_CARRYING = 6.0  # runs, in effect; if fewer carry the variance, much of it may lie beyond them all
 
@@ -65,6 +65,11 @@ class Outcome(NamedTuple):
             return np.broadcast_shapes(tuple(threshold.below.shape), tuple(threshold.above.shape), self.outputs)
         return (*getattr(self.problem.report, "shape", ()), *self.outputs)
 
+    def _of_draws(self, draws: Array, names: tuple[str, ...]) -> Checks:
+        draws = draws.reshape(-1, *self.outputs)
+        plain = estimate_of_draws(self.study.be, [draws], None, (), None, 1, False, False, False)
+        return {name: plain._checks[name] for name in names}
+
     def _checks(self, found: Finding, shaped: dict[str, Array]) -> Checks:
         study, failures, shape = self.study, self.problem.failures, self._shape
         own = study.values[study.known :]
@@ -83,9 +88,9 @@ class Outcome(NamedTuple):
         if failures is not None:
             checks["always_failed"] = Check(np.bool_(not has_run.any()))
         if self._is_mean and (is_drawn := has_run & study.plain[study.known :]).sum() > 1:
-            drawn = [(own[is_drawn] if found.draws is None else found.draws).reshape(-1, *self.outputs)]
-            plain = estimate_of_draws(study.be, drawn, None, (), None, 1, False, False, False)._checks
-            checks |= {name: plain[name] for name in _OF_DRAWS}
+            checks |= self._of_draws(own[is_drawn], ("no_hits", *_OF_TAILS))
+            if found.draws is not None:
+                checks |= self._of_draws(found.draws, _OF_TAILS)
         if self._owners is not None and (is_drawn := has_run & study.plain[study.known :]).any():
             squares = (own[is_drawn] - own[is_drawn].mean(axis=0)) ** 2
             carrying = np.broadcast_to(
