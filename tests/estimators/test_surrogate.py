@@ -45,7 +45,7 @@ def test_a_smooth_mean_takes_few_runs_in_few_batches():
     assert (est.method, est.stages, est.explain().decisions[0].outcome) == ("surrogate", ("surrogate",), "kept")
     assert sum(map(len, f.calls)) == est.n == sum(est.explain().spent.values()) <= 150
     assert len(f.calls) <= 15
-    np.testing.assert_array_equal(est.points.x, np.concatenate(f.calls)[:-2], "the last two test for coupling")
+    np.testing.assert_array_equal(est.points.x, np.concatenate(f.calls))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(est)).points.values, model(est.points.x))
 
 
@@ -201,7 +201,7 @@ def test_indices_of_groups_and_pairs():
     inputs = {"a": xpmc.Normal(), "b": xpmc.Normal([0, 0]), "c": xpmc.Normal()}
     f = lambda p: p["a"] + p["b"][:, 0] * p["b"][:, 1] + p["a"] * p["c"]
     found = xpmc.sensitivity(f, inputs, second_order=True, n=80, **STUDY)
-    assert (found.first.method, found.n, len(found.points)) == ("surrogate", 80, 78)
+    assert (found.first.method, found.n, len(found.points)) == ("surrogate", 80, 80)
     assert_close(found.first, [1 / 3, 1 / 3, 0], 0.01)
     assert_close(found.total, [2 / 3, 1 / 3, 1 / 3], 0.01)
     assert_close(found.pairs["a", "c"], 1 / 3, 0.01)
@@ -219,9 +219,9 @@ def test_known_runs_from_any_design_teach_it_and_are_not_counted():
     inputs, f = {"a": xpmc.Normal(), "b": xpmc.Uniform(0, 1)}, lambda p: np.sin(p["a"]) + np.exp(p["b"])
     est = xpmc.expect(f, inputs, known=(table, f(table)), n=28, rng=0)
     assert_close(est, math.e - 1, 0.003)
-    assert (est.n, len(est.points)) == (28, 126)
+    assert (est.n, len(est.points)) == (28, 128)
     assert bits(xpmc.expect(f, inputs, known=(table.assign(y=f(table)), f(table)), n=28, rng=0)) == bits(est)
-    assert len(xpmc.expect(f, inputs, known=(table[:0], []), n=28, rng=0).points) == 26
+    assert len(xpmc.expect(f, inputs, known=(table[:0], []), n=28, rng=0).points) == 28
     again = xpmc.expect(f, inputs, known=est.points, n=28, rng=0)
     assert len(np.unique(again.points.x["a"])) == 152, "the same seed gives other runs"
 

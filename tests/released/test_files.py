@@ -25,7 +25,7 @@ LISTS = {
     "SHA256SUMS": ("db3876426622e36daff91e27895e9ceb7cddf2afee3f887551a418f52691af99", ["version-1*", "*-1/*"]),
     "SHA256SUMS-2": ("a621e51e5ac7061c3451fac97fea9441e704cd6f4b0623a7678d768c839928fc", ["*-2/*"]),
     "SHA256SUMS-8aacb3a": ("d6c405a90b7da5f2cbb64c1ba9b23d6bb414d0b395a140b46248b6bdef61c98b", ["*-8aacb3a/*"]),
-    "SHA256SUMS-3": ("e03210f51a7967cfa4dfc049bde5ca304781d11e50917c8359a467af88221a5e", ["*-3/*"]),
+    "SHA256SUMS-3": ("bcb0f7799c112511304bb67c98a9d094fb95fa8ad07b3859df3a5b456ce05d1e", ["*-3/*"]),
 }
 """Each list's own digest, and the files that it covers."""
 

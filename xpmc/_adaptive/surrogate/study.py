@@ -18,6 +18,7 @@ MOST_BATCHES = 15  # each must wait for its slowest run, however many workers th
 _LENGTHS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)  # of each replicate, batch by batch, under a tolerance
 _MOST_PROBING = 8  # one run in so many; the replicates lose little by that
 _PROBED_MASS = 0.25  # past a probe, in runs; a jump that lies further out moves a mean by under this share of one run
+_CUTS = (0.35, 0.55, 0.78)  # of a vectorised f's runs; each part is saved, and unlike sizes show up coupling
 _REPEATS = 2  # of one run, in one block; a random f differs between them, and so passes
 IsEnough = Callable[["Finding"], bool]
 
@@ -136,8 +137,8 @@ class Study:
             probes = self._probes(z[:, kept:].reshape(self.dimension, -1)[:, 0 if start else repeats :], count * stop)
             labels = np.r_[np.repeat(np.arange(kept), stop - start), np.arange(probes.shape[1]) % kept]
             z = np.hstack([z[:, :kept].reshape(self.dimension, -1), probes])
-            # Blocks of unlike sizes show up a sum over the block.
-            for rows in np.split(np.arange(z.shape[1]), [2 * z.shape[1] // 3] if repeats and not start else []):
+            cuts = [] if start or not repeats else _CUTS[: 1 if is_sequential else None]
+            for rows in np.split(np.arange(z.shape[1]), [round(share * z.shape[1]) for share in cuts]):
                 self.run(z[:, rows], rows < plain, labels[rows])
             yield bool(start or self.known)
 

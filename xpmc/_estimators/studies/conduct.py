@@ -29,7 +29,7 @@ from xpmc._engine.reports.quantile_report import Quantiles
 from xpmc._engine.solve import Execution, Subject
 from xpmc._results.estimate import Estimate
 from .choice import Unsuited, holds_study
-from .known import located, read_known, scales_of
+from .known import distinct, located, read_known, scales_of
 from .ledger import CLOSED, Ledger, remembering
 from .outcome import Outcome, half_widths
 
@@ -89,14 +89,19 @@ def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Exe
 
 def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> Outcome:
     host, dimension, earlier = host_of(problem.backend, bits=64), problem.source._dimension or 0, ledger.ends[0]
-    if earlier:
-        own = ledger.z[:, :earlier], ledger.values[:earlier]
-        known = own if known is None else (np.hstack([known[0], own[0]]), np.vstack([known[1], own[1]]))
+    given = known or (ledger.z[:, :0], None)
+
+    def runs(stop: int) -> tuple[Array, Array]:
+        """Any known ones, and then the ledger's first."""
+        z, values = np.hstack([given[0], ledger.z[:, :stop]]), ledger.values[:stop]
+        return z, np.vstack([given[1], values]) if known else values
+
+    before = runs(earlier) if earlier else known
     stream = open_stream(execution.seed, problem.backend)
     for index in execution.part:
         stream = stream.child(PART, index)
     # With the same seed, a later call would otherwise correct its surrogate by the very runs that it was fitted to.
-    stream = stream.child(METHOD_PILOT, 0 if known is None else known[0].shape[1])
+    stream = stream.child(METHOD_PILOT, 0 if before is None else before[0].shape[1])
     # The study works in float64 on the host, wherever f runs.
     stream = open_stream(np.random.SeedSequence(problem.backend.to_host(stream.words((4,))).tolist()), host)
 
@@ -105,15 +110,21 @@ def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Ex
         execution.under_way, execution.first_runs[CLOSED] = True, None
         return found
 
-    study = Study(evaluate, stream, scales_of(problem, dimension), settings.budget - earlier, known, problem.can_couple)
+    study = Study(
+        evaluate,
+        stream,
+        scales_of(problem, dimension),
+        settings.budget - earlier,
+        before and distinct(*before),
+        problem.can_couple,
+    )
     is_enough: IsEnough | None = None
     if (tolerance := execution.tolerance) is not None:
         is_enough = lambda found: (
             not found.is_poor.any() and bool(np.all(np.less_equal(*half_widths(found, tolerance))))
         )
-    return Outcome(
-        problem, settings, execution, study, _found(study, problem, settings, is_enough), ledger.shape, earlier
-    )
+    found = _found(study, problem, settings, is_enough)
+    return Outcome(problem, settings, execution, study, found, ledger.shape, earlier, runs(earlier + study.own))
 
 
 def _events(problem: Problem) -> Events | None:

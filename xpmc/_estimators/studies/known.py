@@ -144,6 +144,12 @@ def _known_values(problem: Problem, given: Any, count: int) -> Array:
     return values
 
 
+def distinct(z: Array, values: Array) -> tuple[Array, Array]:
+    """Without exact repeats, which would tell a process that f has no noise and no kink."""
+    rows = np.sort(np.unique(np.hstack([z.T, values]), axis=0, return_index=True)[1])
+    return z[:, rows], values[rows]
+
+
 def read_known(problem: Problem, known: Any, dimension: int) -> tuple[Array, Array] | None:
     """Their normal scores (dimension, rows), and their values (rows, outputs)."""
     if known is None:

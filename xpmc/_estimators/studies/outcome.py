@@ -47,6 +47,8 @@ class Outcome(NamedTuple):
     """The shape of f's value."""
     earlier: int
     """The runs that a checkpoint held from another budget. They count as known, and toward `n`."""
+    runs: tuple[Array, Array]
+    """The scores and values of every run, known ones and repeats too."""
 
     @property
     def _is_mean(self) -> bool:
@@ -104,7 +106,7 @@ class Outcome(NamedTuple):
         return {name: check.of_call(call) for name, check in checks.items()}
 
     def _explanation(self, found: Finding) -> Explanation:
-        study, known = self.study, self.study.known - self.earlier
+        study, known = self.study, len(self.runs[1]) - self.earlier - self.study.own
         batches = "one batch" if study.batches == 1 else f"{study.batches} batches"
         summary = f"The model was run in {batches}{f', beside {known:,} known runs' * bool(known)}."
         verdict = KEPT, f"its {found.model} left {found.misfit:.2g}× the variance at runs that it had not seen"
@@ -114,8 +116,8 @@ class Outcome(NamedTuple):
         return Explanation(summary, (Decision(TAG, found.fitted, *verdict),), {k: v for k, v in spent.items() if v})
 
     def _runs(self) -> Runs:
-        problem, values = self.problem, (self.study.values * self.study.unit).reshape(-1, *self.outputs)
-        x, names, layout = located(problem, self.study.z)[0], problem.f.names, problem.f.layout
+        problem, values = self.problem, self.runs[1].reshape(-1, *self.outputs)
+        x, names, layout = located(problem, self.runs[0])[0], problem.f.names, problem.f.layout
         x = x if names is None else problem.backend.to_host_all(names).shown(host_of(problem.backend), x)
         return Runs(x, values if layout is None else by_name(layout, values), len(values))
 
