@@ -102,6 +102,13 @@ def test_it_finds_the_scale_on_which_each_input_acts(f, inputs, exact):
     assert_close(xpmc.expect(f, inputs, n=128, **STUDY), exact, xpmc.expect(f, inputs, n=128, rng=0).stderr / 10)
 
 
+def test_a_polynomial_does_not_inherit_the_scales_of_a_process_that_fits_badly():
+    ishigami = lambda x: np.sin(x[:, 0]) * (1 + x[:, 2] ** 4 / 10) + 7 * np.sin(x[:, 1]) ** 2
+    inputs = xpmc.Uniform(-math.pi, np.full(3, math.pi))
+    for seed in range(6):
+        assert_close(xpmc.expect(ishigami, inputs, method="surrogate", n=256, rng=seed), 3.5, 0.002)
+
+
 def test_a_jump_near_the_end_of_an_input_is_met_by_a_probe():
     f, exact = lambda u: u[:, 0] + 5 * (u[:, 1] > 0.99), 0.55
     for seed in range(12):

@@ -42,8 +42,8 @@ def _neighbours(term: tuple[int, ...], highest: Array) -> list[tuple[int, ...]]:
     return [(*term[:j], degree, *term[j + 1 :]) for j, degree in changes if 0 <= degree <= highest[j]]
 
 
-def chosen_terms(z: Array, values: Array, scales: Scales) -> Array:
-    """Their degrees, as (terms, dimension)."""
+def chosen_terms(z: Array, values: Array, scales: Scales) -> tuple[float, Array]:
+    """Their squared errors in cross-validation; and their degrees, as (terms, dimension)."""
     (dimension, rows), highest = z.shape, np.where(scales.is_bounded, _HIGHEST, _HIGHEST_NORMAL)
     tables, most = _tables(z, scales, highest), min(int(_MOST_SHARE * rows), _MOST_TERMS)
     basis, residuals, leverages = np.full((most, rows), rows**-0.5), values - values.mean(), np.full(rows, 1 / rows)
@@ -72,7 +72,7 @@ def chosen_terms(z: Array, values: Array, scales: Scales) -> Array:
         errors = residuals / np.maximum(1 - leverages, _NEARLY_SPANNED**2) * (rows / (rows - count))
         if errors @ errors < left_out @ left_out:
             best, left_out = count + 1, errors
-    return np.array(chosen[:best])
+    return left_out @ left_out, np.array(chosen[:best])
 
 
 def polynomials(

@@ -21,10 +21,10 @@ from .study import Gaps, Study
 _MOST_FITS = 4  # more outputs are fitted through so many of their principal components
 _MOST_ROWS = 1024  # a process costs their cube, and more would add little to the correction
 _LEAST_ROWS = 8  # for each fold; fewer could not choose a length
-_FOLDS, _AMPLE_ROWS = 4, 400  # half of so many runs choose as well as three quarters, so two folds then save time
+_MOST_FOLDS, _AMPLE = 4, 9600  # the fits take about half a second if folds times runs times inputs is so large
+_FEW_INPUTS = 9  # with fewer, they take no less
 _CHUNK = 512  # points at a time, so that a process's kernel stays in cache
 _BEYOND = 4.0  # of the range of the values; a regression is not followed further outside it
-_CREDIBLE = 0.05  # of the variance; a process that leaves more says nothing of the inputs' scales
 _OUTCLASSED = 12.0  # times the best one's squared errors so far; a rival with more is dropped, to save its later fits
 _POLYNOMIALS = {"sparse polynomial": None, "sparse polynomial of the log": 0.0}  # with the exponents of their values
 
@@ -48,12 +48,12 @@ def _rivals(z: Array, values: Array, usual: Scales, subsets: Array, names: Colle
     tuning = tuned(Tuning.first(True, usual, Power.for_values(values, 0.5)), *own, usual)
     if process.NAME in names:
         rivals[process.NAME] = process.processes(tuning, z, values, subsets)
-    is_fitted = np.arange(len(own[1])) % _FOLDS > 0
-    left = own[1][~is_fitted] - process.processes(tuning, *own, is_fitted[None])(own[0][:, ~is_fitted])
-    scales = tuning.scales if np.mean(left**2) < _CREDIBLE * own[1].var() else usual
+    # The process may have picked its scales badly, so the polynomials try the usual ones too.
+    choices = [usual] if np.array_equal(tuning.scales.kinds, usual.kinds) else [usual, tuning.scales]
     for name, exponent in _POLYNOMIALS.items():
         if name in names and (power := Power.for_values(values, exponent)).exponent == exponent:
-            degrees = chosen_terms(own[0], power.forward(own[1]), scales)
+            found = [(*chosen_terms(own[0], power.forward(own[1]), scales), scales) for scales in choices]
+            _, degrees, scales = min(found, key=lambda each: each[0])
             rivals[name] = polynomials(degrees, scales, power, z, values, subsets)
     return rivals
 
@@ -145,4 +145,5 @@ def _usable(study: Study) -> Array:
 
 
 def _folds(study: Study) -> list[Array]:
-    return np.array_split(np.arange(study.replicates.max() + 1), _FOLDS if len(study.values) < _AMPLE_ROWS else 2)
+    count = _AMPLE // (len(study.values) * max(study.dimension, _FEW_INPUTS))
+    return np.array_split(np.arange(study.replicates.max() + 1), np.clip(count, 2, _MOST_FOLDS))
