@@ -390,3 +390,6 @@ def test_a_tighter_tolerance_goes_on_from_the_saved_runs(tmp_path):
 def test_each_backend_serves(on):
     est = xpmc.expect(model, INPUTS, method="surrogate", n=32, rng=0, **on)
     assert abs(float(est) - MEAN) < 6 * float(est.stderr) < 0.3
+    est = xpmc.probability(lambda z: z[:, 0], PLANE, above=2, n=32, rng=0, **on)
+    assert est.method == "surrogate"
+    assert abs(float(est) - stats.norm.sf(2)) < 6 * float(est.stderr) < 0.03

@@ -1,5 +1,7 @@
 """When a call becomes a study, and what rules that out."""
 
+import math
+
 from xpmc._adaptive.methods import Auto
 from xpmc._adaptive.pilot.sizes import BRIEF_PILOT
 from xpmc._adaptive.surrogate.request import (
@@ -52,7 +54,8 @@ def set_aside_if_outgrown(budget: int, checkpoint: Checkpoint | None) -> None:
 
 def _obstacle(problem: Problem, settings: Settings) -> str | None:
     report, threshold = problem.report, problem.threshold
-    events = max(report.width if report else 1, *(end.size for end in vars(threshold).values()) if threshold else (1,))
+    ends = (threshold.below, threshold.above) if threshold else ()
+    events = max([report.width if report else 1, *(math.prod(end.shape) for end in ends)])
     obstacles = {
         "given, a Posterior or an Unnormalized density": problem.is_conditional,
         "a proposal or controls, as it makes its own": problem.proposal is not None or problem.controls,
@@ -74,9 +77,9 @@ def is_chosen(problem: Problem, settings: Settings, execution: Execution) -> boo
         return False
     pays = not problem.f.vectorized or problem.threshold is not None or holds_study(execution.checkpoint)
     needs_blocks = problem.keep or problem.f.has_denominator or settings.block_size or execution.part
-    if not pays or needs_blocks or _obstacle(problem, settings):
+    if not pays or needs_blocks or not is_short(settings.budget, problem.source, execution.checkpoint):
         return False
-    return is_short(settings.budget, problem.source, execution.checkpoint)
+    return _obstacle(problem, settings) is None
 
 
 def is_asked_for(problem: Problem, settings: Settings, execution: Execution) -> bool:
