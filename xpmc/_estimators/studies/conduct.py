@@ -89,7 +89,7 @@ def _resume(ledger: Ledger, problem: Problem, settings: Settings, execution: Exe
 
 def _studied(ledger: Ledger, problem: Problem, settings: Settings, execution: Execution, known: Known) -> Outcome:
     host, dimension, earlier = host_of(problem.backend, bits=64), problem.source._dimension or 0, ledger.ends[0]
-    given = known or (ledger.z[:, :0], None)
+    given = known or (ledger.z[:, :0], ledger.values[:0])
 
     def runs(stop: int) -> tuple[Array, Array]:
         """Any known ones, and then the ledger's first."""
